@@ -7,7 +7,7 @@ use crate::clock::Clock;
 use crate::config::secret_names;
 
 pub fn run(place: &Place) -> Outcome {
-    let config = place.load()?;
+    let config = place.load()?.strict()?;
     crate::server::check_tls(&config).map_err(Exit::wrong_call)?;
     terminal::warn(&config.warnings(Clock::system().wall()));
     say(format!(

@@ -12,7 +12,8 @@ impl Config {
             .missing_files
             .iter()
             .map(|path| format!("the file `{path}` does not exist yet; fetches that need it will fail"));
-        let mut warnings: Vec<_> = missing.chain(self.overloaded_hosts(now)).collect();
+        let failing = self.entry_mistakes.iter().map(|mistake| format!("an entry will fail: {mistake}"));
+        let mut warnings: Vec<_> = failing.chain(missing).chain(self.overloaded_hosts(now)).collect();
         warnings.dedup();
         warnings
     }

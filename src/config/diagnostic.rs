@@ -46,6 +46,7 @@ pub struct Report {
     source: Option<(PathBuf, String)>,
     line_starts: OnceCell<Vec<usize>>,
     found: RefCell<Vec<Diagnostic>>,
+    entry_mistakes: RefCell<Vec<Diagnostic>>,
 }
 
 impl Diagnostic {
@@ -76,6 +77,15 @@ impl Report {
 
     pub fn add(&self, span: &Span, diagnostic: Diagnostic) {
         self.found.borrow_mut().push(self.locate(span, diagnostic));
+    }
+
+    /// One that fails its entry, and leaves the config usable.
+    pub fn add_entry_mistake(&self, span: &Span, diagnostic: Diagnostic) {
+        self.entry_mistakes.borrow_mut().push(self.locate(span, diagnostic));
+    }
+
+    pub fn take_entry_mistakes(&self) -> Vec<Diagnostic> {
+        self.entry_mistakes.take()
     }
 
     pub fn locate(&self, span: &Span, mut diagnostic: Diagnostic) -> Diagnostic {

@@ -57,6 +57,7 @@ pub fn load(path: &Path, sources: &mut Sources) -> Result<Config, ConfigError> {
         clients: Vec::new(),
         entries: Vec::new(),
         missing_files: Vec::new(),
+        entry_mistakes: Vec::new(),
         path,
         sources: sources.clone(),
     };
@@ -73,8 +74,13 @@ pub fn load(path: &Path, sources: &mut Sources) -> Result<Config, ConfigError> {
         }
     }
     config.missing_files = context.missing_files.take();
-    let diagnostics: Vec<_> = documents().flat_map(|document| document.report.take()).collect();
-    if diagnostics.is_empty() { Ok(config) } else { Err(ConfigError { diagnostics }) }
+    config.entry_mistakes = documents().flat_map(|document| document.report.take_entry_mistakes()).collect();
+    let mut diagnostics: Vec<_> = documents().flat_map(|document| document.report.take()).collect();
+    if diagnostics.is_empty() {
+        return Ok(config);
+    }
+    diagnostics.append(&mut config.entry_mistakes);
+    Err(ConfigError { diagnostics })
 }
 
 /// Each `write_to` that would overwrite the config, the state or another entry's file.

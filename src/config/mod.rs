@@ -51,6 +51,8 @@ pub struct Config {
     pub(crate) hosts: HashMap<String, HostLimits>,
     pub(crate) clients: Vec<ClientSettings>,
     pub(crate) entries: Vec<Arc<EntrySpec>>,
+    /// Those that fail `check` and their own entries, and do not stop the daemon.
+    pub(crate) entry_mistakes: Vec<Diagnostic>,
     missing_files: Vec<String>,
 }
 
@@ -58,6 +60,15 @@ impl Config {
     /// Reads and checks a file, without making any request.
     pub fn load(path: impl AsRef<Path>) -> Result<Self, ConfigError> {
         load(path.as_ref(), &mut Sources::default())
+    }
+
+    /// Refuses the mistakes that a daemon would start with, too.
+    pub(crate) fn strict(self) -> Result<Self, ConfigError> {
+        if self.entry_mistakes.is_empty() {
+            Ok(self)
+        } else {
+            Err(ConfigError { diagnostics: self.entry_mistakes })
+        }
     }
 
     pub(crate) fn state_dir(&self) -> PathBuf {

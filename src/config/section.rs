@@ -131,6 +131,12 @@ impl<'a> Section<'a> {
         self.report.add(span, Diagnostic::new(message, remedy).about(self.path_to(key)));
     }
 
+    /// Reports a mistake that fails this entry alone.
+    pub fn fail_entry(&self, span: &Span, fault: Fault) {
+        let message = format!("{} {}", fault.cause, self.place());
+        self.report.add_entry_mistake(span, Diagnostic::new(message, fault.remedy).about(&self.path));
+    }
+
     pub fn at_most_one_of(&self, keys: &[&str]) {
         if let [first, second, ..] = keys.iter().filter(|key| self.has(key)).collect::<Vec<_>>()[..] {
             self.refuse(second, format!("both `{first}` and `{second}` are set"), "keep one of them");

@@ -91,7 +91,10 @@ impl Engine {
 
     fn end_pause(&self, state: &mut State, account: Fingerprint) {
         if state.pauses.remove(&account).is_some_and(|until| until > self.clock.now()) {
-            let covered = state.entries.values().filter(|entry| entry.progress.account == Some(account));
+            let covered = state
+                .entries
+                .values()
+                .filter(|entry| [entry.progress.account, entry.progress.quota].contains(&Some(account)));
             covered
                 .map(|entry| entry.cell.clone())
                 .collect::<Vec<_>>()

@@ -68,7 +68,7 @@ pub struct Engine {
     storage: Arc<dyn Storage>,
     fleet: Option<Arc<Fleet>>,
     daemon_id: Arc<str>,
-    upstream: Upstream,
+    pub upstream: Upstream,
     jq: JqWorkers,
     events: events::Events,
     outputs: outputs::Queues,

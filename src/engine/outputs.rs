@@ -177,7 +177,7 @@ impl Engine {
                     request.add_headers(headers, &call.scope)?;
                     request.guard_url(&call.scope)?;
                     request.set_body("application/json", data);
-                    call.is_abroad = true;
+                    call.is_third_party = true;
                     let reply = call.send(request, Format::Auto).await?;
                     if reply.status.is_success() { Ok(()) } else { Err(reply.status_failure()) }
                 }

@@ -85,11 +85,11 @@ impl State {
 
     /// The end of the later of the pauses that cover `entry`; it may be in the past.
     pub fn paused_until(&self, entry: &Entry) -> Moment {
-        let shared = entry
-            .progress
-            .account
+        let covering = [entry.progress.account, entry.progress.quota].into_iter().flatten();
+        let shared = covering
             .filter(|_| !entry.cell.is_secret())
-            .and_then(|account| self.pauses.get(&account));
+            .filter_map(|account| self.pauses.get(&account))
+            .max();
         entry.progress.paused_until.max(shared.copied().unwrap_or_default())
     }
 

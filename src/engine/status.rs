@@ -260,6 +260,7 @@ impl Engine {
                 ok: fetch.ok,
             })
             .collect();
+        status.notes.extend(progress.notes.iter().cloned());
         status.notes.extend(self.notes(entry, now));
         status.fetched_by = progress.fetched_by.as_deref().map(String::from);
         status

@@ -34,6 +34,8 @@ pub struct Product {
     pub life: Life,
     /// The lifetime, if the reply gave it.
     pub reply_lifetime: Option<Duration>,
+    /// For the status: what had to be mended in the reply. `None` keeps those of the last reply.
+    pub notes: Option<Vec<String>>,
 }
 
 impl Processor<'_> {
@@ -135,7 +137,7 @@ impl Processor<'_> {
             })
             .await;
         }
-        Ok(Product { content, life, reply_lifetime })
+        Ok(Product { content, life, reply_lifetime, notes: Some(Vec::new()) })
     }
 
     /// What a 304 makes of the previous value. `lifetime` is what its own reply gave.
@@ -147,7 +149,7 @@ impl Processor<'_> {
         lifetime: Option<Duration>,
     ) -> Result<Product, Failure> {
         let (life, reply_lifetime) = expiry::life(call, reply, None, lifetime).await?;
-        Ok(Product { content, life, reply_lifetime })
+        Ok(Product { content, life, reply_lifetime, notes: None })
     }
 
     fn note(&self, call: &mut Call<'_>, step: &str, content: &Content) {

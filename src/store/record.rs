@@ -82,6 +82,11 @@ pub struct Progress {
     pub paused_until: Moment,
     /// The host and credential of the last request, whose pause covers this entry too.
     pub account: Option<Fingerprint>,
+    /// The quota that its replies named, whose pause covers it too.
+    pub quota: Option<Fingerprint>,
+    /// What had to be mended in the reply that gave the value.
+    #[serde(skip_serializing_if = "<[_]>::is_empty")]
+    pub notes: Box<[String]>,
     /// The last lifetime that a reply gave. Without one, `ttl` applies.
     pub reply_lifetime: Option<Duration>,
     pub shape: Option<Shape>,

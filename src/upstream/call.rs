@@ -25,7 +25,7 @@ use crate::text;
 const MOST_REDIRECTS: usize = 10;
 
 /// The end of the pause that covers an account, if one does.
-pub type Rested<'a> = &'a (dyn Fn(Fingerprint) -> Option<Moment> + Sync);
+pub type PausedUntil<'a> = &'a (dyn Fn(Fingerprint) -> Option<Moment> + Sync);
 
 /// One line of what `freshd try` shows.
 #[derive(Clone, Debug, Serialize, Deserialize, ToSchema)]
@@ -41,13 +41,16 @@ pub struct Call<'a> {
     /// Goes ahead in its host's queue.
     pub urgent: bool,
     /// Not to the entry's own upstream, as with a hook.
-    pub is_abroad: bool,
-    pub rested: Rested<'a>,
+    pub is_third_party: bool,
+    pub paused_until: PausedUntil<'a>,
     /// `Some` to record the steps.
     pub steps: Option<Vec<Step>>,
     /// The account of the last request.
     pub account: Option<Fingerprint>,
-    /// A pause that a reply asked for.
+    /// The quota that the entry's replies count against, where they show one narrower than the account. It is
+    /// kept from one refresh to the next, and a pause of it covers the entry as one of the account does.
+    pub quota: Option<Fingerprint>,
+    /// A pause that a reply asked for, with the account or quota that it covers.
     pub pause: Option<(Pause, Fingerprint)>,
     /// The end of a pause that held a request back.
     pub held_until: Option<Moment>,
@@ -71,10 +74,11 @@ impl<'a> Call<'a> {
             spec,
             scope,
             urgent: false,
-            is_abroad: false,
-            rested: &|_| None,
+            is_third_party: false,
+            paused_until: &|_| None,
             steps: None,
             account: None,
+            quota: None,
             pause: None,
             held_until: None,
             in_doubt: false,
@@ -125,7 +129,8 @@ impl<'a> Call<'a> {
     fn check_pause(&mut self, url: &Url) -> Result<(), Failure> {
         let account = account_of(&self.spec.request, url);
         self.account = Some(account);
-        let (pause, until) = (self.pause.filter(|(_, paused)| *paused == account), (self.rested)(account));
+        let (pause, until) =
+            (self.pause.filter(|(_, paused)| *paused == account), (self.paused_until)(account));
         if pause.is_none() && until.is_none() {
             return Ok(());
         }
@@ -142,7 +147,7 @@ impl<'a> Call<'a> {
         for _ in 0..=MOST_REDIRECTS {
             let mut connection = self.spec.request.connection.clone();
             if let Some(connection) =
-                connection.as_mut().filter(|_| self.is_abroad || request.url.origin() != home)
+                connection.as_mut().filter(|_| self.is_third_party || request.url.origin() != home)
             {
                 // A client certificate is a credential like any other.
                 Arc::make_mut(connection).identity = None;

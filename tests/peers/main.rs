@@ -5,8 +5,11 @@ mod support;
 
 mod faults;
 mod fleet;
+mod formats;
 mod manual;
 mod migrating;
 mod oidc;
 mod operations;
+mod queries;
+mod requests;
 mod servers;

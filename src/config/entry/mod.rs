@@ -2,6 +2,7 @@
 
 mod outputs;
 mod processing;
+mod queries;
 mod reader;
 mod request;
 mod timing;
@@ -14,6 +15,7 @@ use serde_json::Value;
 
 pub use outputs::{Hook, Outputs};
 pub use processing::{Argv, Expires, Format, Processing, Selection};
+use reader::Findings;
 pub use reader::{Context, Reader};
 pub use request::{
     Authorization, Body, Connection, NextPage, Pages, Proxy, RequestDefaults, RequestSpec, certificates,
@@ -43,6 +45,8 @@ pub struct EntrySpec {
     pub tags: Box<[String]>,
     pub outputs: Option<Box<Outputs>>,
     pub dependencies: Box<[Dependency]>,
+    /// Why every fetch of it fails, if it has a mistake that does not stop the daemon.
+    pub mistake: Option<Box<str>>,
     /// Of the request and the processors: a saved value is good only under the same one.
     pub fingerprint: Fingerprint,
     /// `None` for an entry declared at run time.
@@ -87,7 +91,11 @@ impl EntrySpec {
         let reader = Reader::new(context, &args, section.has("jwt"));
         let request = RequestSpec::read(section, &reader, &defaults.request);
         let processing = Processing::read(section, &reader);
-        let (dependencies, variables) = reader.finish();
+        let Findings { dependencies, mut variables, mistakes } = reader.finish();
+        let mistake = mistakes.first().map(|(_, fault)| fault.to_string().into());
+        // What such an entry saved before its mistake was detected may be wrong.
+        variables.extend(mistake.is_some().then(|| "mistaken".into()));
+        mistakes.into_iter().for_each(|(span, fault)| section.fail_entry(&span, fault));
 
         let has_own_lifetime = section.has("oauth2") || section.has("expires");
         let time = TimeKeys::read(section);
@@ -109,6 +117,7 @@ impl EntrySpec {
                     max_members: section.get("max_members", scalar::count).unwrap_or(1000) as usize,
                 })
             }),
+            mistake,
             dependencies: dependencies.into(),
             machine: context.machine.cloned(),
         }

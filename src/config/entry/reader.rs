@@ -1,19 +1,18 @@
 //! Reads the values that need more than their own text: templates, programs and paths.
 
 use std::cell::RefCell;
-use std::collections::HashMap;
 use std::path::PathBuf;
 use std::sync::Arc;
 
 use http::HeaderName;
 
 use super::Dependency;
-use crate::config::node::{Data, Node};
+use super::queries::Queries;
+use crate::config::node::{Data, Node, Span};
 use crate::config::section::{Fault, Parsed, Section};
 use crate::config::template::{JsonTemplate, Reference, Scope, Template, UrlTemplate};
 use crate::config::{Machine, scalar};
 use crate::policy::Moment;
-use crate::query::{Jq, JsonPath};
 
 /// What is shared by all the entries of one load.
 #[derive(Default)]
@@ -22,8 +21,7 @@ pub struct Context<'a> {
     pub machine: Option<&'a Arc<Machine>>,
     /// Files that templates name and that are not there yet.
     pub missing_files: RefCell<Vec<String>>,
-    programs: RefCell<HashMap<String, Jq>>,
-    paths: RefCell<HashMap<String, Arc<JsonPath>>>,
+    queries: Queries,
 }
 
 /// Reads for one entry, and remembers what its templates use.
@@ -33,6 +31,15 @@ pub struct Reader<'a> {
     has_jwt: bool,
     dependencies: RefCell<Vec<Dependency>>,
     variables: RefCell<Vec<String>>,
+    mistakes: RefCell<Vec<(Span, Fault)>>,
+}
+
+/// What a [`Reader`] has met in one entry.
+pub struct Findings {
+    pub dependencies: Vec<Dependency>,
+    /// The environment variables used, as `NAME=value`.
+    pub variables: Vec<String>,
+    pub mistakes: Vec<(Span, Fault)>,
 }
 
 impl<'a> Context<'a> {
@@ -43,12 +50,26 @@ impl<'a> Context<'a> {
 
 impl<'a> Reader<'a> {
     pub fn new(context: &'a Context<'a>, args: &'a [String], has_jwt: bool) -> Self {
-        Self { context, args, has_jwt, dependencies: RefCell::default(), variables: RefCell::default() }
+        let (dependencies, variables, mistakes) = Default::default();
+        Self { context, args, has_jwt, dependencies, variables, mistakes }
     }
 
-    /// The entries used, and the environment variables as `NAME=value`.
-    pub fn finish(self) -> (Vec<Dependency>, Vec<String>) {
-        (self.dependencies.into_inner(), self.variables.into_inner())
+    pub fn finish(self) -> Findings {
+        Findings {
+            dependencies: self.dependencies.into_inner(),
+            variables: self.variables.into_inner(),
+            mistakes: self.mistakes.into_inner(),
+        }
+    }
+
+    /// For a mistake that an earlier release let pass. It fails `check` and this entry, and no other.
+    #[allow(dead_code)]
+    pub fn fail_entry(&self, node: &Node, fault: Fault) {
+        self.mistakes.borrow_mut().push((node.span.clone(), fault));
+    }
+
+    pub(super) fn queries(&self) -> &Queries {
+        &self.context.queries
     }
 
     pub fn machine(&self, what: &str) -> Parsed<&'a Arc<Machine>> {
@@ -144,16 +165,6 @@ impl<'a> Reader<'a> {
         headers.collect()
     }
 
-    pub fn jq(&self, node: &Node) -> Parsed<Jq> {
-        remembered(&self.context.programs, scalar::filled_text(node)?, |source| Ok(Jq::parse(source)?))
-    }
-
-    pub fn jsonpath(&self, node: &Node) -> Parsed<Arc<JsonPath>> {
-        remembered(&self.context.paths, scalar::text(node)?.trim(), |source| {
-            Ok(JsonPath::parse(source)?.into())
-        })
-    }
-
     fn noting<T>(&self, (template, references): (T, Vec<Reference>), as_credential: bool) -> Parsed<T> {
         for reference in references {
             self.check(&reference)?;
@@ -205,16 +216,4 @@ fn machine_only<T>(parsed: (T, Vec<Reference>)) -> Parsed<(T, Vec<Reference>)> {
         return Ok(parsed);
     }
     Err(Fault::new("only `env` and `file` can be used here", "remove the other placeholders"))
-}
-
-/// Many entries share a few queries, and compiling one costs far more than the rest of an entry.
-fn remembered<T: Clone>(
-    known: &RefCell<HashMap<String, T>>,
-    source: &str,
-    parse: impl FnOnce(&str) -> Parsed<T>,
-) -> Parsed<T> {
-    if let Some(found) = known.borrow().get(source) {
-        return Ok(found.clone());
-    }
-    parse(source).inspect(|parsed| drop(known.borrow_mut().insert(source.into(), parsed.clone())))
 }

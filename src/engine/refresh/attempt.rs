@@ -47,7 +47,7 @@ impl Engine {
     pub(super) async fn attempt(self: &Arc<Self>, job: &Job, permit: &Permit) -> Ended {
         let (began, secret) = (self.clock.now(), job.cell.is_secret());
         let heeds_pauses = !secret && !matches!(job.cause, Cause::Told { overriding: true });
-        let rested = |account| {
+        let paused_until = |account| {
             self.state
                 .lock()
                 .pauses
@@ -58,7 +58,8 @@ impl Engine {
         let mut scope = Scope::new(job.spec.machine.clone(), self.clock.wall());
         scope.args = family::arguments(&job.spec, &job.cell.key);
         let mut call = Call::new(&self.upstream, &job.spec, scope);
-        (call.urgent, call.rested) = (secret, &rested);
+        (call.urgent, call.paused_until) = (secret, &paused_until);
+        call.quota = job.progress.quota;
         call.steps = matches!(job.cause, Cause::Trial(_)).then(Vec::new);
         let previous = job.previous.as_ref().map(|value| value.content());
         let processor = Processor { workers: &self.jq, previous, previous_shape: job.progress.shape, secret };
@@ -91,6 +92,7 @@ impl Engine {
         let gathered = inputs.len() == job.spec.dependencies.len();
         Ended {
             account: call.account,
+            quota: call.quota,
             pause: call.pause,
             inputs: (gathered && !inputs.is_empty()).then(|| inputs::fingerprint(&inputs)),
             resent,
@@ -114,6 +116,9 @@ impl Attempt<'_> {
     }
 
     async fn once(&mut self) -> Result<Fetched, Setback> {
+        if let Some(mistake) = &self.job.spec.mistake {
+            return Err(FailureKind::Template.because(&**mistake).into());
+        }
         if let Cause::Login(answer) = &self.job.cause {
             return self.token_value(answer).await;
         }

@@ -36,6 +36,7 @@ pub struct Ended {
     pub started_at: Moment,
     pub outcome: Outcome,
     pub account: Option<Fingerprint>,
+    pub quota: Option<Fingerprint>,
     pub pause: Option<(Pause, Fingerprint)>,
     pub inputs: Option<Fingerprint>,
     pub resent: bool,
@@ -51,17 +52,17 @@ impl Fetched {
 
 impl Ended {
     pub fn new(started_at: Moment, outcome: Outcome) -> Self {
-        Self { started_at, outcome, account: None, pause: None, inputs: None, resent: false }
+        Self { started_at, outcome, account: None, quota: None, pause: None, inputs: None, resent: false }
     }
 }
 
 impl Engine {
     pub(super) async fn settle(self: &Arc<Self>, job: &Job, ended: Ended, permit: &Permit) {
         let is_paused = |account: &Fingerprint| self.state.lock().pauses.contains_key(account);
-        if matches!(job.cause, Cause::Told { overriding: true })
-            && let Some(account) = ended.account.filter(is_paused)
-        {
-            self.publish(Change::delete(RecordId::Pause(account))).await;
+        if matches!(job.cause, Cause::Told { overriding: true }) {
+            for account in [ended.account, ended.quota].into_iter().flatten().filter(is_paused) {
+                self.publish(Change::delete(RecordId::Pause(account))).await;
+            }
         }
         // A pause holds even if the rest of the result is no longer wanted.
         if let Some((pause, account)) = ended.pause {
@@ -98,6 +99,7 @@ impl Engine {
         let (now, key) = (self.clock.now(), &*job.cell.key);
         let draws = Draws { gap: state.random.random(), window: state.random.random() };
         let entry = state.entries.get_mut(key).filter(|entry| entry.cell.is(&job.cell))?;
+        entry.progress.quota = ended.quota;
         entry.progress.account = ended.account.or(entry.progress.account);
         if let Some((pause, _)) =
             ended.pause.filter(|(pause, _)| pause.scope == PauseScope::Entry || job.cell.is_secret())
@@ -132,7 +134,7 @@ impl Engine {
         progress.cleared_at = None;
         progress.fetched_by = self.fleet.as_ref().map(|_| self.daemon_id.clone());
         match result {
-            Ok(Fetched { product: Product { content, life, reply_lifetime }, shape, validators }) => {
+            Ok(Fetched { product: Product { content, life, reply_lifetime, notes }, shape, validators }) => {
                 if progress.failures > 0 {
                     tracing::info!(key, "recovered");
                 }
@@ -142,6 +144,9 @@ impl Engine {
                 value = Some(SavedValue::new(content, life, changed_at));
                 (progress.failures, progress.error) = (0, None);
                 progress.reply_lifetime = reply_lifetime;
+                if let Some(notes) = notes {
+                    progress.notes = notes.into();
+                }
                 progress.shape = shape.or(progress.shape).or(Some(Shape::Empty));
                 progress.validators = validators.map(Box::new);
             }

@@ -1,5 +1,9 @@
 //! Every key of the file, with its shape and meaning. Unknown-key errors and the JSON Schema come from here.
 
+mod processing;
+
+pub use processing::*;
+
 use Shape::{Any, Choice, Count, Duration, Either, Flag, List, Named, Rate, Scalar, Size, Table, Text};
 
 pub struct Key {
@@ -109,25 +113,6 @@ pub const SHARED_REQUEST: &[Key] = &[
     key("proxy", Either(&[Text, Flag]), "A proxy's URL, or false for none. Default: the proxy variables."),
 ];
 
-pub const PROCESSING: &[Key] = &[
-    key("format", Choice(&["auto", "json", "form", "xml", "text", "bytes"]), "How to decode the reply."),
-    key("renew_if", Text, "A jq test for \"your credential is no longer good\"; a 401 always means it."),
-    key(
-        "accept_status",
-        Either(&[Scalar, List(&Scalar)]),
-        "Statuses that give a value, like [200, 404] or \"2xx\".",
-    ),
-    key("accept_if", Text, "A jq test that the reply must pass."),
-    key("expires", Either(&[Choice(&["headers"]), Table(&[EXPIRES])]), "Where the reply gives the lifetime."),
-    key(
-        "jsonpath",
-        Either(&[Text, Named(&Text)]),
-        "An RFC 9535 query, or a table of them to build an object.",
-    ),
-    key("jq", Text, "A jq program with one output. Sees $status, $headers, $cookies, $args and $previous."),
-    key("command", List(&Text), "A program and its arguments: JSON in, JSON out."),
-];
-
 pub const TIME: &[Key] = &[
     key("ttl", Duration, "The lifetime of a value, or the fallback for `expires`. Default: no expiry."),
     key("stale_for", Duration, "How long past expiry a value is still served, marked stale. Default 0."),
@@ -181,13 +166,6 @@ pub const PAGES: &[Key] = &[
     ),
     key("param", Text, "The query parameter that takes the cursor, page number or offset."),
     key("max", Count, "The most pages. Default 100."),
-];
-
-pub const EXPIRES: &[Key] = &[
-    key("in", Text, "A JSONPath to the lifetime in seconds."),
-    key("at", Text, "A JSONPath to a date or an epoch."),
-    key("jwt", Text, "A JSONPath to a JWT, whose `exp` counts."),
-    key("now", Text, "A JSONPath to the upstream's present time. Default: its Date header."),
 ];
 
 pub const OAUTH2: &[Key] = &[

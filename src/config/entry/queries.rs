@@ -1,0 +1,41 @@
+//! Compiles the jq programs and JSONPaths of a config, each distinct one once.
+
+use std::cell::RefCell;
+use std::collections::HashMap;
+use std::sync::Arc;
+
+use super::Reader;
+use crate::config::node::Node;
+use crate::config::scalar;
+use crate::config::section::Parsed;
+use crate::query::{Jq, JsonPath};
+
+#[derive(Default)]
+pub struct Queries {
+    programs: RefCell<HashMap<String, Jq>>,
+    paths: RefCell<HashMap<String, Arc<JsonPath>>>,
+}
+
+impl Reader<'_> {
+    pub fn jq(&self, node: &Node) -> Parsed<Jq> {
+        remembered(&self.queries().programs, scalar::filled_text(node)?, |source| Ok(Jq::parse(source)?))
+    }
+
+    pub fn jsonpath(&self, node: &Node) -> Parsed<Arc<JsonPath>> {
+        remembered(&self.queries().paths, scalar::text(node)?.trim(), |source| {
+            Ok(JsonPath::parse(source)?.into())
+        })
+    }
+}
+
+/// Many entries share a few queries, and compiling one costs far more than the rest of an entry.
+fn remembered<T: Clone>(
+    known: &RefCell<HashMap<String, T>>,
+    source: &str,
+    parse: impl FnOnce(&str) -> Parsed<T>,
+) -> Parsed<T> {
+    if let Some(found) = known.borrow().get(source) {
+        return Ok(found.clone());
+    }
+    parse(source).inspect(|parsed| drop(known.borrow_mut().insert(source.into(), parsed.clone())))
+}

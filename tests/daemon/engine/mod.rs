@@ -1,0 +1,1 @@
+//! What holds through restarts, reloads and waits.

@@ -1,0 +1,1 @@
+//! Replies as servers really send them.

@@ -1,0 +1,1 @@
+//! jq and JSONPath are right, or refused.

@@ -1,0 +1,1 @@
+//! Requests as odd servers and providers want them.

@@ -1,0 +1,1 @@
+//! Reply formats, against the programs that people read them with.

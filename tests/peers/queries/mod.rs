@@ -1,0 +1,1 @@
+//! jq programs, against jq itself.

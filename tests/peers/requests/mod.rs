@@ -1,0 +1,1 @@
+//! Requests and their signatures, against curl, real servers and reference signers.
