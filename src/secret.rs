@@ -162,6 +162,25 @@ pub fn names_a_credential(name: &str) -> bool {
     PARTS.iter().any(|part| name.contains(part))
 }
 
+/// Whether a parameter or field of this name can hardly be anything but a credential.
+pub fn is_surely_a_credential(name: &str) -> bool {
+    const ENDINGS: [&str; 11] = [
+        "password",
+        "passwd",
+        "passphrase",
+        "secret",
+        "secretid",
+        "secretkey",
+        "privatekey",
+        "apikey",
+        "accesstoken",
+        "refreshtoken",
+        "assertion",
+    ];
+    let letters = name.to_ascii_lowercase().replace(['_', '-'], "");
+    ENDINGS.iter().any(|ending| letters.ends_with(ending))
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;

@@ -2,8 +2,10 @@
 
 use std::collections::BTreeMap;
 
-use super::Config;
+use super::template::{Reference, Template};
+use super::{Body, Config, EntrySpec, secret_names};
 use crate::policy::{Mode, Moment};
+use crate::secret::names_a_credential;
 use crate::text;
 
 impl Config {
@@ -13,9 +15,38 @@ impl Config {
             .iter()
             .map(|path| format!("the file `{path}` does not exist yet; fetches that need it will fail"));
         let failing = self.entry_mistakes.iter().map(|mistake| format!("an entry will fail: {mistake}"));
-        let mut warnings: Vec<_> = failing.chain(missing).chain(self.overloaded_hosts(now)).collect();
+        let mut warnings: Vec<_> = failing.chain(missing).chain(self.remarks.iter().cloned()).collect();
+        warnings.extend(self.idle_renewals());
+        warnings.extend(self.overloaded_hosts(now));
         warnings.dedup();
         warnings
+    }
+
+    /// `renew_if` renews only secret entries, and use in a parameter does not make one secret.
+    fn idle_renewals(&self) -> Vec<String> {
+        let entries = || self.entries.iter().map(|entry| &**entry);
+        let renewing: Vec<_> = entries().filter(|entry| entry.processing.renew_if.is_some()).collect();
+        if renewing.is_empty() {
+            return Vec::new();
+        }
+        let secrets = secret_names(entries());
+        let warning = |entry: &EntrySpec| {
+            let used = || entry.dependencies.iter().map(|used| &*used.name);
+            let renews_nothing = !used().any(|name| secrets.contains(name));
+            let passed_over: Vec<_> = used()
+                .filter(|&name| {
+                    !secrets.contains(name) && (renews_nothing || is_sent_as_session(entry, name))
+                })
+                .map(|name| format!("[api.{name}]"))
+                .collect();
+            let names = Some(passed_over.join(" or ")).filter(|names| !names.is_empty())?;
+            Some(format!(
+                "`renew_if` in [api.{}] renews only secret entries, so it never renews {names}; \
+                 set `secret = true` in the entry that holds the session",
+                entry.name
+            ))
+        };
+        renewing.into_iter().filter_map(warning).collect()
     }
 
     fn overloaded_hosts(&self, now: Moment) -> impl Iterator<Item = String> {
@@ -48,4 +79,18 @@ impl Config {
             })
         })
     }
+}
+
+/// Whether `entry` puts the value of `used` into a parameter that is named like a credential.
+fn is_sent_as_session(entry: &EntrySpec, used: &str) -> bool {
+    let form = match entry.request.body.as_deref() {
+        Some(Body::Form(form)) => form.as_slice(),
+        _ => &[],
+    };
+    let uses_it = |template: &Template| {
+        Template::parse(template.source())
+            .is_ok_and(|(_, found)| found.contains(&Reference::Api(used.into())))
+    };
+    let mut parameters = entry.request.query.iter().chain(form);
+    parameters.any(|(name, value)| (names_a_credential(name) || name.ends_with("sid")) && uses_it(value))
 }

@@ -13,7 +13,7 @@ use super::node::{Field, Span, fields_of};
 use super::section::{Fault, Section};
 use super::settings::{ClientSettings, HostLimits, ServerSettings, StoreSettings, authority};
 use super::sources::{self, Sources};
-use super::{Config, Machine, graph, keys, scalar};
+use super::{Config, Machine, foreign, graph, keys, scalar, secrecy};
 use crate::text;
 
 pub const LARGEST_FILE: u64 = 64 << 20;
@@ -57,6 +57,7 @@ pub fn load(path: &Path, sources: &mut Sources) -> Result<Config, ConfigError> {
         clients: Vec::new(),
         entries: Vec::new(),
         missing_files: Vec::new(),
+        remarks: Vec::new(),
         entry_mistakes: Vec::new(),
         path,
         sources: sources.clone(),
@@ -66,7 +67,9 @@ pub fn load(path: &Path, sources: &mut Sources) -> Result<Config, ConfigError> {
     let documents = || [&main].into_iter().chain(&included);
     for document in documents() {
         read_named_tables(document, &mut config, &context, &mut places);
+        config.remarks.extend(foreign::warnings(&document.fields, &machine));
     }
+    secrecy::mark_indirect_sources(&mut config.entries, &context.credential_files.take());
     let all = config.entries.iter().map(|entry| (&*entry.name, &**entry)).collect();
     for (name, mistake) in graph::check(&config.entries, &all).into_iter().chain(harmful_outputs(&config)) {
         if let Some((report, span)) = places.get(&*name) {

@@ -3,6 +3,7 @@
 mod advice;
 mod diagnostic;
 mod entry;
+mod foreign;
 mod graph;
 mod keys;
 mod load;
@@ -11,12 +12,13 @@ mod machine;
 mod node;
 mod scalar;
 mod schema;
+mod secrecy;
 mod section;
 mod settings;
 mod sources;
 mod template;
 
-use std::collections::{HashMap, HashSet};
+use std::collections::HashMap;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Duration;
@@ -34,6 +36,7 @@ pub use location::{find_file, state_dir_of};
 pub use machine::Machine;
 pub use scalar::{Rate, nonzero, parse_duration};
 pub use schema::{file_schema, run_time_entry_schema};
+pub use secrecy::secret_names;
 pub use section::Fault;
 pub use settings::{
     ClientSettings, HostLimits, Listen, RedisSettings, ServerSettings, ServerTls, StoreSettings,
@@ -54,6 +57,8 @@ pub struct Config {
     /// Those that fail `check` and their own entries, and do not stop the daemon.
     pub(crate) entry_mistakes: Vec<Diagnostic>,
     missing_files: Vec<String>,
+    /// Warnings about how the files are written.
+    remarks: Vec<String>,
 }
 
 impl Config {
@@ -103,16 +108,6 @@ pub fn read_run_time_entries<'a>(
     });
     let entries = entries.collect();
     if report.count() == 0 { Ok(entries) } else { Err(ConfigError { diagnostics: report.take() }) }
-}
-
-/// The names of the entries that are secret by their own keys or by their use in others.
-pub fn secret_names<'a>(entries: impl Iterator<Item = &'a EntrySpec> + Clone) -> HashSet<Arc<str>> {
-    let uses = entries.clone().flat_map(|entry| &entry.dependencies);
-    let credentials: HashSet<_> = uses.filter(|used| used.as_credential).map(|used| &used.name).collect();
-    let is_secret = |entry: &&EntrySpec| {
-        entry.secret.unwrap_or_else(|| entry.looks_secret() || credentials.contains(&entry.name))
-    };
-    entries.filter(is_secret).map(|entry| entry.name.clone()).collect()
 }
 
 /// The `[host]` table for `url`: the one with its port, else the one without.

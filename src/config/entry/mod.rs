@@ -39,7 +39,7 @@ pub struct EntrySpec {
     pub processing: Processing,
     pub timing: Timing,
     pub initial: Option<Box<Value>>,
-    /// As the user set it.
+    /// As the user set it, or true if the file shows that it feeds a credential by way of something else.
     pub secret: Option<bool>,
     pub family: Option<Box<Family>>,
     pub tags: Box<[String]>,
@@ -56,8 +56,10 @@ pub struct EntrySpec {
 #[derive(Clone, PartialEq)]
 pub struct Dependency {
     pub name: Arc<str>,
-    /// Used in `bearer`, `basic` or `headers`, which makes it secret by default.
+    /// Used in a credential, which makes it secret by default.
     pub as_credential: bool,
+    /// That credential is a key or a password, so the entries that this one uses are secret by default too.
+    pub as_key: bool,
 }
 
 #[derive(PartialEq)]
@@ -91,7 +93,11 @@ impl EntrySpec {
         let reader = Reader::new(context, &args, section.has("jwt"));
         let request = RequestSpec::read(section, &reader, &defaults.request);
         let processing = Processing::read(section, &reader);
-        let Findings { dependencies, mut variables, mistakes } = reader.finish();
+        let Findings { dependencies, mut variables, mut mistakes } = reader.finish();
+        // What a hook uses does not shape the value.
+        let hook_reader = Reader::new(context, &[], false);
+        let outputs = Outputs::read(section, &hook_reader).map(Box::new);
+        mistakes.extend(hook_reader.finish().mistakes);
         let mistake = mistakes.first().map(|(_, fault)| fault.to_string().into());
         // What such an entry saved before its mistake was detected may be wrong.
         variables.extend(mistake.is_some().then(|| "mistaken".into()));
@@ -109,7 +115,7 @@ impl EntrySpec {
             initial: initial.map(Box::new),
             secret: section.get("secret", scalar::flag),
             tags: section.get("tags", scalar::texts).unwrap_or_default().into(),
-            outputs: Outputs::read(section, &Reader::new(context, &[], false)).map(Box::new),
+            outputs,
             family: (!args.is_empty()).then(|| {
                 Box::new(Family {
                     args,

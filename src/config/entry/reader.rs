@@ -1,6 +1,7 @@
 //! Reads the values that need more than their own text: templates, programs and paths.
 
 use std::cell::RefCell;
+use std::collections::HashSet;
 use std::path::PathBuf;
 use std::sync::Arc;
 
@@ -13,6 +14,7 @@ use crate::config::section::{Fault, Parsed, Section};
 use crate::config::template::{JsonTemplate, Reference, Scope, Template, UrlTemplate};
 use crate::config::{Machine, scalar};
 use crate::policy::Moment;
+use crate::secret::is_surely_a_credential;
 
 /// What is shared by all the entries of one load.
 #[derive(Default)]
@@ -21,7 +23,25 @@ pub struct Context<'a> {
     pub machine: Option<&'a Arc<Machine>>,
     /// Files that templates name and that are not there yet.
     pub missing_files: RefCell<Vec<String>>,
+    /// Files that credentials are read from.
+    pub credential_files: RefCell<HashSet<PathBuf>>,
     queries: Queries,
+}
+
+/// What the text of a template is to its request.
+#[derive(Clone, Copy, PartialEq, PartialOrd)]
+enum Role {
+    Data,
+    /// What a request shows as it is, such as a token.
+    Credential,
+    /// What tokens and signatures are made from, such as a password.
+    Key,
+}
+
+impl Role {
+    fn of_field(name: &str) -> Self {
+        if is_surely_a_credential(name) { Self::Credential } else { Self::Data }
+    }
 }
 
 /// Reads for one entry, and remembers what its templates use.
@@ -63,7 +83,6 @@ impl<'a> Reader<'a> {
     }
 
     /// For a mistake that an earlier release let pass. It fails `check` and this entry, and no other.
-    #[allow(dead_code)]
     pub fn fail_entry(&self, node: &Node, fault: Fault) {
         self.mistakes.borrow_mut().push((node.span.clone(), fault));
     }
@@ -85,46 +104,80 @@ impl<'a> Reader<'a> {
         Ok(self.machine("files")?.path(scalar::filled_text(node)?))
     }
 
+    /// Notes that the path in `node` is that of a private key.
+    pub fn note_key_file(&self, node: &Node) {
+        self.context.credential_files.borrow_mut().extend(self.path(node));
+    }
+
     pub fn template(&self, node: &Node) -> Parsed<Template> {
-        self.noting(Template::parse(&scalar::spelling(node)?)?, false)
+        self.template_as(Role::Data, node)
     }
 
     /// A template that goes into `bearer`, `basic` or `headers`.
     pub fn credential(&self, node: &Node) -> Parsed<Template> {
-        self.noting(Template::parse(&scalar::spelling(node)?)?, true)
+        self.template_as(Role::Credential, node)
+    }
+
+    /// A template that gives a client secret, a password, a refresh token or a signing key.
+    pub fn key(&self, node: &Node) -> Parsed<Template> {
+        self.template_as(Role::Key, node)
+    }
+
+    fn template_as(&self, role: Role, node: &Node) -> Parsed<Template> {
+        let (template, references) = Template::parse(&scalar::spelling(node)?)?;
+        self.note(node, &template, references, role)?;
+        Ok(template)
     }
 
     pub fn url(&self, node: &Node) -> Parsed<UrlTemplate> {
-        self.noting(UrlTemplate::parse(scalar::text(node)?)?, false)
+        let (url, references) = UrlTemplate::parse(scalar::text(node)?)?;
+        self.note(node, url.template(), references, Role::Data)?;
+        url.references_in_user_info()
+            .iter()
+            .for_each(|reference| self.note_role(reference, Role::Credential));
+        Ok(url)
     }
 
     /// A template that may use `env` and `file` only.
     pub fn setting(&self, node: &Node) -> Parsed<Template> {
-        self.noting(machine_only(Template::parse(&scalar::spelling(node)?)?)?, false)
+        let (template, references) = machine_only(Template::parse(&scalar::spelling(node)?)?)?;
+        self.note(node, &template, references, Role::Credential)?;
+        Ok(template)
     }
 
     pub fn url_setting(&self, node: &Node) -> Parsed<UrlTemplate> {
-        self.noting(machine_only(UrlTemplate::parse(scalar::text(node)?)?)?, false)
+        let (url, references) = machine_only(UrlTemplate::parse(scalar::text(node)?)?)?;
+        self.note(node, url.template(), references, Role::Data)?;
+        Ok(url)
     }
 
     /// A [`Self::setting`], filled in now.
     pub fn resolved(&self, node: &Node) -> Parsed<String> {
         let (template, references) = machine_only(Template::parse(scalar::filled_text(node)?)?)?;
-        references.into_iter().try_for_each(|reference| self.check(&reference))?;
+        for reference in &references {
+            self.check(reference)?;
+            self.note_role(reference, Role::Credential);
+        }
         let text = template.render(&Scope::new(self.context.machine.cloned(), Moment::default()));
         text.map_err(|failure| Fault::new(failure.message, "create it, or correct the name"))
     }
 
     pub fn json(&self, node: &Node) -> Parsed<JsonTemplate> {
+        self.json_as(Role::Data, node)
+    }
+
+    fn json_as(&self, role: Role, node: &Node) -> Parsed<JsonTemplate> {
         Ok(match &node.data {
-            Data::Text(_) => JsonTemplate::Text(self.template(node)?),
+            Data::Text(_) => JsonTemplate::Text(self.template_as(role, node)?),
             Data::List(items) => {
-                JsonTemplate::List(items.iter().map(|item| self.json(item)).collect::<Parsed<_>>()?)
+                JsonTemplate::List(items.iter().map(|item| self.json_as(role, item)).collect::<Parsed<_>>()?)
             }
             Data::Table(fields) => JsonTemplate::Object(
                 fields
                     .iter()
-                    .map(|field| Ok((field.name.clone(), self.json(&field.node)?)))
+                    .map(|field| {
+                        Ok((field.name.clone(), self.json_as(Role::of_field(&field.name), &field.node)?))
+                    })
                     .collect::<Parsed<_>>()?,
             ),
             _ => JsonTemplate::Fixed(node.to_json()),
@@ -134,7 +187,8 @@ impl<'a> Reader<'a> {
     /// A table of parameters, in which a list repeats its name.
     pub fn parameters(&self, table: &Section<'_>) -> Vec<(String, Template)> {
         let parameters = table.fields().iter().flat_map(|field| {
-            let values = table.read(field, |node| scalar::each(node, |item| self.template(item)));
+            let role = Role::of_field(&field.name);
+            let values = table.read(field, |node| scalar::each(node, |item| self.template_as(role, item)));
             values.into_iter().flatten().map(|value| (field.name.clone(), value))
         });
         parameters.collect()
@@ -165,25 +219,42 @@ impl<'a> Reader<'a> {
         headers.collect()
     }
 
-    fn noting<T>(&self, (template, references): (T, Vec<Reference>), as_credential: bool) -> Parsed<T> {
+    fn note(&self, node: &Node, template: &Template, references: Vec<Reference>, role: Role) -> Parsed<()> {
+        if let Some(fault) = template.unknown_call() {
+            self.fail_entry(node, fault);
+        }
         for reference in references {
             self.check(&reference)?;
-            match reference {
-                Reference::Api(name) => {
-                    let mut dependencies = self.dependencies.borrow_mut();
-                    match dependencies.iter_mut().find(|known| *known.name == name) {
-                        Some(known) => known.as_credential |= as_credential,
-                        None => dependencies.push(Dependency { name: name.into(), as_credential }),
-                    }
-                }
-                Reference::Env { name, .. } => {
-                    let value = self.context.machine.and_then(|machine| machine.variable(&name));
-                    self.variables.borrow_mut().extend(value.map(|value| format!("env.{name}={value}")));
-                }
-                _ => {}
+            self.note_role(&reference, role);
+            if let Reference::Env { name, .. } = reference {
+                let value = self.context.machine.and_then(|machine| machine.variable(&name));
+                self.variables.borrow_mut().extend(value.map(|value| format!("env.{name}={value}")));
             }
         }
-        Ok(template)
+        Ok(())
+    }
+
+    fn note_role(&self, reference: &Reference, role: Role) {
+        let (as_credential, as_key) = (role >= Role::Credential, role == Role::Key);
+        match reference {
+            Reference::Api(name) => {
+                let mut dependencies = self.dependencies.borrow_mut();
+                match dependencies.iter_mut().find(|known| *known.name == **name) {
+                    Some(known) => {
+                        known.as_credential |= as_credential;
+                        known.as_key |= as_key;
+                    }
+                    None => {
+                        dependencies.push(Dependency { name: name.as_str().into(), as_credential, as_key })
+                    }
+                }
+            }
+            Reference::File(Some(path)) if as_credential => {
+                let path = self.context.machine.map(|machine| machine.path(path));
+                self.context.credential_files.borrow_mut().extend(path);
+            }
+            _ => {}
+        }
     }
 
     fn check(&self, reference: &Reference) -> Parsed<()> {

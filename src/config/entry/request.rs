@@ -244,6 +244,7 @@ pub fn certificates(node: &Node, reader: &Reader<'_>) -> Parsed<String> {
 }
 
 pub fn private_key(node: &Node, reader: &Reader<'_>) -> Parsed<String> {
+    reader.note_key_file(node);
     pem_file(node, reader, "an unencrypted private key", |pem| PrivateKeyDer::from_pem_slice(pem).is_ok())
 }
 

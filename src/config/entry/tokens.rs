@@ -73,6 +73,7 @@ impl OAuth2 {
     pub fn read(entry: &Section<'_>, reader: &Reader<'_>) -> Option<Self> {
         let section = entry.table("oauth2")?.allowing(&[keys::OAUTH2]);
         let template = |key| section.get(key, |node| reader.template(node));
+        let secret = |key| section.get(key, |node| reader.key(node));
         let url = |key| section.get(key, |node| reader.url_setting(node));
         let usual_grant =
             if section.has("refresh_token") { Grant::RefreshToken } else { Grant::ClientCredentials };
@@ -90,13 +91,13 @@ impl OAuth2 {
                 .get("client_auth", |node| scalar::choice(node, &auths))
                 .unwrap_or(usual_auth),
             client_id: template("client_id"),
-            client_secret: template("client_secret"),
+            client_secret: secret("client_secret"),
             scope: section
                 .get("scope", |node| scalar::each(node, |item| reader.template(item)))
                 .unwrap_or_default(),
-            refresh_token: template("refresh_token"),
+            refresh_token: secret("refresh_token"),
             username: template("username"),
-            password: template("password"),
+            password: secret("password"),
             issuer: url("issuer"),
             authorize_url: url("authorize_url"),
             device_url: url("device_url"),
@@ -180,12 +181,6 @@ impl JwtSpec {
         let key_id = section.get("key_id", |node| reader.template(node));
         let claims = section.table("claims").and_then(|_| section.get("claims", |node| reader.json(node)));
         let lifetime = section.get("lifetime", scalar::positive_duration).unwrap_or(Duration::from_secs(300));
-        Some(Self {
-            key: section.get("key", |node| reader.template(node))?,
-            algorithm,
-            key_id,
-            claims,
-            lifetime,
-        })
+        Some(Self { key: section.get("key", |node| reader.key(node))?, algorithm, key_id, claims, lifetime })
     }
 }

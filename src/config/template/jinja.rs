@@ -18,6 +18,7 @@ use crate::policy::Moment;
 use crate::text::UNRESERVED;
 
 const FUEL: u64 = 1_000_000;
+pub const OWN_FILTERS: &str = "shift, date, unix, unix_ms, b64encode, fromjson or tojson";
 
 pub static TEXT: LazyLock<Environment<'static>> = LazyLock::new(|| environment(false));
 /// Percent-encodes what it inserts.
@@ -74,6 +75,10 @@ pub fn render(environment: &Environment<'static>, source: &str, scope: &Scope) -
 
 pub fn has_filter(name: &str) -> bool {
     !TEXT.empty_state().apply_filter(name, &[]).is_err_and(|error| error.kind() == ErrorKind::UnknownFilter)
+}
+
+pub fn has_test(name: &str) -> bool {
+    !TEXT.empty_state().perform_test(name, &[]).is_err_and(|error| error.kind() == ErrorKind::UnknownTest)
 }
 
 pub fn evaluate(expression: &str, scope: &Scope) -> Result<Json, Failure> {

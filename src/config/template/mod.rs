@@ -1,5 +1,6 @@
 //! Strings with Jinja placeholders. What a placeholder inserts stays text, wherever it lands.
 
+mod calls;
 mod jinja;
 mod references;
 mod scope;
@@ -8,10 +9,10 @@ mod url;
 use serde_json::Value;
 
 pub use self::url::{UrlTemplate, parse_url};
-pub use references::Reference;
+pub use references::{Reference, outside_placeholders, pattern};
 pub use scope::Scope;
 
-use super::section::Parsed;
+use super::section::{Fault, Parsed};
 use crate::failure::Failure;
 
 #[derive(Clone, PartialEq)]
@@ -32,6 +33,11 @@ impl Template {
         let template = Self(source.into());
         let references = if template.literal().is_some() { Vec::new() } else { references::find(source)? };
         Ok((template, references))
+    }
+
+    /// A mistake that parsing lets pass, and that would fail each fetch.
+    pub fn unknown_call(&self) -> Option<Fault> {
+        if self.literal().is_some() { None } else { calls::first_unknown(&self.0) }
     }
 
     pub fn source(&self) -> &str {

@@ -4,13 +4,12 @@ use std::sync::LazyLock;
 
 use regex::Regex;
 
-use super::jinja;
+use super::{calls, jinja};
 use crate::config::section::{Fault, Parsed};
-use crate::text::nearest;
 
 const LONGEST: usize = 256 * 1024;
 const NAMES: [&str; 6] = ["env", "file", "api", "args", "jwt", "now"];
-const STRING: &str = r#""(?:[^"\\]|\\.)*"|'(?:[^'\\]|\\.)*'"#;
+pub const STRING: &str = r#""(?:[^"\\]|\\.)*"|'(?:[^'\\]|\\.)*'"#;
 
 #[derive(Clone, Debug, PartialEq)]
 pub enum Reference {
@@ -42,7 +41,7 @@ static NAME: LazyLock<Regex> = LazyLock::new(|| {
 static FILTER: LazyLock<Regex> = LazyLock::new(|| pattern(&format!(r"{STRING}|\|\s*(\w+)")));
 
 #[expect(clippy::expect_used, reason = "the patterns are constants, and tests use each")]
-fn pattern(source: &str) -> Regex {
+pub fn pattern(source: &str) -> Regex {
     Regex::new(source).expect("a valid pattern")
 }
 
@@ -58,24 +57,19 @@ pub fn find(source: &str) -> Parsed<Vec<Reference>> {
         Fault::new(format!("the template is not valid: {}", error.detail().unwrap_or("syntax error")), remedy)
     })?;
     let mut references = Vec::new();
-    for tag in TAG.captures_iter(source) {
-        let Some(code) = tag.get(1).or(tag.get(2)) else { continue };
-        let mut filters = FILTER.captures_iter(code.as_str()).filter_map(|found| found.get(1));
+    for code in code_in(source) {
+        let mut filters = FILTER.captures_iter(code).filter_map(|found| found.get(1));
         if let Some(unknown) = filters.find(|name| !jinja::has_filter(name.as_str())) {
-            let remedy = "use one of Jinja's, or shift, date, unix, unix_ms, b64encode, fromjson or tojson";
-            return Err(Fault::new(
-                format!("the template uses the unknown filter `{}`", unknown.as_str()),
-                remedy,
-            ));
+            return Err(calls::unknown_filter(unknown.as_str()));
         }
-        for found in NAME.captures_iter(code.as_str()) {
+        for found in NAME.captures_iter(code) {
             let Some(root) = found.get(1).map(|root| root.as_str()) else { continue };
             let name = found.get(2).or(found.get(4)).map(|name| name.as_str().to_owned());
             if let (Some(name), Some(dashed)) = (&name, found.get(3)) {
                 let remedy = format!("write {root}['{name}{}']", dashed.as_str());
                 return Err(Fault::new("a `-` in a name is read as a subtraction", remedy));
             }
-            let optional = code.as_str().contains("default") || source.contains("defined");
+            let optional = code.contains("default") || source.contains("defined");
             references.push(match (root, name) {
                 ("file", path) => Reference::File(path),
                 ("jwt", _) => Reference::Jwt,
@@ -94,14 +88,18 @@ pub fn find(source: &str) -> Parsed<Vec<Reference>> {
     };
     match template.undeclared_variables(false).into_iter().filter(|name| !is_known(name)).min() {
         None => Ok(references),
-        Some(unknown) => {
-            let remedy = match nearest(&unknown, NAMES) {
-                Some(name) => format!("did you mean `{name}`?"),
-                None => format!("write env.{unknown}, api.{unknown} or args.{unknown}"),
-            };
-            Err(Fault::new(format!("the template uses the unknown name `{unknown}`"), remedy))
-        }
+        Some(unknown) => Err(calls::unknown_name(&unknown, source, &NAMES)),
     }
+}
+
+/// What is inside each `{{ ... }}` and `{% ... %}`.
+pub fn code_in(source: &str) -> impl Iterator<Item = &str> {
+    TAG.captures_iter(source).filter_map(|tag| tag.get(1).or(tag.get(2))).map(|code| code.as_str())
+}
+
+/// The stretches of plain text, less raw blocks.
+pub fn outside_placeholders(source: &str) -> impl Iterator<Item = &str> {
+    TAG.split(source)
 }
 
 /// The expression of a placeholder at the very start, and the text after it.

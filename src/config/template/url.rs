@@ -14,6 +14,12 @@ impl UrlTemplate {
         let source = source.trim();
         let (template, references) = Template::parse(source)?;
         let remedy = "write it like \"https://api.example.com/path\"";
+        if source.starts_with('$') {
+            return Err(Fault::new(
+                "`$` does not insert a variable here",
+                "write it like \"{{ env.BASE_URL }}/path\"",
+            ));
+        }
         if let Some(literal) = template.literal() {
             parse_url(literal).map_err(|cause| Fault::new(cause, remedy))?;
         } else if !["{", "http://", "https://"].iter().any(|start| source.to_lowercase().starts_with(start)) {
@@ -27,6 +33,16 @@ impl UrlTemplate {
             }
         }
         Ok((Self(template), references))
+    }
+
+    pub fn template(&self) -> &Template {
+        &self.0
+    }
+
+    /// What a `user:password@` before the host refers to.
+    pub fn references_in_user_info(&self) -> Vec<Reference> {
+        let user_info = self.host_source().rsplit_once('@').map(|(user_info, _)| Template::parse(user_info));
+        user_info.and_then(Result::ok).map(|(_, references)| references).unwrap_or_default()
     }
 
     /// The text that decides the host. It is the same for most URLs that go to one.

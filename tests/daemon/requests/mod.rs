@@ -1,1 +1,11 @@
 //! Requests as odd servers and providers want them.
+
+mod dialects;
+mod secrecy;
+
+use crate::support::{Output, Project};
+
+/// `freshd check` on `config`, in which `URL` stands for an address that is never fetched.
+async fn check(config: &str) -> Output {
+    Project::new(&config.replace("URL", "http://127.0.0.1:9")).env("CITY", "Oslo").run(&["check"]).await
+}

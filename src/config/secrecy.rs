@@ -1,0 +1,43 @@
+//! Which entries are secret when the file does not say.
+
+use std::collections::{HashMap, HashSet};
+use std::path::PathBuf;
+use std::sync::Arc;
+
+use super::EntrySpec;
+
+/// The names of the entries that are secret by their own keys or by their use in others.
+pub fn secret_names<'a>(entries: impl Iterator<Item = &'a EntrySpec> + Clone) -> HashSet<Arc<str>> {
+    let uses = entries.clone().flat_map(|entry| &entry.dependencies);
+    let credentials: HashSet<_> = uses.filter(|used| used.as_credential).map(|used| &used.name).collect();
+    let is_secret = |entry: &&EntrySpec| {
+        entry.secret.unwrap_or_else(|| entry.looks_secret() || credentials.contains(&entry.name))
+    };
+    entries.filter(is_secret).map(|entry| entry.name.clone()).collect()
+}
+
+/// Makes secret what feeds a credential by way of a file or of other entries, which no single entry shows.
+pub fn mark_indirect_sources(entries: &mut [Arc<EntrySpec>], credential_files: &HashSet<PathBuf>) {
+    let behind_keys = behind_keys(entries);
+    for entry in entries.iter_mut().filter_map(Arc::get_mut) {
+        let file = entry.outputs.as_ref().and_then(|outputs| outputs.write_to.as_ref());
+        if behind_keys.contains(&entry.name) || file.is_some_and(|path| credential_files.contains(path)) {
+            entry.secret.get_or_insert(true);
+        }
+    }
+}
+
+/// The entries that go into the request for a key, at any distance. `secret = false` ends a trail.
+fn behind_keys(entries: &[Arc<EntrySpec>]) -> HashSet<Arc<str>> {
+    let users = entries.iter().filter(|entry| !entry.dependencies.is_empty());
+    let users: HashMap<_, _> = users.map(|entry| (&entry.name, entry)).collect();
+    let uses = users.values().flat_map(|entry| &entry.dependencies);
+    let mut unvisited: Vec<_> = uses.filter(|used| used.as_key).map(|used| &used.name).collect();
+    let mut found = HashSet::new();
+    while let Some(name) = unvisited.pop() {
+        let Some(entry) = users.get(name).filter(|entry| entry.secret != Some(false)) else { continue };
+        let inputs = entry.dependencies.iter().map(|used| &used.name);
+        unvisited.extend(inputs.filter(|&input| found.insert(input.clone())));
+    }
+    found
+}
