@@ -53,26 +53,8 @@ impl Content {
 
     /// Checks JSON and drops its white space. No tree is built, so digits and key order stay as they are.
     pub fn parse_json(text: &str) -> Result<Self, JsonError> {
-        serde_json::from_str::<serde::de::IgnoredAny>(text)?;
         let mut compact = Vec::with_capacity(text.len());
-        let (mut depth, mut in_string, mut escaped) = (0, false, false);
-        for byte in text.bytes() {
-            match byte {
-                _ if escaped => escaped = false,
-                b'\\' => escaped = true,
-                b'"' => in_string = !in_string,
-                _ if in_string => {}
-                b' ' | b'\t' | b'\n' | b'\r' => continue,
-                b'[' | b'{' if depth + 1 == DEEPEST => return Err(JsonError::TooDeep),
-                b'[' | b'{' => depth += 1,
-                b']' | b'}' => depth -= 1,
-                _ => {}
-            }
-            compact.push(byte);
-        }
-        if text.contains("\\ud") || text.contains("\\uD") {
-            mend_surrogates(&mut compact);
-        }
+        append_json(&mut compact, text, 0)?;
         Ok(Self::compact_json(compact.into()))
     }
 
@@ -107,6 +89,31 @@ impl Content {
             || self.media == Media::Json && self.body.len() == other.body.len() && sum(self) == sum(other);
         self == other || (rearranged() && matches!((self.tree(), other.tree()), (Ok(a), Ok(b)) if a == b))
     }
+}
+
+/// [`Content::parse_json`] for a part of a document, which lies inside `depth` arrays or objects.
+pub fn append_json(compact: &mut Vec<u8>, text: &str, mut depth: usize) -> Result<(), JsonError> {
+    serde_json::from_str::<serde::de::IgnoredAny>(text)?;
+    let start = compact.len();
+    let (mut in_string, mut escaped) = (false, false);
+    for byte in text.bytes() {
+        match byte {
+            _ if escaped => escaped = false,
+            b'\\' => escaped = true,
+            b'"' => in_string = !in_string,
+            _ if in_string => {}
+            b' ' | b'\t' | b'\n' | b'\r' => continue,
+            b'[' | b'{' if depth + 1 == DEEPEST => return Err(JsonError::TooDeep),
+            b'[' | b'{' => depth += 1,
+            b']' | b'}' => depth -= 1,
+            _ => {}
+        }
+        compact.push(byte);
+    }
+    if text.contains("\\ud") || text.contains("\\uD") {
+        mend_surrogates(&mut compact[start..]);
+    }
+    Ok(())
 }
 
 /// Half a surrogate pair, as in a truncated emoji, is valid JSON that no parser's string can hold.

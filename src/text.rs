@@ -23,6 +23,20 @@ pub fn decode<'a>(
     encoding.decode_without_bom_handling_and_without_replacement(&bytes[mark..]).ok_or(encoding.name())
 }
 
+/// Each line with its end, which may be LF, CRLF or CR.
+pub fn lines(mut text: &str) -> impl Iterator<Item = &str> {
+    std::iter::from_fn(move || {
+        let end = match text.bytes().position(|byte| byte == b'\n' || byte == b'\r') {
+            Some(at) if text[at..].starts_with("\r\n") => at + 2,
+            Some(at) => at + 1,
+            None => text.len(),
+        };
+        let line;
+        (line, text) = text.split_at(end);
+        Some(line).filter(|line| !line.is_empty())
+    })
+}
+
 /// Reads a text file, whichever editor saved it.
 pub fn read_file(path: &std::path::Path, limit: u64) -> std::io::Result<String> {
     use std::io::{Error, Read};

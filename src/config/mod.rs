@@ -27,8 +27,8 @@ use serde_json::Value;
 
 pub use diagnostic::{ConfigError, Diagnostic};
 pub use entry::{
-    Argv, Authorization, Body, ClientAuth, Connection, Defaults, EntrySpec, Expires, Family, Format, Grant,
-    Hook, JwtSpec, NextPage, OAuth2, Pages, Proxy, RequestSpec, Selection,
+    Argv, Authorization, Body, ClientAuth, Connection, CsvOptions, Defaults, EntrySpec, Expires, Family,
+    Format, FormatOptions, Grant, Hook, JwtSpec, NextPage, OAuth2, Pages, Proxy, RequestSpec, Selection,
 };
 pub use graph::check as check_dependencies;
 pub use load::load;

@@ -31,6 +31,7 @@ fn describe(shape: &Shape) -> Value {
         Shape::Text => json!({ "type": "string" }),
         Shape::Flag => json!({ "type": "boolean" }),
         Shape::Count => json!({ "type": "integer", "minimum": 1 }),
+        Shape::Whole => json!({ "type": "integer", "minimum": 0 }),
         Shape::Scalar => json!({ "type": ["string", "number", "boolean"] }),
         Shape::Duration => json!({ "type": ["string", "number"], "examples": ["10m"] }),
         Shape::Size => json!({ "type": ["string", "integer"], "examples": ["16MiB"] }),

@@ -15,33 +15,51 @@ use crate::policy::{Life, Moment};
 use crate::query::JsonPath;
 use crate::upstream::{Call, Reply};
 
-const LONGEST_SECONDS: f64 = 100.0 * 365.0 * 86_400.0;
+const YEAR: f64 = 365.0 * 86_400.0;
+const LONGEST_SECONDS: f64 = 100.0 * YEAR;
 
-/// The value's life, and its length if the reply gave it. `remembered` is for a 304 that gives none.
+pub struct Lifetime {
+    pub life: Life,
+    /// Its length, if the reply gave it.
+    pub from_reply: Option<Duration>,
+    /// For the status.
+    pub note: Option<String>,
+}
+
+/// What a reply says of its value's lifetime.
+#[derive(Clone, Copy)]
+struct Reading {
+    seconds_left: f64,
+    /// A count of seconds was due, and the reply had a time there.
+    is_misplaced_epoch: bool,
+}
+
+/// `remembered` is for a 304 that gives no lifetime.
 pub async fn life(
     call: &Call<'_>,
     reply: &Reply,
     access_token: Option<&str>,
     remembered: Option<Duration>,
-) -> Result<(Life, Option<Duration>), Failure> {
+) -> Result<Lifetime, Failure> {
     let (spec, their_now) = (call.spec, reply.upstream_time(&call.upstream.clock));
     let is_token = spec.request.oauth2.is_some();
-    let seconds = match spec.processing.expires.as_deref() {
-        Some(Expires::Headers) => from_headers(reply, their_now, remembered),
+    let reading = match spec.processing.expires.as_deref() {
+        Some(Expires::Headers) => from_headers(reply, their_now, remembered).map(Reading::plain),
         None if !is_token => None,
         rule => {
             let (rule, content, token) =
                 (rule.cloned(), reply.body.content.clone(), access_token.map(String::from));
             let latency = reply.received_at.since(reply.sent_at).as_secs_f64();
-            let reading = move || {
+            let read = move || {
                 let body = Body { tree: content.tree().unwrap_or_default(), their_now, latency };
                 rule.map_or_else(|| body.token_seconds(token.as_deref()), |rule| body.seconds(&rule))
             };
-            weighed(reply.body.content.body.len(), reading)
+            weighed(reply.body.content.body.len(), read)
                 .await
                 .map_err(|cause| FailureKind::Expiry.because(cause))?
         }
     };
+    let seconds = reading.map(|reading| reading.seconds_left);
     if seconds.is_some_and(|seconds| seconds <= 0.0) {
         let field = if spec.processing.expires.is_some() { "`expires`" } else { "its `expires_in` or `exp`" };
         let message = format!(
@@ -52,7 +70,22 @@ pub async fn life(
     let lifetime = seconds.map(|seconds| Duration::from_secs_f64(seconds.min(LONGEST_SECONDS)));
     // A reply can seem to come later than this only if the machine slept while it lay waiting.
     let arrived = reply.received_at.min(reply.sent_at + spec.request.timeout);
-    Ok((Life::new(arrived, lifetime.or(spec.fallback_lifetime())), lifetime))
+    let note = reading.filter(|reading| reading.is_misplaced_epoch).map(|_| {
+        let field =
+            if spec.processing.expires.is_some() { "the field at `expires.in`" } else { "`expires_in`" };
+        format!("{field} holds an epoch, not a count of seconds, and was read as the time of expiry")
+    });
+    Ok(Lifetime {
+        life: Life::new(arrived, lifetime.or(spec.fallback_lifetime())),
+        from_reply: lifetime,
+        note,
+    })
+}
+
+impl Reading {
+    fn plain(seconds_left: f64) -> Self {
+        Self { seconds_left, is_misplaced_epoch: false }
+    }
 }
 
 /// No life left counts as none found.
@@ -82,20 +115,21 @@ struct Body {
     latency: f64,
 }
 
-type Found = Result<Option<f64>, String>;
+type Found = Result<Option<Reading>, String>;
 
 impl Body {
     fn seconds(&self, rule: &Expires) -> Found {
         let until = |end: Option<Moment>, now: Option<&JsonPath>| {
             let now = now.map(|path| self.read(path, "a time", time)).transpose()?.flatten();
             Ok(end.map(|end| {
-                end.seconds() - now.map_or(self.their_now.seconds(), |now| now.seconds() + self.latency)
+                let now = now.map_or(self.their_now.seconds(), |now| now.seconds() + self.latency);
+                Reading::plain(end.seconds() - now)
             }))
         };
         match rule {
             Expires::Headers => Ok(None),
             Expires::In(path) => {
-                Ok(self.read(path, "a number of seconds", number)?.map(|seconds| seconds - self.latency))
+                Ok(self.read(path, "a number of seconds", number)?.map(|count| self.counted(count)))
             }
             Expires::At { path, now } => until(self.read(path, "a date or an epoch", time)?, now.as_deref()),
             Expires::Jwt { path, now } => {
@@ -107,7 +141,17 @@ impl Body {
 
     fn token_seconds(&self, token: Option<&str>) -> Found {
         let by_jwt = || Some(time(&jwt_claims(token?)?["exp"])?.seconds() - self.their_now.seconds());
-        Ok(number(&self.tree["expires_in"]).map(|seconds| seconds - self.latency).or_else(by_jwt))
+        let by_count = number(&self.tree["expires_in"]).map(|count| self.counted(count));
+        Ok(by_count.or_else(|| by_jwt().map(Reading::plain)))
+    }
+
+    fn counted(&self, count: f64) -> Reading {
+        match misplaced_epoch(count, self.their_now) {
+            Some(end) => {
+                Reading { seconds_left: end.seconds() - self.their_now.seconds(), is_misplaced_epoch: true }
+            }
+            None => Reading::plain(count - self.latency),
+        }
     }
 
     /// Absent is none found. Present and unreadable is a failure, since a guess could outlive the value.
@@ -125,16 +169,30 @@ impl Body {
     }
 }
 
+/// The time that `count` is, if it is too large for a count of seconds: more than 31 years.
+fn misplaced_epoch(count: f64, now: Moment) -> Option<Moment> {
+    let end = epoch(count).filter(|_| count > 1e9)?;
+    let ahead = end.seconds() - now.seconds();
+    // "Fifty years", for a token that never ends, is also a time long past. It shows by being whole hours.
+    let is_round_length = ahead < -YEAR && count % 3600.0 == 0.0;
+    (!is_round_length && ahead < LONGEST_SECONDS).then_some(end)
+}
+
+/// In seconds, milliseconds, microseconds or nanoseconds.
+fn epoch(count: f64) -> Option<Moment> {
+    let mut seconds = [1.0, 1e3, 1e6, 1e9].into_iter().map(|unit| count / unit);
+    seconds.find(|&seconds| seconds < 1e12).map(Moment::from_seconds)
+}
+
 /// A number, also when it is sent as a string.
 pub fn number(value: &Value) -> Option<f64> {
     value.as_f64().or_else(|| value.as_str()?.trim().parse().ok()).filter(|number: &f64| number.is_finite())
 }
 
-/// An epoch in seconds, milliseconds, microseconds or nanoseconds, or a date. With no offset, it is UTC.
+/// An epoch or a date. With no offset, it is UTC.
 fn time(value: &Value) -> Option<Moment> {
-    if let Some(epoch) = number(value) {
-        let mut seconds = [1.0, 1e3, 1e6, 1e9].into_iter().map(|unit| epoch / unit);
-        return seconds.find(|&seconds| seconds < 1e12).map(Moment::from_seconds);
+    if let Some(count) = number(value) {
+        return epoch(count);
     }
     let text = value.as_str()?.trim();
     let with_offset =

@@ -2,16 +2,18 @@
 
 mod command;
 mod expiry;
+mod select;
 
 use std::time::Duration;
 
 use bytes::Bytes;
-use serde_json::{Map, Value, json};
+use serde_json::{Value, json};
 
 pub use command::run as run_command;
+use expiry::Lifetime;
 pub use expiry::number;
 
-use crate::config::{Format, Selection};
+use crate::config::Format;
 use crate::content::{Content, weighed};
 use crate::failure::{Failure, FailureKind};
 use crate::policy::Life;
@@ -96,7 +98,10 @@ impl Processor<'_> {
             }
             call.note("accept_if", || "passed".into());
         }
-        let (life, reply_lifetime) = expiry::life(call, reply, access_token, None).await?;
+        let Lifetime { life, from_reply: reply_lifetime, note } =
+            expiry::life(call, reply, access_token, None).await?;
+        let notes: Vec<_> = std::mem::take(&mut call.mended).into_iter().chain(note).collect();
+        notes.iter().for_each(|note| call.note("note", || note.clone()));
         let remark = if processing.expires.is_some() && reply_lifetime.is_none() {
             ", as `expires` found nothing"
         } else {
@@ -108,8 +113,12 @@ impl Processor<'_> {
             Some(token) if !processing.transforms() => Content::json(&token.into()),
             _ => reply.body.content.clone(),
         };
+        if let Some(css) = processing.css.clone() {
+            content = select::by_css(css, content, &spec.request).await?;
+            self.note(call, "css", &content);
+        }
         if let Some(selection) = processing.jsonpath.clone() {
-            content = select(selection, content, reply, spec.request.timeout).await?;
+            content = select::by_jsonpath(selection, content, reply, spec.request.timeout).await?;
             self.note(call, "jsonpath", &content);
         }
         if let Some(program) = &processing.jq {
@@ -137,7 +146,7 @@ impl Processor<'_> {
             })
             .await;
         }
-        Ok(Product { content, life, reply_lifetime, notes: Some(Vec::new()) })
+        Ok(Product { content, life, reply_lifetime, notes: Some(notes) })
     }
 
     /// What a 304 makes of the previous value. `lifetime` is what its own reply gave.
@@ -148,8 +157,8 @@ impl Processor<'_> {
         content: Content,
         lifetime: Option<Duration>,
     ) -> Result<Product, Failure> {
-        let (life, reply_lifetime) = expiry::life(call, reply, None, lifetime).await?;
-        Ok(Product { content, life, reply_lifetime, notes: None })
+        let Lifetime { life, from_reply, .. } = expiry::life(call, reply, None, lifetime).await?;
+        Ok(Product { content, life, reply_lifetime: from_reply, notes: None })
     }
 
     fn note(&self, call: &mut Call<'_>, step: &str, content: &Content) {
@@ -192,7 +201,8 @@ impl Processor<'_> {
             {
                 cause.replace_range(data.., "… (the rest is withheld, as the entry is secret)");
             }
-            FailureKind::Processor.because(format!("`{key}` {cause}"))
+            let advice = if cause.starts_with("failed") { select::format_advice(reply) } else { None };
+            FailureKind::Processor.because(format!("`{key}` {cause}{}", advice.unwrap_or_default()))
         })
     }
 }
@@ -204,31 +214,6 @@ fn headers_json(reply: &Reply) -> Value {
         (name.to_string(), values.collect::<Vec<_>>().join(", "))
     };
     reply.headers.keys().map(joined).collect()
-}
-
-async fn select(
-    selection: Selection,
-    content: Content,
-    reply: &Reply,
-    limit: Duration,
-) -> Result<Content, Failure> {
-    let selecting = weighed(content.body.len(), move || {
-        let tree = content.tree().map_err(|error| error.to_string())?;
-        let selected = match selection {
-            Selection::One(path) => path.select(&tree),
-            Selection::Object(paths) => {
-                let fields = paths.iter().map(|(name, path)| Ok((name.clone(), path.select(&tree)?)));
-                fields.collect::<Result<Map<_, _>, _>>().map(Value::from)
-            }
-        };
-        selected.map(|value| Content::json(&value)).map_err(|error| error.to_string())
-    });
-    let late = |_| Err(format!("took longer than the `timeout` of {}", text::duration(limit)));
-    tokio::time::timeout(limit, selecting).await.unwrap_or_else(late).map_err(|cause| {
-        let said = reply.complaint().map(|words| format!(" and says \"{words}\"")).unwrap_or_default();
-        FailureKind::Processor
-            .because(format!("`jsonpath` {cause}; the reply is {}{said}", reply.body.shape.name()))
-    })
 }
 
 async fn checked_output(source: &'static str, output: Bytes) -> Result<Content, Failure> {

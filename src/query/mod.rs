@@ -1,8 +1,10 @@
-//! The two languages that pick values out of replies.
+//! The languages that pick values out of replies.
 
+mod css;
 mod jq;
 mod jsonpath;
 
+pub use css::Css;
 pub use jq::{Jq, JqVariables, JqWorkers, serve_jq_if_asked};
 pub use jsonpath::{JsonPath, PathError};
 

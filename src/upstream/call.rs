@@ -1,10 +1,10 @@
 //! The requests of one refresh: their turns, redirects and limits.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 use std::time::Duration;
 
-use http::header::{CONTENT_TYPE, COOKIE, LOCATION, SET_COOKIE};
+use http::header::{COOKIE, LOCATION, SET_COOKIE};
 use http::{HeaderMap, Method, StatusCode};
 use serde::{Deserialize, Serialize};
 use tokio::time::{Instant, timeout};
@@ -14,9 +14,9 @@ use utoipa::ToSchema;
 use super::hosts::Turn;
 use super::redirect::redirected;
 use super::transport::{Reach, SendError, origin, root_cause};
-use super::{Outgoing, Reply, Upstream, account_of, compression, decode, jwt};
+use super::{Outgoing, Reply, Upstream, account_of, compression, jwt};
 use crate::config::{Connection, EntrySpec, Format, Scope};
-use crate::content::{blocking, weighed};
+use crate::content::blocking;
 use crate::failure::{Failure, FailureKind};
 use crate::policy::{Moment, Pause, requested_pause};
 use crate::secret::{Fingerprint, MASK, names_a_credential};
@@ -56,8 +56,10 @@ pub struct Call<'a> {
     pub held_until: Option<Moment>,
     /// Whether the last request may have been acted on although no reply was read.
     pub in_doubt: bool,
+    /// For the status: what had to be mended or guessed in the replies.
+    pub mended: BTreeSet<String>,
     turn: Option<(url::Origin, Turn)>,
-    bytes_left: u64,
+    pub(super) bytes_left: u64,
 }
 
 struct Hop {
@@ -82,6 +84,7 @@ impl<'a> Call<'a> {
             pause: None,
             held_until: None,
             in_doubt: false,
+            mended: BTreeSet::new(),
             turn: None,
             bytes_left: spec.request.max_body,
         }
@@ -158,10 +161,9 @@ impl<'a> Call<'a> {
             }
             let Some(location) = self.location(&hop) else {
                 let Hop { status, headers, body, sent_at } = hop;
-                let (received_at, label) = (self.upstream.clock.now(), headers.get(CONTENT_TYPE).cloned());
+                let received_at = self.upstream.clock.now();
                 let read_as = if request.method == Method::HEAD { StatusCode::NO_CONTENT } else { status };
-                let body =
-                    weighed(body.len(), move || decode::decode(read_as, label.as_ref(), body, format)).await;
+                let body = self.decode(read_as, &headers, body, format).await;
                 return Ok(Reply { url: request.url, status, headers, cookies, body, sent_at, received_at });
             };
             request = redirected(request, hop.status, &location)?;

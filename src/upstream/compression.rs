@@ -52,6 +52,15 @@ pub fn unpack(mut body: Vec<u8>, codings: &[Coding], limit: u64) -> io::Result<V
 }
 
 impl Coding {
+    /// What a `.gz` or `.zst` file shows in its first bytes.
+    pub fn of_file(body: &[u8]) -> Option<Self> {
+        match body {
+            [0x1f, 0x8b, ..] => Some(Self::Gzip),
+            [0x28, 0xb5, 0x2f, 0xfd, ..] => Some(Self::Zstd),
+            _ => None,
+        }
+    }
+
     fn reader(self, packed: &[u8]) -> io::Result<Box<dyn Read + '_>> {
         let is_zlib = |head: &[u8; 2]| head[0] & 0x0f == 8 && u16::from_be_bytes(*head).is_multiple_of(31);
         Ok(match self {

@@ -14,12 +14,11 @@ mod reply;
 mod request;
 mod token_reply;
 mod transport;
-mod xml;
 
 use std::sync::Arc;
 
 pub use call::{Call, Step};
-pub use decode::Shape;
+pub use decode::{Shape, better_format, check_xml_lists};
 pub use hosts::{Hosts, SharedPace};
 pub use login::{Prompt, log_in};
 pub use oauth::TokenEndpoint;

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use http::header::LINK;
 use serde_json::Value;
 
-use super::{Outgoing, Reply};
+use super::{Outgoing, Reply, Shape, check_xml_lists};
 use crate::config::{NextPage, Pages};
 use crate::content::{Content, weighed};
 use crate::failure::{Failure, FailureKind};
@@ -106,7 +106,8 @@ impl<'a> Pager<'a> {
             NextPage::Url(path) | NextPage::Cursor { path, .. } => Some(path.clone()),
             _ => None,
         };
-        let page = weighed(content.body.len(), move || Page::read(&content, items, pointer)).await;
+        let is_xml = reply.body.shape == Shape::Xml;
+        let page = weighed(content.body.len(), move || Page::read(&content, is_xml, items, pointer)).await;
         page.map_err(|cause| failure(&format!("page {}: {cause}", self.urls.len())))
     }
 
@@ -118,6 +119,7 @@ impl<'a> Pager<'a> {
 impl Page {
     fn read(
         content: &Content,
+        is_xml: bool,
         items: Option<Arc<JsonPath>>,
         pointer: Option<Arc<JsonPath>>,
     ) -> Result<Self, String> {
@@ -128,6 +130,9 @@ impl Page {
             Some(Value::Number(number)) => Some(number.to_string()),
             Some(_) => return Err("`pages.next` must point at a string or a number".into()),
         };
+        if let Some(path) = items.as_ref().filter(|_| is_xml) {
+            check_xml_lists(path, &tree)?;
+        }
         let selected = items
             .map(|path| path.select(&tree))
             .transpose()
@@ -135,6 +140,7 @@ impl Page {
         let items = match selected.as_ref().unwrap_or(&tree) {
             Value::Array(items) => items.as_slice(),
             Value::Null => &[],
+            _ if is_xml => return Err("its items are not an array; name their element in `xml_lists`".into()),
             _ => return Err("its items are not an array; point `pages.items` at one".into()),
         };
         let texts: Vec<_> = items.iter().map(Value::to_string).collect();

@@ -18,6 +18,8 @@ use crate::policy::Moment;
 use crate::secret::Fingerprint;
 
 const SECOND: Duration = Duration::from_secs(1);
+/// How far a `Date` may be from our clock and still count as current.
+const MOST_SKEW: Duration = Duration::from_secs(300);
 
 pub struct Reply {
     /// Where it came from, after redirects.
@@ -101,7 +103,10 @@ pub fn upstream_time(headers: &HeaderMap, sent_at: Moment, now: Moment) -> (Mome
         return (now, now);
     };
     let age = text(AGE).and_then(|age| age.parse().ok()).map(Duration::from_secs).unwrap_or_default();
-    let date = Moment::from(date) + age;
+    let date = Moment::from(date);
+    // Most caches keep the origin's `Date`, which is then `Age` old. Some CDNs write their own.
+    let is_current = date.since(now).max(sent_at.since(date)) <= (age / 2).min(MOST_SKEW);
+    let date = if is_current { date } else { date + age };
     if date <= now && sent_at < date + SECOND { (now, now) } else { (date, date + SECOND) }
 }
 

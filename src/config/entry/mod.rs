@@ -1,5 +1,6 @@
 //! One `[api.NAME]` table, checked and typed.
 
+mod format;
 mod outputs;
 mod processing;
 mod queries;
@@ -13,8 +14,9 @@ use std::time::Duration;
 
 use serde_json::Value;
 
+pub use format::{CsvOptions, Format, FormatOptions};
 pub use outputs::{Hook, Outputs};
-pub use processing::{Argv, Expires, Format, Processing, Selection};
+pub use processing::{Argv, Expires, Processing, Selection};
 use reader::Findings;
 pub use reader::{Context, Reader};
 pub use request::{

@@ -5,33 +5,25 @@ use std::sync::Arc;
 
 use http::StatusCode;
 
-use super::Reader;
+use super::{Format, FormatOptions, Reader};
 use crate::config::node::{Data, Node};
 use crate::config::section::{Fault, Parsed, Section};
 use crate::config::{keys, scalar};
-use crate::query::{Jq, JsonPath};
+use crate::query::{Css, Jq, JsonPath};
 
 #[derive(PartialEq)]
 pub struct Processing {
     pub format: Format,
+    pub format_options: Option<Arc<FormatOptions>>,
     pub renew_if: Option<Jq>,
     /// Empty for any 2xx.
     accept_status: Box<[RangeInclusive<u16>]>,
     pub accept_if: Option<Jq>,
     pub expires: Option<Box<Expires>>,
+    pub css: Option<Arc<Css>>,
     pub jsonpath: Option<Selection>,
     pub jq: Option<Jq>,
     pub command: Option<Box<Argv>>,
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Format {
-    Auto,
-    Json,
-    Form,
-    Xml,
-    Text,
-    Bytes,
 }
 
 #[derive(Clone, PartialEq)]
@@ -56,21 +48,15 @@ pub struct Argv {
 
 impl Processing {
     pub fn read(section: &Section<'_>, reader: &Reader<'_>) -> Self {
-        use Format::{Auto, Bytes, Form, Json, Text, Xml};
-        let formats =
-            [("auto", Auto), ("json", Json), ("form", Form), ("xml", Xml), ("text", Text), ("bytes", Bytes)];
-        let format = section.get("format", |node| scalar::choice(node, &formats)).unwrap_or(Auto);
-        let needs_structure = ["oauth2", "pages"].into_iter().find(|key| section.has(key));
-        if let (Text | Bytes, Some(key)) = (format, needs_structure) {
-            section.refuse("format", format!("`{key}` needs a reply with fields"), "remove `format`");
-        }
         let jq = |key| section.get(key, |node| reader.jq(node));
         Self {
-            format,
+            format: Format::read(section),
+            format_options: FormatOptions::read(section).map(Arc::new),
             renew_if: jq("renew_if"),
             accept_status: section.get("accept_status", statuses).unwrap_or_default().into(),
             accept_if: jq("accept_if"),
             expires: Expires::read(section, reader).map(Box::new),
+            css: section.get("css", |node| Ok(Css::parse(scalar::filled_text(node)?)?.into())),
             jsonpath: Selection::read(section, reader),
             jq: jq("jq"),
             command: section.get("command", |node| Argv::read(node, reader)).map(Box::new),
@@ -90,7 +76,7 @@ impl Processing {
 
     /// Whether the value is something other than the reply.
     pub fn transforms(&self) -> bool {
-        self.jsonpath.is_some() || self.jq.is_some() || self.command.is_some()
+        self.css.is_some() || self.jsonpath.is_some() || self.jq.is_some() || self.command.is_some()
     }
 }
 

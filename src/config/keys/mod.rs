@@ -17,6 +17,8 @@ pub enum Shape {
     Text,
     Flag,
     Count,
+    /// A count that may be 0.
+    Whole,
     /// A string, a number or a flag.
     Scalar,
     Duration,

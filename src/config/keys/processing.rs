@@ -1,10 +1,17 @@
 //! The keys that turn a reply into a value.
 
-use super::Shape::{Choice, Either, List, Named, Scalar, Table, Text};
+use super::Shape::{Choice, Either, List, Named, Scalar, Table, Text, Whole};
 use super::{Key, key};
 
 pub const PROCESSING: &[Key] = &[
-    key("format", Choice(&["auto", "json", "form", "xml", "text", "bytes"]), "How to decode the reply."),
+    key(
+        "format",
+        Choice(&["auto", "json", "ndjson", "csv", "form", "xml", "html", "text", "bytes"]),
+        "How to decode the reply.",
+    ),
+    key("charset", Text, "The reply's charset, like \"windows-1252\", where its label is missing or false."),
+    key("csv", Table(&[CSV]), "How a CSV reply is laid out, where that cannot be detected."),
+    key("xml_lists", Either(&[Text, List(&Text)]), "XML elements that are arrays even when they come once."),
     key("renew_if", Text, "A jq test for \"your credential is no longer good\"; a 401 always means it."),
     key(
         "accept_status",
@@ -13,6 +20,7 @@ pub const PROCESSING: &[Key] = &[
     ),
     key("accept_if", Text, "A jq test that the reply must pass."),
     key("expires", Either(&[Choice(&["headers"]), Table(&[EXPIRES])]), "Where the reply gives the lifetime."),
+    key("css", Text, "A CSS selector: the reply is read as HTML, and each match gives an object."),
     key(
         "jsonpath",
         Either(&[Text, Named(&Text)]),
@@ -22,8 +30,14 @@ pub const PROCESSING: &[Key] = &[
     key("command", List(&Text), "A program and its arguments: JSON in, JSON out."),
 ];
 
+pub const CSV: &[Key] = &[
+    key("separator", Text, "One character. Default: a comma, semicolon or tab, as detected."),
+    key("skip", Whole, "How many lines stand above the table. Default: a title is detected."),
+    key("columns", List(&Text), "The names of the columns, for a table with no header row."),
+];
+
 pub const EXPIRES: &[Key] = &[
-    key("in", Text, "A JSONPath to the lifetime in seconds."),
+    key("in", Text, "A JSONPath to the lifetime in seconds. An epoch there is read as one."),
     key("at", Text, "A JSONPath to a date or an epoch."),
     key("jwt", Text, "A JSONPath to a JWT, whose `exp` counts."),
     key("now", Text, "A JSONPath to the upstream's present time. Default: its Date header."),

@@ -10,14 +10,14 @@ use super::table::{Row, assert_refused_after, poll};
 use crate::support::{Upstream, eventually, until};
 
 /// The upstream's clock, far from ours: 2001-09-09T01:46:40Z.
-const THEIR_NOW: i64 = 1_000_000_000;
+pub const THEIR_NOW: i64 = 1_000_000_000;
 
-fn dated(body: Value) -> Canned {
+pub fn dated(body: Value) -> Canned {
     Canned::json(body).header("date", "Sun, 09 Sep 2001 01:46:40 GMT")
 }
 
 /// Each row's value lives for this many seconds from the time it was fetched.
-async fn assert_lifetimes(rows: &[Row<'_, i64>]) {
+pub async fn assert_lifetimes(rows: &[Row<'_, i64>]) {
     let started = Utc::now().timestamp();
     let (_site, daemon) = poll(rows.iter().map(|(settings, reply, _)| (*settings, reply.clone()))).await;
     // A Date header has whole seconds, hence the second of slack.

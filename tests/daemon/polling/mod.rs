@@ -5,7 +5,7 @@ pub mod table;
 
 mod commands;
 mod config_files;
-mod expiry;
+pub mod expiry;
 mod modes;
 mod processors;
 mod reads;

@@ -5,7 +5,7 @@ mod wire;
 
 mod conditional;
 mod connections;
-mod formats;
+pub mod formats;
 mod host_limits;
 mod limits;
 mod pages;

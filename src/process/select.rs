@@ -1,0 +1,66 @@
+//! The steps that pick a part of a reply: `css` and `jsonpath`.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use serde_json::{Map, Value};
+
+use crate::config::{RequestSpec, Selection};
+use crate::content::{Content, blocking, weighed};
+use crate::failure::{Failure, FailureKind};
+use crate::query::{Css, JsonPath};
+use crate::text;
+use crate::upstream::{Reply, Shape, better_format, check_xml_lists};
+
+pub async fn by_css(css: Arc<Css>, page: Content, request: &RequestSpec) -> Result<Content, Failure> {
+    let (timeout, max_body) = (request.timeout, request.max_body);
+    // Even a small page can be much work.
+    let selected =
+        blocking(move || css.select(&String::from_utf8_lossy(&page.body), timeout, max_body)).await;
+    let json = selected.map_err(|error| FailureKind::Processor.because(format!("`css` {error}")))?;
+    Ok(Content::compact_json(json.into()))
+}
+
+pub async fn by_jsonpath(
+    selection: Selection,
+    content: Content,
+    reply: &Reply,
+    limit: Duration,
+) -> Result<Content, Failure> {
+    let shape = reply.body.shape;
+    let better_format = better_format(reply).filter(|_| reply.status.is_success());
+    let selecting = weighed(content.body.len(), move || {
+        let tree = content.tree().map_err(|error| error.to_string())?;
+        let select = |path: &JsonPath| {
+            // In both cases the path would quietly find nothing.
+            if let Some(format) = better_format.filter(|_| tree.is_string() && path.source() != "$") {
+                return Err(format!("finds no fields without format = \"{format}\""));
+            }
+            if shape == Shape::Xml {
+                check_xml_lists(path, &tree)?;
+            }
+            path.select(&tree).map_err(|error| error.to_string())
+        };
+        let selected = match selection {
+            Selection::One(path) => select(&path),
+            Selection::Object(paths) => {
+                let fields = paths.iter().map(|(name, path)| Ok((name.clone(), select(path)?)));
+                fields.collect::<Result<Map<_, _>, _>>().map(Value::from)
+            }
+        };
+        selected.map(|value| Content::json(&value))
+    });
+    let late = |_| Err(format!("took longer than the `timeout` of {}", text::duration(limit)));
+    tokio::time::timeout(limit, selecting).await.unwrap_or_else(late).map_err(|cause| {
+        let said = reply.complaint().map(|words| format!(" and says \"{words}\"")).unwrap_or_default();
+        FailureKind::Processor.because(format!("`jsonpath` {cause}; the reply is {}{said}", shape.name()))
+    })
+}
+
+/// An ending for the message of a program that failed, where the reply's format is a likely cause.
+pub fn format_advice(reply: &Reply) -> Option<String> {
+    if reply.body.shape == Shape::Xml {
+        return Some("; an XML element that comes once is an array only if `xml_lists` names it".into());
+    }
+    better_format(reply).map(|format| format!("; the reply is one string without format = \"{format}\""))
+}

@@ -1,0 +1,117 @@
+//! A reply's bytes to text.
+
+use std::borrow::Cow;
+
+use encoding_rs::{Encoding, UTF_8, WINDOWS_1252};
+
+use super::label::Label;
+use super::{Notes, Unreadable, meta, xml};
+use crate::config::Format;
+use crate::text;
+use crate::upstream::compression::Coding;
+
+/// A byte-order mark counts first, then `chosen`, then the label, and then what the body says of itself.
+pub fn decode<'a>(
+    body: &'a [u8],
+    format: Format,
+    label: &Label,
+    chosen: Option<&'static Encoding>,
+    notes: &mut Notes,
+) -> Result<Cow<'a, str>, Unreadable> {
+    let declared = chosen
+        .or_else(|| label.charset())
+        .or_else(|| page_charset(body, format, label))
+        .or_else(|| xml::declared_encoding(body));
+    let tried = match text::decode(body, declared) {
+        Ok(text) => {
+            let is_misread = chosen.is_none() && text.len() > body.len() && is_plainly_utf8(body);
+            if let Some(declared) = declared.filter(|declared| is_misread && declared.is_single_byte()) {
+                let name = declared.name();
+                notes.push(format!(
+                    "the reply says it is {name} but looks like UTF-8; if so, set charset = \"utf-8\""
+                ));
+            }
+            return Ok(text);
+        }
+        Err(tried) => tried,
+    };
+    let mended = match format {
+        _ if tried != UTF_8.name() => None,
+        Format::Html => page_with_stray_bytes(body, notes),
+        Format::Xml => feed_in_another_charset(body, notes),
+        Format::Auto if label.is_text() => feed_in_another_charset(body, notes),
+        _ => None,
+    };
+    mended.map(Cow::Owned).ok_or_else(|| explain(body, tried))
+}
+
+fn page_charset(body: &[u8], format: Format, label: &Label) -> Option<&'static Encoding> {
+    let is_page = match format {
+        Format::Html => true,
+        // Text that is whole as UTF-8 is served as that. Its `<meta>` is older than its last conversion.
+        Format::Auto | Format::Text => {
+            (label.is_html() || body.trim_ascii_start().starts_with(b"<")) && !is_plainly_utf8(body)
+        }
+        _ => false,
+    };
+    is_page.then(|| meta::charset(body))?
+}
+
+/// Text in another charset is hardly ever valid UTF-8 by chance, unless it is ASCII.
+fn is_plainly_utf8(body: &[u8]) -> bool {
+    !body.is_ascii() && str::from_utf8(body).is_ok()
+}
+
+/// A page that is UTF-8 but for a few bytes, such as a teaser cut in the middle of a letter.
+fn page_with_stray_bytes(body: &[u8], notes: &mut Notes) -> Option<String> {
+    let (mut whole, mut broken) = (0, 0);
+    for chunk in body.utf8_chunks() {
+        whole += chunk.valid().chars().filter(|letter| !letter.is_ascii()).count();
+        broken += usize::from(!chunk.invalid().is_empty());
+    }
+    (whole > broken).then(|| {
+        notes.push("the page has bytes that are not UTF-8, which were read as U+FFFD".into());
+        UTF_8.decode_with_bom_removal(body).0.into_owned()
+    })
+}
+
+/// Feed readers try the XML declaration when the label is false, and then windows-1252.
+fn feed_in_another_charset(body: &[u8], notes: &mut Notes) -> Option<String> {
+    if !xml::is_feed(&String::from_utf8_lossy(body)) {
+        return None;
+    }
+    let by_declaration = xml::declared_encoding(body)
+        .and_then(|declared| Some((declared, text::decode(body, Some(declared)).ok()?.into_owned())));
+    let (charset, text) = by_declaration.unwrap_or_else(|| (WINDOWS_1252, utf8_or_windows_1252(body)));
+    notes.push(format!(
+        "the feed is not valid UTF-8, and was read as {}; if it is not, set `charset`",
+        charset.name()
+    ));
+    Some(text)
+}
+
+/// A feed is pasted together from many sources, so it may hold both.
+fn utf8_or_windows_1252(body: &[u8]) -> String {
+    let mut text = String::with_capacity(body.len());
+    for chunk in body.strip_prefix("\u{feff}".as_bytes()).unwrap_or(body).utf8_chunks() {
+        text += chunk.valid();
+        text += &WINDOWS_1252.decode_without_bom_handling(chunk.invalid()).0;
+    }
+    text
+}
+
+fn explain(body: &[u8], tried: &str) -> Unreadable {
+    if Coding::of_file(body).is_some() {
+        Unreadable::new(
+            "it is a gzip or zstd file",
+            "set `format` to what is inside, and it will be unpacked",
+        )
+    } else if body.starts_with(b"PK\x03\x04") {
+        Unreadable::new("it is a zip archive or a workbook", "ask for plain text, or set format = \"bytes\"")
+    } else {
+        Unreadable::new(
+            format!("it is not valid {tried}"),
+            "name the charset that it is in, like charset = \"windows-1252\"",
+        )
+    }
+}

@@ -1,0 +1,277 @@
+//! A reply's bytes to [`Content`], whatever they are labelled.
+
+mod charset;
+mod csv;
+mod form;
+mod json;
+mod label;
+mod meta;
+mod xml;
+
+use std::sync::Arc;
+
+use http::header::CONTENT_TYPE;
+use http::{HeaderMap, StatusCode};
+use serde::{Deserialize, Serialize};
+use serde_json::Value;
+
+pub use form::form;
+use label::Label;
+pub use xml::check_lists as check_xml_lists;
+
+use super::compression::{self, Coding};
+use super::{Call, Reply};
+use crate::config::{Format, FormatOptions};
+use crate::content::{Content, JsonError, Media, blocking, weighed};
+use crate::failure::{Failure, FailureKind};
+use crate::text;
+
+/// What a reply turned out to be.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Shape {
+    Empty,
+    Json,
+    Csv,
+    Form,
+    Xml,
+    Text,
+    Html,
+    Bytes,
+}
+
+pub struct Decoded {
+    /// The body as text, if there is a `fault`.
+    pub content: Content,
+    pub shape: Shape,
+    /// Held back until the status has been judged.
+    pub fault: Option<Failure>,
+}
+
+/// Why a body is not in the format that it should be in.
+#[derive(Debug, PartialEq)]
+pub struct Unreadable {
+    cause: String,
+    remedy: String,
+}
+
+/// For the status: what had to be mended or guessed.
+type Notes = Vec<String>;
+
+struct Decoder {
+    format: Format,
+    options: Arc<FormatOptions>,
+    label: Label,
+    max_body: u64,
+    notes: Notes,
+}
+
+impl Shape {
+    pub fn has_fields(self) -> bool {
+        matches!(self, Self::Json | Self::Csv | Self::Form | Self::Xml)
+    }
+
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Empty => "nothing",
+            Self::Json => "JSON",
+            Self::Csv => "CSV",
+            Self::Form => "a form",
+            Self::Xml => "XML",
+            Self::Text => "text",
+            Self::Html => "an HTML page",
+            Self::Bytes => "binary data",
+        }
+    }
+}
+
+impl Decoded {
+    fn new(shape: Shape, content: Content) -> Self {
+        Self { content, shape, fault: None }
+    }
+
+    fn failed(text: String, fault: Failure) -> Self {
+        let shape = if looks_like_html(&text) { Shape::Html } else { Shape::Text };
+        Self { fault: Some(fault), ..Self::new(shape, Content::text(text)) }
+    }
+}
+
+impl Unreadable {
+    fn new(cause: impl Into<String>, remedy: impl Into<String>) -> Self {
+        Self { cause: cause.into(), remedy: remedy.into() }
+    }
+
+    /// For a body that no option would make readable.
+    fn because(cause: impl ToString) -> Self {
+        Self::new(cause.to_string(), "check the upstream, or set `format`")
+    }
+
+    fn html_page() -> Self {
+        Self::because("it is an HTML page, perhaps an error or a login")
+    }
+}
+
+impl From<Unreadable> for Failure {
+    fn from(Unreadable { cause, remedy }: Unreadable) -> Self {
+        FailureKind::Decode.because(format!("the reply cannot be read: {cause}; {remedy}"))
+    }
+}
+
+impl Call<'_> {
+    pub(super) async fn decode(
+        &mut self,
+        status: StatusCode,
+        headers: &HeaderMap,
+        body: Vec<u8>,
+        format: Format,
+    ) -> Decoded {
+        if matches!(status.as_u16(), 204 | 205 | 304)
+            || (body.is_empty() && !matches!(status.as_u16(), 200 | 203))
+        {
+            return Decoded::new(Shape::Empty, Content::json(&Value::Null));
+        }
+        let body = match self.unpack_file(body, format).await {
+            Ok(body) => body,
+            Err(fault) => return Decoded::failed(String::new(), fault),
+        };
+        let mut decoder = Decoder {
+            format,
+            options: self.spec.processing.format_options.clone().unwrap_or_default(),
+            label: Label::new(headers.get(CONTENT_TYPE)),
+            max_body: self.spec.request.max_body,
+            notes: Notes::new(),
+        };
+        let (decoded, notes) = weighed(body.len(), move || (decoder.decode(body), decoder.notes)).await;
+        if self.spec.processing.accepts(status) {
+            self.mended.extend(notes);
+        }
+        decoded
+    }
+
+    /// A body such as `prices.csv.gz`, which is compressed although no `Content-Encoding` says so.
+    async fn unpack_file(&mut self, body: Vec<u8>, format: Format) -> Result<Vec<u8>, Failure> {
+        let coding = Coding::of_file(&body).filter(|_| !matches!(format, Format::Auto | Format::Bytes));
+        let Some(coding) = coding else { return Ok(body) };
+        let limit = self.bytes_left.saturating_add(body.len() as u64);
+        let unpacked =
+            blocking(move || compression::unpack(body, &[coding], limit)).await.map_err(|error| {
+                Unreadable::new(
+                    format!("it is a compressed file, cut short or corrupt: {error}"),
+                    "check the upstream",
+                )
+            })?;
+        self.bytes_left = limit.checked_sub(unpacked.len() as u64).ok_or_else(|| {
+            let limit = text::size(self.spec.request.max_body);
+            FailureKind::TooLarge.because(format!(
+                "the reply unpacks to more than the `max_body` of {limit}; raise it, or ask for less"
+            ))
+        })?;
+        Ok(unpacked)
+    }
+}
+
+impl Decoder {
+    fn decode(&mut self, body: Vec<u8>) -> Decoded {
+        let format = if self.format == Format::Auto { self.label.format() } else { self.format };
+        if format == Format::Bytes {
+            return self.bytes(body);
+        }
+        let is_text = self.label.is_text() || self.options.charset.is_some();
+        let text = match charset::decode(&body, format, &self.label, self.options.charset, &mut self.notes) {
+            Ok(text) => text,
+            Err(_) if format == Format::Auto && !is_text => return self.bytes(body),
+            Err(unreadable) => {
+                return refuse(String::from_utf8_lossy(&body).into(), format, unreadable.into());
+            }
+        };
+        match self.parse(&text, format) {
+            Ok((Shape::Text, content))
+                if format == Format::Auto
+                    && content.media == Media::Text
+                    && !is_text
+                    && self.label.is_opaque() =>
+            {
+                self.bytes(body)
+            }
+            Ok((shape, content)) => Decoded::new(shape, content),
+            Err(fault) => refuse(text.into(), format, fault),
+        }
+    }
+
+    fn bytes(&self, body: Vec<u8>) -> Decoded {
+        Decoded::new(
+            Shape::Bytes,
+            Content { media: Media::Bytes, label: self.label.as_sent(), body: body.into() },
+        )
+    }
+
+    fn parse(&mut self, text: &str, format: Format) -> Result<(Shape, Content), Failure> {
+        let (options, notes) = (&*self.options, &mut self.notes);
+        Ok(match format {
+            Format::Json => (Shape::Json, json::document(text, notes)?),
+            Format::Ndjson => (Shape::Json, json::lines(text, notes)?),
+            Format::Csv => (Shape::Csv, csv::to_json(text, &options.csv, self.max_body, notes)?),
+            Format::Xml => (Shape::Xml, Content::json(&xml::to_json(text, &options.xml_lists, notes)?)),
+            Format::Form => (Shape::Form, Content::json(&form::in_charset(text, options.charset)?)),
+            Format::Html => (Shape::Html, Content::text(text.into())),
+            Format::Text => (Shape::Text, Content::text(text.into())),
+            Format::Auto | Format::Bytes => self.guess(text)?,
+        })
+    }
+
+    /// For a body whose label proves nothing.
+    fn guess(&mut self, text: &str) -> Result<(Shape, Content), Failure> {
+        let start = text.trim_start();
+        let starts_with = |marks: &[&str]| marks.iter().any(|mark| start.starts_with(mark));
+        let is_compound = starts_with(&["{", "["]);
+        let json = if is_compound { json::value(text, &mut self.notes) } else { Content::parse_json(text) };
+        match json {
+            Ok(json) if is_compound => Ok((Shape::Json, json)),
+            // Today's `1.2` may be tomorrow's `1.2.3`, so a bare value does not promise JSON.
+            Ok(json) => Ok((Shape::Text, json)),
+            Err(error @ JsonError::TooDeep) => Err(Unreadable::because(error).into()),
+            Err(_) if looks_like_html(text) => self.parse(text, Format::Html),
+            Err(_) if starts_with(&["<?xml", "<rss", "<feed"]) => self.parse(text, Format::Xml),
+            Err(_) if starts_with(&["<"]) && !self.options.xml_lists.is_empty() => {
+                self.parse(text, Format::Xml)
+            }
+            Err(_) => {
+                if is_compound && json::is_lines(text) {
+                    self.notes.push(
+                        "the reply is lines of JSON, kept as text; format = \"ndjson\" gives an array".into(),
+                    );
+                }
+                self.parse(text, Format::Text)
+            }
+        }
+    }
+}
+
+/// A web page in place of data is the news, whatever the parser stumbled on.
+fn refuse(text: String, format: Format, fault: Failure) -> Decoded {
+    let wants_data = !matches!(format, Format::Auto | Format::Html | Format::Text);
+    let fault = if wants_data && looks_like_html(&text) { Unreadable::html_page().into() } else { fault };
+    Decoded::failed(text, fault)
+}
+
+fn looks_like_html(text: &str) -> bool {
+    let start = text.trim_start().chars().take(256).collect::<String>().to_ascii_lowercase();
+    let first_of = |tags: &[&str]| tags.iter().filter_map(|tag| start.find(tag)).min();
+    let page = first_of(&["<!doctype html", "<html", "<head", "<body", "<h1"]);
+    // A feed may have HTML in its very first post.
+    let feed = first_of(&["<rss", "<feed", "<rdf:rdf"]);
+    start.starts_with('<') && page.is_some_and(|page| feed.is_none_or(|feed| page < feed))
+}
+
+/// The `format` that would give fields to a reply that was left as text or bytes, if one plainly would.
+pub fn better_format(reply: &Reply) -> Option<&'static str> {
+    let Content { media, body, .. } = &reply.body.content;
+    let text = str::from_utf8(body).ok().filter(|_| *media != Media::Json)?;
+    if json::is_lines(text) {
+        Some("ndjson")
+    } else if Label::new(reply.headers.get(CONTENT_TYPE)).is_csv() {
+        Some("csv")
+    } else {
+        xml::is_feed(text).then_some("xml")
+    }
+}
