@@ -1,6 +1,6 @@
 //! freshd with the programs that operate it: a browser, Prometheus, systemd, curl and schemathesis.
 
-mod browser;
+pub mod browser;
 mod curl;
 mod dashboard;
 mod openapi;
