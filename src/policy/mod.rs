@@ -7,6 +7,7 @@ mod cron;
 mod freshness;
 mod moment;
 mod pause;
+mod rate_limits;
 mod schedule;
 
 pub use backoff::{Severity, renewal_backoff, retry_after};
@@ -14,4 +15,5 @@ pub use cron::Cron;
 pub use freshness::{Freshness, Life};
 pub use moment::Moment;
 pub use pause::{Pause, PauseScope, requested_pause};
+pub use rate_limits::{Quota, rate_limits};
 pub use schedule::{Draws, Jitter, Mode, Timing, Window};

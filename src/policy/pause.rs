@@ -3,16 +3,9 @@ use std::time::Duration;
 use http::{HeaderMap, StatusCode};
 
 use super::Moment;
+use super::rate_limits::{Quota, RateLimit, wait};
 
 const LONGEST: Duration = Duration::from_secs(24 * 3600);
-
-/// Pairs of "requests left" and "when that changes" headers.
-const QUOTA_HEADERS: [(&str, &str); 4] = [
-    ("x-ratelimit-remaining", "x-ratelimit-reset-after"),
-    ("x-ratelimit-remaining", "x-ratelimit-reset"),
-    ("x-rate-limit-remaining", "x-rate-limit-reset"),
-    ("ratelimit-remaining", "ratelimit-reset"),
-];
 
 /// A rest that an upstream asked for.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -24,67 +17,42 @@ pub struct Pause {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum PauseScope {
     Entry,
-    /// Every entry that uses the same host with the same credential.
+    /// Every entry that counts against the same [`Quota`], on the same host with the same credential.
     Account,
 }
 
-/// Reads `Retry-After` and the rate-limit headers. `now` is by the upstream's clock.
-pub fn requested_pause(status: StatusCode, headers: &HeaderMap, now: Moment) -> Option<Pause> {
-    let text = |name| headers.get(name)?.to_str().ok().map(str::trim);
+/// The pause that a reply asks for, and the quota that it is about. `now` is by the upstream's clock.
+pub fn requested_pause(
+    status: StatusCode,
+    headers: &HeaderMap,
+    limits: &[RateLimit],
+    now: Moment,
+) -> Option<(Pause, Quota)> {
+    let text = |name| headers.get(name)?.to_str().ok();
     let failed = status.is_client_error() || status.is_server_error();
     let retry_after = text("retry-after").filter(|_| failed).and_then(|text| wait(text, now));
-    let quota = || {
-        let mut exhausted = QUOTA_HEADERS.iter().filter(|(left, _)| text(left).is_some_and(is_none_left));
-        exhausted.find_map(|(_, reset)| wait(text(reset)?, now))
-    };
-    let length = retry_after.or_else(quota).or_else(|| structured_wait(text("ratelimit")?, now))?;
+    let spent = limits.iter().filter(|limit| limit.wait.is_some()).max_by_key(|limit| limit.wait);
+    let length = retry_after.or(spent.and_then(|limit| limit.wait)).filter(|length| !length.is_zero())?;
     let about_quota =
         matches!(status.as_u16(), 403 | 429) || (retry_after.is_none() && !status.is_server_error());
     let scope = if about_quota { PauseScope::Account } else { PauseScope::Entry };
-    (!length.is_zero()).then_some(Pause { length: length.min(LONGEST), scope })
-}
-
-fn is_none_left(text: &str) -> bool {
-    text.parse::<f64>().is_ok_and(|left| left < 1.0)
-}
-
-/// Seconds to wait, an epoch in seconds or milliseconds, or a date.
-fn wait(text: &str, now: Moment) -> Option<Duration> {
-    let until = match text.parse::<f64>() {
-        Ok(millis) if millis >= 1e12 => Moment::from_seconds(millis / 1000.0),
-        Ok(epoch) if epoch >= 1e9 && epoch > now.seconds() - 1e8 => Moment::from_seconds(epoch),
-        Ok(seconds) => now + Duration::try_from_secs_f64(seconds).ok()?,
-        Err(_) => match httpdate::parse_http_date(text) {
-            Ok(date) => date.into(),
-            Err(_) => chrono::DateTime::parse_from_rfc3339(text).ok()?.into(),
-        },
-    };
-    Some(until.since(now))
-}
-
-/// The IETF drafts' single header: `"default";r=0;t=30`, or `limit=100, remaining=0, reset=30`.
-fn structured_wait(header: &str, now: Moment) -> Option<Duration> {
-    let policies: Vec<_> = if header.contains(';') { header.split(',').collect() } else { vec![header] };
-    let waits = policies.into_iter().filter_map(|policy| {
-        let field = |names: [&str; 2]| {
-            let mut fields = policy.split([';', ',']).filter_map(|field| field.trim().split_once('='));
-            fields.find_map(|(name, value)| names.contains(&name).then_some(value))
-        };
-        field(["r", "remaining"]).filter(|left| is_none_left(left))?;
-        wait(field(["t", "reset"])?, now)
-    });
-    waits.max()
+    // A refusal that no spent quota explains, such as GitHub's secondary limit, is taken to be about all requests.
+    let is_global = headers.contains_key("x-ratelimit-global");
+    let quota = spent.filter(|_| !is_global).map_or(Quota::Account, |limit| limit.quota.clone());
+    Some((Pause { length: length.min(LONGEST), scope }, quota))
 }
 
 #[cfg(test)]
 mod tests {
     use super::PauseScope::{Account, Entry};
     use super::*;
+    use crate::policy::rate_limits;
 
     fn pause(status: u16, headers: &[(&'static str, &str)]) -> Option<(u128, PauseScope)> {
         let headers = headers.iter().map(|(name, value)| (name.parse().unwrap(), value.parse().unwrap()));
         let now = Moment::from_seconds(1_800_000_000.0);
-        let pause = requested_pause(StatusCode::from_u16(status).unwrap(), &headers.collect(), now)?;
+        let (status, headers) = (StatusCode::from_u16(status).unwrap(), headers.collect());
+        let (pause, _) = requested_pause(status, &headers, &rate_limits(&headers, now), now)?;
         Some((pause.length.as_millis(), pause.scope))
     }
 

@@ -14,11 +14,11 @@ use utoipa::ToSchema;
 use super::hosts::Turn;
 use super::redirect::redirected;
 use super::transport::{Reach, SendError, origin, root_cause};
-use super::{Outgoing, Reply, Upstream, account_of, compression, jwt};
+use super::{Outgoing, Reply, Upstream, compression, jwt};
 use crate::config::{Connection, EntrySpec, Format, Scope};
 use crate::content::blocking;
 use crate::failure::{Failure, FailureKind};
-use crate::policy::{Moment, Pause, requested_pause};
+use crate::policy::{Moment, Pause};
 use crate::secret::{Fingerprint, MASK, names_a_credential};
 use crate::text;
 
@@ -50,6 +50,8 @@ pub struct Call<'a> {
     /// The quota that the entry's replies count against, where they show one narrower than the account. It is
     /// kept from one refresh to the next, and a pause of it covers the entry as one of the account does.
     pub quota: Option<Fingerprint>,
+    /// The account whose reply showed `quota`, if one of this refresh did.
+    pub(super) quota_account: Option<Fingerprint>,
     /// A pause that a reply asked for, with the account or quota that it covers.
     pub pause: Option<(Pause, Fingerprint)>,
     /// The end of a pause that held a request back.
@@ -81,6 +83,7 @@ impl<'a> Call<'a> {
             steps: None,
             account: None,
             quota: None,
+            quota_account: None,
             pause: None,
             held_until: None,
             in_doubt: false,
@@ -127,18 +130,6 @@ impl<'a> Call<'a> {
         };
         // A request ahead in the queue may have been told to stop.
         self.check_pause(url).map(|()| turn)
-    }
-
-    fn check_pause(&mut self, url: &Url) -> Result<(), Failure> {
-        let account = account_of(&self.spec.request, url);
-        self.account = Some(account);
-        let (pause, until) =
-            (self.pause.filter(|(_, paused)| *paused == account), (self.paused_until)(account));
-        if pause.is_none() && until.is_none() {
-            return Ok(());
-        }
-        self.held_until = until.filter(|_| pause.is_none());
-        Err(FailureKind::RateLimited.because(format!("{} asked for a pause", origin(url))))
     }
 
     /// Sends `request`, follows its redirects, and decodes the reply as `format`.
@@ -259,9 +250,7 @@ impl<'a> Call<'a> {
         turn.answered();
         let (status, headers) = (response.status(), std::mem::take(response.headers_mut()));
         let their_time = super::reply::upstream_time(&headers, clock.to_wall(sent_at), clock.wall()).0;
-        if let Some(pause) = requested_pause(status, &headers, their_time) {
-            self.pause = self.account.map(|account| (pause, account));
-        }
+        self.heed_limits(&request.url, status, &headers, their_time);
 
         let body = self.read_body(response, &headers, &request.url).await;
         Ok(Hop {

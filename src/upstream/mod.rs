@@ -9,6 +9,7 @@ mod jwt;
 mod login;
 mod oauth;
 mod pages;
+mod quotas;
 mod redirect;
 mod reply;
 mod request;
@@ -38,10 +39,17 @@ pub struct Upstream {
     pub hosts: Hosts,
     pub clock: Clock,
     discovered: discovery::Discovered,
+    quotas: quotas::KnownQuotas,
 }
 
 impl Upstream {
     pub fn new(transport: Arc<dyn Transport>, hosts: Hosts, clock: Clock) -> Self {
-        Self { transport, hosts, clock, discovered: discovery::Discovered::default() }
+        Self {
+            transport,
+            hosts,
+            clock,
+            discovered: discovery::Discovered::default(),
+            quotas: quotas::KnownQuotas::default(),
+        }
     }
 }

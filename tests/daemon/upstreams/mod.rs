@@ -11,6 +11,7 @@ mod limits;
 mod pages;
 mod pauses;
 mod proxies;
+mod quotas;
 mod redirects;
 mod tls;
 mod xml;
