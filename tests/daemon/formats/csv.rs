@@ -36,6 +36,7 @@ async fn every_way_of_saving_a_table_gives_the_same_value() {
         format!("Fuel prices,\n,\n{CLEAN}").into(),
         format!("Fuel prices; March\nAll stations\n\n{CLEAN}").into(),
         format!("Fuel prices, March\n{tabs}").into(),
+        format!("Fuel prices, March\n\n{CLEAN}").into(),
         format!("# Made: May 1, 2026\n# Source: pumps\n{CLEAN}").into(),
     ];
     assert_served(&bodies.map(|body| (CSV, csv(body), PRICES))).await;
@@ -53,6 +54,7 @@ async fn fields_keep_their_text() {
         (CSV, csv(",a\n0,x\n"), r#"[{"":"0","a":"x"}]"#),
         (CSV, csv("ip\n10.0.0.1\n10.0.0.2\n"), r#"[{"ip":"10.0.0.1"},{"ip":"10.0.0.2"}]"#),
         (CSV, csv("a,b\n"), "[]"),
+        (CSV, csv("Towns, north\na,b,c\nx,y,z\n"), r#"[{"a":"x","b":"y","c":"z"}]"#),
         (CSV, csv("Prices, March\nday,a,b\nMon,1,2\n"), r#"[{"day":"Mon","a":"1","b":"2"}]"#),
         (
             CSV,
@@ -140,8 +142,10 @@ async fn limits_are_named() {
 }
 
 #[tokio::test]
-async fn a_title_that_was_passed_over_is_noted() {
+async fn a_title_and_rows_that_may_not_be_data_are_noted() {
     assert_noted(CSV, csv(format!("Prices\n\n{CLEAN}")), "header is line 3", csv(CLEAN)).await;
+    assert_noted(CSV, csv(CLEAN.replacen('\n', "\n,EUR\n", 1)), "line 2 of the CSV may", csv(CLEAN)).await;
+    assert_noted(CSV, csv(format!("{CLEAN}Total,8.79")), "line 4 of the CSV looks", csv(CLEAN)).await;
 }
 
 #[tokio::test]

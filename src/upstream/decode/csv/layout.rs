@@ -12,6 +12,8 @@ pub struct Layout {
     pub separator: char,
     /// The rows above the header, empty ones aside.
     pub title_rows: usize,
+    /// The line of a first row that has only words above rows with numbers, as a row of units has.
+    pub wordy_first_row: Option<usize>,
 }
 
 /// The first rows, as one separator splits them.
@@ -57,7 +59,7 @@ pub fn detect(
     if !is_settled(options) {
         sample.check_header(title_rows)?;
     }
-    Ok(Layout { separator: sample.separator, title_rows })
+    Ok(Layout { separator: sample.separator, title_rows, wordy_first_row: sample.wordy_row(title_rows + 1) })
 }
 
 /// Whether the user has said where the table starts.
@@ -87,7 +89,27 @@ impl<'a> Sample<'a> {
             let is_named = is_settled(options) || !is_caption(first);
             columns > 1 && is_named && self.rows[at..].iter().all(|row| row.fits(columns))
         };
-        (0..self.rows.len().min(candidates)).find(starts_table).filter(|&at| self.is_title_above(at))
+        let first = (0..self.rows.len().min(candidates)).find(starts_table)?;
+        // A title with one comma is as wide as a table of two columns, and it takes every sign to tell it.
+        if first == 0 && !is_settled(options) && self.signs_of_header(1) == [true; 3] {
+            return Some(1);
+        }
+        self.is_title_above(first).then_some(first)
+    }
+
+    /// Whether row `at` stands below a sentence, starts a block of rows, and is words above numbers.
+    fn signs_of_header(&self, at: usize) -> [bool; 3] {
+        let Some([above, row, rest @ ..]) = self.rows.get(at - 1..) else { return [false; 3] };
+        // A comma in a sentence has a space after it.
+        let is_below_prose = at == 1 && above.is_padded && !row.is_padded;
+        let starts_block =
+            row.follows_empty_row && rest.first().is_some_and(|below| !below.follows_empty_row);
+        [is_below_prose, starts_block, self.heads_numbers(at)]
+    }
+
+    fn wordy_row(&self, at: usize) -> Option<usize> {
+        let (row, below) = self.rows.get(at..)?.split_first()?;
+        (!has_number(row) && below.len() > 1 && below.iter().all(has_number)).then_some(row.line)
     }
 
     /// Where the header of a table would be, if the table were not ragged or of one column.
@@ -109,7 +131,7 @@ impl<'a> Sample<'a> {
         if above.is_empty() {
             return true;
         }
-        let is_set_apart = header.follows_empty_row || (at == 1 && self.heads_numbers(at));
+        let is_set_apart = header.follows_empty_row || (at == 1 && self.signs_of_header(at).contains(&true));
         let is_title = |row: &Row<'_>| {
             let is_narrower = row.width() < header.width();
             is_caption(row) || row.fields[0].starts_with('#') || (is_narrower && is_set_apart)
@@ -162,15 +184,10 @@ impl<'a> Sample<'a> {
         let mut before_numbers =
             (at + 1..self.rows.len()).take_while(|&later| !has_number(&self.rows[later]));
         let rival = before_numbers.find(|&later| {
-            let (row, is_next) = (&self.rows[later], later == at + 1);
-            // A comma in a sentence has a space after it.
-            let is_below_prose =
-                is_next && header.is_padded && !row.is_padded && !header.fields[0].is_empty();
-            let starts_block = row.follows_empty_row
-                && self.rows.get(later + 1).is_some_and(|below| !below.follows_empty_row);
-            let heads_list = is_next && at == 0 && header.width() == 1 && starts_block;
-            let signs = [is_below_prose, starts_block, self.heads_numbers(later)];
-            row.fits(header.width()) && (heads_list || signs.into_iter().filter(|&sign| sign).count() > 1)
+            let signs @ [_, starts_block, _] = self.signs_of_header(later);
+            let heads_list = later == 1 && header.width() == 1 && starts_block;
+            self.rows[later].fits(header.width())
+                && (heads_list || signs.into_iter().filter(|&sign| sign).count() > 1)
         });
         rival.map(|later| &self.rows[later])
     }

@@ -32,7 +32,7 @@ pub fn to_json(
         Some(names) => names_as_given(names, &mut rows),
         None => names_from_header(&mut rows, options)?,
     };
-    write(&names, rows, max_body.saturating_mul(MOST_GROWTH).max(ALWAYS_ALLOWED))
+    write(&names, rows, max_body.saturating_mul(MOST_GROWTH).max(ALWAYS_ALLOWED), notes)
 }
 
 /// Nearly any text can be read as a table, an error message too.
@@ -66,6 +66,11 @@ fn table_rows<'a>(text: &'a str, options: &CsvOptions, notes: &mut Notes) -> Res
         notes.push(format!(
             "the CSV's header is line {}, and what is above it was taken for a title",
             header.line
+        ));
+    }
+    if let Some(line) = layout.wordy_first_row.filter(|_| options.skip.is_none()) {
+        notes.push(format!(
+            "line {line} of the CSV may hold names or units, and was read as data; `csv.skip` settles it"
         ));
     }
     rows.trims = first.is_some_and(|row| row.is_padded);
@@ -116,13 +121,14 @@ fn names_from_header(rows: &mut Rows<'_>, options: &CsvOptions) -> Result<Vec<St
     Ok(names)
 }
 
-fn write(names: &[String], rows: Rows<'_>, limit: u64) -> Result<Content, Failure> {
+fn write(names: &[String], rows: Rows<'_>, limit: u64, notes: &mut Notes) -> Result<Content, Failure> {
     let keys: Vec<_> = names.iter().map(|name| format!("{}:", Value::from(name.as_str()))).collect();
     let mut json = vec![b'['];
+    let mut last_row = None;
     for row in rows {
-        let row = row?;
+        let row = last_row.insert(row?);
         if !row.fits(names.len()) {
-            return Err(ragged(&row, names.len()).into());
+            return Err(ragged(row, names.len()).into());
         }
         if json.len() > 1 {
             json.push(b',');
@@ -139,6 +145,15 @@ fn write(names: &[String], rows: Rows<'_>, limit: u64) -> Result<Content, Failur
                 text::size(limit)
             )));
         }
+    }
+    let is_total = |row: &Row<'_>| {
+        ["total", "totals", "sum"].iter().any(|word| row.fields[0].eq_ignore_ascii_case(word))
+    };
+    if let Some(row) = last_row.filter(is_total) {
+        notes.push(format!(
+            "line {} of the CSV looks like a total, and was read as data; jq = '.[:-1]' drops it",
+            row.line
+        ));
     }
     json.push(b']');
     Ok(Content::compact_json(json.into()))
