@@ -17,6 +17,7 @@ mod daemon;
 mod engine;
 mod failure;
 mod files;
+mod hashing;
 mod policy;
 mod process;
 mod query;

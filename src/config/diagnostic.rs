@@ -1,6 +1,7 @@
 //! What is wrong with a config, where, and what to do about it.
 
 use std::cell::{OnceCell, RefCell};
+use std::collections::BTreeMap;
 use std::fmt;
 use std::path::PathBuf;
 use std::sync::LazyLock;
@@ -47,6 +48,8 @@ pub struct Report {
     line_starts: OnceCell<Vec<usize>>,
     found: RefCell<Vec<Diagnostic>>,
     entry_mistakes: RefCell<Vec<Diagnostic>>,
+    /// Each warning, with the first place that it applies to and the number of further ones.
+    warnings: RefCell<BTreeMap<String, (String, usize)>>,
 }
 
 impl Diagnostic {
@@ -88,6 +91,22 @@ impl Report {
         self.entry_mistakes.take()
     }
 
+    pub fn add_warning(&self, place: String, warning: String) {
+        self.warnings
+            .borrow_mut()
+            .entry(warning)
+            .and_modify(|(_, further)| *further += 1)
+            .or_insert((place, 0));
+    }
+
+    pub fn take_warnings(&self) -> Vec<String> {
+        let line = |(warning, (place, further))| match further {
+            0 => format!("{place}, {warning}"),
+            _ => format!("{place} and {further} more, {warning}"),
+        };
+        self.warnings.take().into_iter().map(line).collect()
+    }
+
     pub fn locate(&self, span: &Span, mut diagnostic: Diagnostic) -> Diagnostic {
         let Some((path, text)) = &self.source else { return diagnostic };
         let starts = self
@@ -99,7 +118,8 @@ impl Report {
         let characters_before = |at: usize| line.char_indices().take_while(|(i, _)| start + i < at).count();
         let column = characters_before(span.start);
         let width = characters_before(span.end).saturating_sub(column).max(1);
-        diagnostic.excerpt = Some(Excerpt { text: without_secrets(line), column, width });
+        diagnostic.excerpt =
+            Some(Excerpt { text: without_secrets(&super::template::without_keys(line)), column, width });
         diagnostic.file = Some(path.display().to_string());
         diagnostic.line = Some(number);
         diagnostic

@@ -31,7 +31,7 @@ pub fn warnings(top: &[Field], machine: &Machine) -> Vec<String> {
     for field in top {
         match field.name.as_str() {
             "api" | "client" => {
-                for table in fields_of(&field.node) {
+                for table in field.node.fields() {
                     search.path = vec![&field.name, &table.name];
                     search.table(&table.node);
                 }
@@ -54,7 +54,7 @@ struct Search<'a> {
 
 impl<'a> Search<'a> {
     fn table(&mut self, table: &'a Node) {
-        for field in fields_of(table) {
+        for field in table.fields() {
             self.path.push(&field.name);
             match field.name.as_str() {
                 "on_change" | "on_error" => self.table(&field.node),
@@ -83,10 +83,6 @@ impl<'a> Search<'a> {
             _ => {}
         }
     }
-}
-
-fn fields_of(node: &Node) -> &[Field] {
-    if let Data::Table(fields) = &node.data { fields } else { &[] }
 }
 
 fn advice(source: &str, machine: &Machine) -> Option<String> {

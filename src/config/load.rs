@@ -68,6 +68,7 @@ pub fn load(path: &Path, sources: &mut Sources) -> Result<Config, ConfigError> {
     for document in documents() {
         read_named_tables(document, &mut config, &context, &mut places);
         config.remarks.extend(foreign::warnings(&document.fields, &machine));
+        config.remarks.extend(document.report.take_warnings());
     }
     secrecy::mark_indirect_sources(&mut config.entries, &context.credential_files.take());
     let all = config.entries.iter().map(|entry| (&*entry.name, &**entry)).collect();

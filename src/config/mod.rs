@@ -27,8 +27,9 @@ use serde_json::Value;
 
 pub use diagnostic::{ConfigError, Diagnostic};
 pub use entry::{
-    Argv, Authorization, Body, ClientAuth, Connection, CsvOptions, Defaults, EntrySpec, Expires, Family,
-    Format, FormatOptions, Grant, Hook, JwtSpec, NextPage, OAuth2, Pages, Proxy, RequestSpec, Selection,
+    Argv, Authorization, Aws, Body, ClientAuth, Connection, CsvOptions, Defaults, EntrySpec, Expires, Family,
+    Format, FormatOptions, Grant, HeaderCase, Hook, JwtSpec, NextPage, OAuth2, Pages, Proxy, RequestSpec,
+    Selection, TokenBody,
 };
 pub use graph::check as check_dependencies;
 pub use load::load;
@@ -42,7 +43,7 @@ pub use settings::{
     ClientSettings, HostLimits, Listen, RedisSettings, ServerSettings, ServerTls, StoreSettings,
 };
 pub use sources::Sources;
-pub use template::{Scope, Template, parse_url};
+pub use template::{JsonTemplate, RequestView, Scope, Template, parse_url};
 
 /// A checked `apis.toml`, with the files that it includes.
 pub struct Config {

@@ -81,6 +81,11 @@ impl Node {
         }
     }
 
+    /// Empty unless this is a table.
+    pub fn fields(&self) -> &[Field] {
+        if let Data::Table(fields) = &self.data { fields } else { &[] }
+    }
+
     /// What this is, for "found ..." in a message.
     pub fn kind(&self) -> &'static str {
         match self.data {

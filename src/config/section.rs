@@ -137,6 +137,11 @@ impl<'a> Section<'a> {
         self.report.add_entry_mistake(span, Diagnostic::new(message, fault.remedy).about(&self.path));
     }
 
+    /// Reports what is allowed, but may not do what was meant.
+    pub fn warn(&self, warning: String) {
+        self.report.add_warning(self.place(), warning);
+    }
+
     pub fn at_most_one_of(&self, keys: &[&str]) {
         if let [first, second, ..] = keys.iter().filter(|key| self.has(key)).collect::<Vec<_>>()[..] {
             self.refuse(second, format!("both `{first}` and `{second}` are set"), "keep one of them");

@@ -12,9 +12,10 @@ mod reply;
 mod routes;
 mod web;
 
+use std::collections::HashMap;
 use std::sync::Arc;
 
-use parking_lot::RwLock;
+use parking_lot::{Mutex, RwLock};
 use tokio::sync::{mpsc, oneshot};
 use tokio_rustls::TlsAcceptor;
 
@@ -28,6 +29,7 @@ use crate::config::{Config, ConfigError};
 use crate::engine::Engine;
 use crate::secret::Secret;
 use crate::store::StateFolder;
+use crate::upstream::WayBack;
 use access::Guard;
 use mirrors::Mirrors;
 
@@ -43,6 +45,8 @@ pub struct App {
     admin_key: Secret,
     exposed: bool,
     mirrors: Arc<Mirrors>,
+    /// The browser logins that wait for an answer, by entry.
+    logins: Mutex<HashMap<String, WayBack>>,
 }
 
 /// Whether `[server] tls` would work.
@@ -63,7 +67,16 @@ impl App {
         let exposed = listeners.iter().any(Listener::is_exposed);
         let guard = Guard::new(config, admin_key.clone(), exposed, None).into();
         let tls = config.server.tls.as_ref().map(listener::acceptor).transpose()?.into();
-        Ok(Arc::new(Self { engine, guard, tls, reloads, admin_key, exposed, mirrors }))
+        Ok(Arc::new(Self {
+            engine,
+            guard,
+            tls,
+            reloads,
+            admin_key,
+            exposed,
+            mirrors,
+            logins: Mutex::default(),
+        }))
     }
 
     /// Takes on a new config's keys, rates and certificate, or else nothing of it.

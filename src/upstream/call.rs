@@ -1,28 +1,32 @@
 //! The requests of one refresh: their turns, redirects and limits.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::time::Duration;
 
-use http::header::{COOKIE, LOCATION, SET_COOKIE};
+use http::header::LOCATION;
 use http::{HeaderMap, Method, StatusCode};
 use serde::{Deserialize, Serialize};
 use tokio::time::{Instant, timeout};
 use url::Url;
 use utoipa::ToSchema;
 
+use super::cookies::Jar;
+use super::digest::Handshake;
 use super::hosts::Turn;
 use super::redirect::redirected;
-use super::transport::{Reach, SendError, origin, root_cause};
-use super::{Outgoing, Reply, Upstream, compression, jwt};
-use crate::config::{Connection, EntrySpec, Format, Scope};
-use crate::content::blocking;
+use super::request::Address;
+use super::transport::{Reach, SendError, origin};
+use super::{Outgoing, Reply, Upstream, challenge, jwt};
+use crate::config::{Connection, EntrySpec, Format, HeaderCase, Scope};
 use crate::failure::{Failure, FailureKind};
 use crate::policy::{Moment, Pause};
 use crate::secret::{Fingerprint, MASK, names_a_credential};
 use crate::text;
 
 const MOST_REDIRECTS: usize = 10;
+const LEFT_BEHIND: &str = "a redirect led to this other origin, which gets none of the entry's headers, credentials or \
+    body; if you trust it with them, set `url` to the address there";
 
 /// The end of the pause that covers an account, if one does.
 pub type PausedUntil<'a> = &'a (dyn Fn(Fingerprint) -> Option<Moment> + Sync);
@@ -60,6 +64,7 @@ pub struct Call<'a> {
     pub in_doubt: bool,
     /// For the status: what had to be mended or guessed in the replies.
     pub mended: BTreeSet<String>,
+    pub(super) jar: Jar,
     turn: Option<(url::Origin, Turn)>,
     pub(super) bytes_left: u64,
 }
@@ -88,6 +93,7 @@ impl<'a> Call<'a> {
             held_until: None,
             in_doubt: false,
             mended: BTreeSet::new(),
+            jar: Jar::default(),
             turn: None,
             bytes_left: spec.request.max_body,
         }
@@ -101,7 +107,11 @@ impl<'a> Call<'a> {
 
     /// The entry's own URL, without `query`.
     pub fn url(&mut self) -> Result<Url, Failure> {
-        self.scope.now = self.upstream.clock.wall();
+        self.scope.begin_request(self.upstream.clock.wall());
+        self.render_url()
+    }
+
+    pub(super) fn render_url(&mut self) -> Result<Url, Failure> {
         let url = self
             .spec
             .request
@@ -110,7 +120,7 @@ impl<'a> Call<'a> {
             .ok_or_else(|| FailureKind::Template.because("`url` is missing"))?;
         // The URL may have `{{ jwt }}` in it; a grant's JWT needs the URL first, and is signed later.
         if let Some(spec) = self.spec.request.jwt.as_deref().filter(|_| self.spec.request.oauth2.is_none()) {
-            self.scope.jwt = Some(jwt::sign(spec, &self.scope, [])?);
+            self.scope.jwt = Some(jwt::sign(spec, jwt::Dating::of(&self.spec.request), &self.scope, [])?);
         }
         url.render(&self.scope)
     }
@@ -135,38 +145,62 @@ impl<'a> Call<'a> {
     /// Sends `request`, follows its redirects, and decodes the reply as `format`.
     pub async fn send(&mut self, mut request: Outgoing, format: Format) -> Result<Reply, Failure> {
         let home = request.url.origin();
-        let mut cookies = BTreeMap::new();
+        let had_own_parts = !request.headers.is_empty() || self.spec.request.authorization.is_some();
         let mut time_left = self.spec.request.timeout;
+        let mut has_left_home = false;
         self.in_doubt = false;
+        if !request.is_sequel {
+            self.jar = Jar::default();
+        }
         for _ in 0..=MOST_REDIRECTS {
-            let mut connection = self.spec.request.connection.clone();
-            if let Some(connection) =
-                connection.as_mut().filter(|_| self.is_third_party || request.url.origin() != home)
-            {
-                // A client certificate is a credential like any other.
-                Arc::make_mut(connection).identity = None;
-            }
-            let hop = Box::pin(self.exchange(&request, connection.as_ref(), &mut time_left)).await?;
-            if request.url.origin() == home {
-                self.keep_cookies(&hop.headers, &mut cookies);
-            }
+            let is_home = request.url.origin() == home;
+            has_left_home |= !is_home;
+            let connection = self.connection(is_home);
+            let hop = Box::pin(self.meet_challenges(&request, connection.as_ref(), &mut time_left)).await?;
             let Some(location) = self.location(&hop) else {
                 let Hop { status, headers, body, sent_at } = hop;
                 let received_at = self.upstream.clock.now();
                 let read_as = if request.method == Method::HEAD { StatusCode::NO_CONTENT } else { status };
                 let body = self.decode(read_as, &headers, body, format).await;
-                return Ok(Reply { url: request.url, status, headers, cookies, body, sent_at, received_at });
+                let remedy = match status.as_u16() {
+                    400.. if has_left_home && had_own_parts => Some(LEFT_BEHIND),
+                    401 if request.address != Address::Foreign => {
+                        challenge::remedy(&headers, self.spec.request.authorization.as_deref())
+                    }
+                    _ => None,
+                };
+                let cookies = self.jar.set_by(&home);
+                return Ok(Reply {
+                    url: request.url,
+                    status,
+                    headers,
+                    cookies,
+                    body,
+                    sent_at,
+                    received_at,
+                    remedy,
+                });
             };
             request = redirected(request, hop.status, &location)?;
-            if request.url.origin() == home && !cookies.is_empty() && !request.headers.contains_key(COOKIE) {
-                let pairs: Vec<_> = cookies.iter().map(|(name, value)| format!("{name}={value}")).collect();
-                request.set_header(COOKIE, &pairs.join("; "))?;
-            }
         }
         Err(FailureKind::Redirect.because(format!(
             "{} went past the limit of {MOST_REDIRECTS} redirects; set `url` to the final address",
             origin(&request.url)
         )))
+    }
+
+    fn connection(&self, is_home: bool) -> Option<Arc<Connection>> {
+        let mut connection = self.spec.request.connection.clone();
+        if let Some(connection) = connection.as_mut().filter(|_| self.is_third_party || !is_home) {
+            // A client certificate is a credential like any other.
+            Arc::make_mut(connection).identity = None;
+        }
+        let hooks = self.spec.outputs.as_ref().filter(|_| self.is_third_party);
+        let header_case = hooks.map_or(self.spec.request.header_case, |hooks| hooks.header_case);
+        if header_case != HeaderCase::default() {
+            Arc::make_mut(connection.get_or_insert_default()).header_case = header_case;
+        }
+        connection
     }
 
     fn location(&self, hop: &Hop) -> Option<String> {
@@ -178,14 +212,21 @@ impl<'a> Call<'a> {
             .map(|location| String::from_utf8_lossy(location.as_bytes()).into())
     }
 
-    fn keep_cookies(&self, headers: &HeaderMap, cookies: &mut BTreeMap<String, String>) {
-        let lines = headers.get_all(SET_COOKIE).into_iter().filter_map(|line| line.to_str().ok());
-        for cookie in lines.filter_map(|line| cookie::Cookie::parse(line).ok()) {
-            self.scope.redactor().learn(cookie.value());
-            if cookie.max_age().is_some_and(|age| !age.is_positive()) {
-                cookies.remove(cookie.name());
-            } else {
-                cookies.insert(cookie.name().into(), cookie.value().into());
+    /// Sends `request`, and again with the answer if it has `digest` and the server asks for one.
+    async fn meet_challenges(
+        &mut self,
+        request: &Outgoing,
+        connection: Option<&Arc<Connection>>,
+        time_left: &mut Duration,
+    ) -> Result<Hop, Failure> {
+        let mut handshake = self.digest_handshake(request)?;
+        loop {
+            let hop = self.exchange(request, connection, handshake.as_ref(), time_left).await?;
+            if !handshake
+                .as_mut()
+                .is_some_and(|handshake| handshake.continues(request, hop.status, &hop.headers))
+            {
+                return Ok(hop);
             }
         }
     }
@@ -195,21 +236,25 @@ impl<'a> Call<'a> {
         &mut self,
         request: &Outgoing,
         connection: Option<&Arc<Connection>>,
+        handshake: Option<&Handshake<'_>>,
         time_left: &mut Duration,
     ) -> Result<Hop, Failure> {
-        self.note("request", || describe(request));
         let mut may_resend = request.method.is_idempotent() && self.spec.request.oauth2.is_none();
         loop {
             let turn = self.wait_turn(&request.url).await?;
+            let leaving = self.finish(request, handshake)?;
+            self.note("request", || describe(&leaving));
             let began = Instant::now();
             let was_in_doubt = std::mem::replace(&mut self.in_doubt, true);
-            let result = timeout(*time_left, self.read(request, connection, &turn)).await.map_err(|_| {
-                FailureKind::Timeout.because(format!(
-                    "{} gave no whole reply within the `timeout` of {}",
-                    origin(&request.url),
-                    text::duration(self.spec.request.timeout)
-                ))
-            })?;
+            let result = timeout(*time_left, self.read(leaving, &request.url, connection, &turn))
+                .await
+                .map_err(|_| {
+                    FailureKind::Timeout.because(format!(
+                        "{} gave no whole reply within the `timeout` of {}",
+                        origin(&request.url),
+                        text::duration(self.spec.request.timeout)
+                    ))
+                })?;
             *time_left = time_left.saturating_sub(began.elapsed());
             match result {
                 Ok(hop) => {
@@ -231,65 +276,30 @@ impl<'a> Call<'a> {
 
     async fn read(
         &mut self,
-        request: &Outgoing,
+        request: Outgoing,
+        url: &Url,
         connection: Option<&Arc<Connection>>,
         turn: &Turn,
     ) -> Result<Hop, SendError> {
-        let mut wire = reqwest::Request::new(request.method.clone(), request.url.clone());
-        *wire.headers_mut() = request.headers.clone();
-        *wire.body_mut() = request.body.clone().map(Into::into);
-        if request.body.is_none() && matches!(request.method, Method::POST | Method::PUT | Method::PATCH) {
-            wire.headers_mut().insert(http::header::CONTENT_LENGTH, 0.into());
-        }
         let Upstream { transport, clock, .. } = self.upstream;
         let sent_at = clock.now();
         // A refresh token that never left must not count as one whose reply was lost.
         let connect_within =
             self.spec.request.oauth2.as_ref().map(|_| self.spec.request.timeout.mul_f64(0.75));
-        let mut response = transport.send(connection, connect_within, wire).await?;
+        let mut response = transport.send(connection, connect_within, request.into()).await?;
         turn.answered();
         let (status, headers) = (response.status(), std::mem::take(response.headers_mut()));
         let their_time = super::reply::upstream_time(&headers, clock.to_wall(sent_at), clock.wall()).0;
-        self.heed_limits(&request.url, status, &headers, their_time);
+        self.heed_limits(url, status, &headers, their_time);
+        self.jar.store(url, &headers, their_time, &self.scope);
 
-        let body = self.read_body(response, &headers, &request.url).await;
+        let body = self.read_body(response, &headers, url).await;
         Ok(Hop {
             status,
             headers,
             body: body.map_err(|failure| SendError { failure, reach: Reach::Unknown })?,
             sent_at,
         })
-    }
-
-    async fn read_body(
-        &mut self,
-        mut response: reqwest::Response,
-        headers: &HeaderMap,
-        url: &Url,
-    ) -> Result<Vec<u8>, Failure> {
-        let broken = |cause: String| {
-            FailureKind::Network
-                .because(format!("the reply from {} broke off or is corrupt: {cause}", origin(url)))
-        };
-        let (limit, mut body) = (self.bytes_left, Vec::new());
-        while body.len() as u64 <= limit
-            && let Some(chunk) = response.chunk().await.map_err(|error| broken(root_cause(&error)))?
-        {
-            body.extend_from_slice(&chunk);
-        }
-        let codings = compression::codings(headers);
-        if !codings.is_empty() && (1..=limit).contains(&(body.len() as u64)) {
-            body = blocking(move || compression::unpack(body, &codings, limit))
-                .await
-                .map_err(|error| broken(error.to_string()))?;
-        }
-        self.bytes_left = limit.checked_sub(body.len() as u64).ok_or_else(|| {
-            let limit = text::size(self.spec.request.max_body);
-            FailureKind::TooLarge.because(format!(
-                "the reply is larger than the `max_body` of {limit}; raise it, or ask for less"
-            ))
-        })?;
-        Ok(body)
     }
 }
 

@@ -80,14 +80,26 @@ async fn fetch_metadata(call: &mut Call<'_>, issuer: &Url) -> Result<Metadata, F
 
 /// RFC 8414, section 3.3: a document that names another issuer must not be used.
 fn own_metadata(metadata: Metadata, issuer: &Url) -> Result<Metadata, Failure> {
-    let is_same = |named: &str| {
-        parse_url(named)
-            .is_ok_and(|url| url.as_str().trim_end_matches('/') == issuer.as_str().trim_end_matches('/'))
+    let Some(named) = metadata.issuer.as_deref().filter(|named| !is_name_of(issuer, named)) else {
+        return Ok(metadata);
     };
-    match metadata.issuer.as_deref().filter(|named| !is_same(named)) {
-        Some(other) => Err(FailureKind::Oauth.because(format!(
-            "the discovery document is that of the issuer {other}; set `oauth2.issuer` to that, or set `url` to the token endpoint"
-        ))),
-        None => Ok(metadata),
+    let by_hand = "set `url` to the token endpoint, and for a login `oauth2.authorize_url` or `device_url`";
+    let remedy = if named.contains('{') {
+        by_hand.into()
+    } else {
+        format!("set `oauth2.issuer` to that, or {by_hand}")
+    };
+    Err(FailureKind::Oauth.because(format!("the discovery document is that of the issuer {named}; {remedy}")))
+}
+
+/// Entra's `common` and `organizations` serve every tenant, and name themselves with `{tenantid}` in the path.
+fn is_name_of(issuer: &Url, named: &str) -> bool {
+    fn segments(url: &Url) -> std::str::Split<'_, char> {
+        url.as_str().trim_end_matches('/').split('/')
     }
+    let fits = |(named, own): (&str, &str)| named == own || named.eq_ignore_ascii_case("%7Btenantid%7D");
+    parse_url(named).is_ok_and(|named| {
+        segments(&named).count() == segments(issuer).count()
+            && segments(&named).zip(segments(issuer)).all(fits)
+    })
 }

@@ -9,14 +9,38 @@ use serde_json::{Map, Value};
 use tokio_rustls::rustls::pki_types::PrivateKeyDer;
 use tokio_rustls::rustls::pki_types::pem::PemObject;
 
-use crate::config::{JwtSpec, Scope};
+use crate::config::{Body, ClientAuth, JsonTemplate, JwtSpec, RequestSpec, Scope};
 use crate::failure::{Failure, FailureKind};
 use crate::secret::Secret;
 
-/// An issuer whose clock is behind ours refuses a JWT from its future.
-const BACKDATING: Duration = Duration::from_secs(60);
-/// Google, for one, refuses a longer span from `iat` to `exp`.
-const USUAL_LONGEST: Duration = Duration::from_secs(3600);
+/// How a JWT is dated. An issuer whose clock is behind ours refuses one from its future.
+#[derive(Clone, Copy)]
+pub struct Dating {
+    backdating: Duration,
+    /// The most from `iat` to `exp`, unless `lifetime` asks for more.
+    longest: Duration,
+}
+
+impl Dating {
+    /// GitHub advises a minute, and Google refuses more than an hour.
+    const USUAL: Self = Self { backdating: Duration::from_secs(60), longest: Duration::from_secs(3600) };
+    /// Keycloak refuses an `iat` more than a minute old, and Auth0 a life of more than five.
+    const CLIENT_ASSERTION: Self =
+        Self { backdating: Duration::from_secs(30), longest: Duration::from_secs(300) };
+
+    pub fn of(request: &RequestSpec) -> Self {
+        let by_oauth2 =
+            request.oauth2.as_ref().is_some_and(|oauth2| oauth2.client_auth == ClientAuth::PrivateKeyJwt);
+        let by_hand = match request.body.as_deref() {
+            Some(Body::Form(form)) => form.iter().any(|(name, _)| name == "client_assertion"),
+            Some(Body::Json(JsonTemplate::Object(fields))) => {
+                fields.iter().any(|(name, _)| name == "client_assertion")
+            }
+            _ => false,
+        };
+        if by_oauth2 || by_hand { Self::CLIENT_ASSERTION } else { Self::USUAL }
+    }
+}
 
 #[derive(Deserialize)]
 struct ServiceAccount {
@@ -28,6 +52,7 @@ struct ServiceAccount {
 /// `implied` claims apply where neither `claims` nor a service-account file has them.
 pub fn sign<'a>(
     spec: &JwtSpec,
+    dating: Dating,
     scope: &Scope,
     implied: impl IntoIterator<Item = (&'a str, &'a str)>,
 ) -> Result<String, Failure> {
@@ -37,8 +62,8 @@ pub fn sign<'a>(
     let key_id = spec.key_id.as_ref().map(|id| id.render(scope)).transpose()?;
     header.kid = key_id.or_else(|| account.as_ref()?.private_key_id.clone());
 
-    let issued = scope.now - BACKDATING;
-    let expires = (scope.now + spec.lifetime).min(issued + spec.lifetime.max(USUAL_LONGEST));
+    let issued = scope.now - dating.backdating;
+    let expires = (scope.now + spec.lifetime).min(issued + spec.lifetime.max(dating.longest));
     let mut claims: Map<_, _> =
         implied.into_iter().map(|(name, value)| (name.into(), value.into())).collect();
     claims.extend(

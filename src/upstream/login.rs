@@ -1,22 +1,19 @@
 //! The two flows that need a person: the browser's (RFC 7636 and 8252) and the device's (RFC 8628).
 
-use std::collections::HashMap;
 use std::time::Duration;
 
 use aws_lc_rs::digest::{SHA256, digest};
-use axum::extract::Query;
 use base64::Engine;
 use base64::engine::general_purpose::URL_SAFE_NO_PAD;
-use http::{Method, StatusCode, Uri};
+use http::Method;
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
-use tokio::net::TcpListener;
-use tokio::sync::mpsc;
 use tokio::time::{Instant, sleep};
 use tokio_util::sync::CancellationToken;
 use url::Url;
 use utoipa::ToSchema;
 
+use super::browser_return::{BrowserReturn, WayBack};
 use super::discovery::discover;
 use super::request::{Parameters, render_parameters};
 use super::{Call, Outgoing, TokenEndpoint, TokenReply};
@@ -33,6 +30,9 @@ pub struct Prompt {
     pub url: String,
     /// For the device flow.
     pub user_code: Option<String>,
+    /// For the browser flow.
+    #[serde(skip)]
+    pub way_back: Option<WayBack>,
 }
 
 /// `abandoned` ends the waiting, and never an exchange.
@@ -99,17 +99,19 @@ async fn browser(
     prompt: impl FnOnce(Prompt),
     abandoned: &CancellationToken,
 ) -> Result<TokenReply, Failure> {
-    let (listener, redirect_url) = listen(endpoint.oauth2.redirect_url.as_deref()).await?;
-    let (state, verifier) = (Secret::random(), Secret::random());
-    let challenge = URL_SAFE_NO_PAD.encode(digest(&SHA256, verifier.expose().as_bytes()));
+    let mut browser_return = BrowserReturn::open(endpoint.oauth2.redirect_url.as_deref()).await;
+    let (redirect_url, way_back) = (browser_return.redirect_url.clone(), browser_return.way_back.clone());
     let mut query = parameters([
         ("response_type", "code"),
         ("client_id", endpoint.client_id.as_deref().unwrap_or("")),
         ("redirect_uri", &redirect_url),
-        ("state", state.expose()),
-        ("code_challenge", &challenge),
-        ("code_challenge_method", "S256"),
+        ("state", way_back.state.expose()),
     ]);
+    let verifier = endpoint.oauth2.pkce.then(Secret::random);
+    if let Some(verifier) = &verifier {
+        let challenge = URL_SAFE_NO_PAD.encode(digest(&SHA256, verifier.expose().as_bytes()));
+        query.extend(parameters([("code_challenge", &challenge), ("code_challenge_method", "S256")]));
+    }
     query.extend(endpoint.scope(&call.scope)?);
     if let Some(Body::Form(own)) = call.spec.request.body.as_deref() {
         // These choose the token's API, and must be asked for here. The rest of `form` may be secret.
@@ -123,10 +125,11 @@ async fn browser(
     }
     let mut link = Outgoing::new(Method::GET, authorize_url);
     query.iter().for_each(|(name, value)| link.add_query(name, value));
-    prompt(Prompt { url: link.url.into(), user_code: None });
+    prompt(Prompt { url: link.url.into(), user_code: None, way_back: Some(way_back) });
 
     let returned =
-        abandoned.run_until_cancelled(tokio::time::timeout(PATIENCE, await_return(listener, state))).await;
+        abandoned.run_until_cancelled(tokio::time::timeout(PATIENCE, browser_return.answer())).await;
+    drop(browser_return);
     let returned = returned
         .and_then(Result::ok)
         .flatten()
@@ -137,57 +140,13 @@ async fn browser(
         return Err(failed(format!("the issuer refused the login ({})", words.join(": "))));
     };
     call.scope.redactor().learn(code);
-    call.scope.redactor().learn(verifier.expose());
-    let form = [
-        ("grant_type", "authorization_code"),
-        ("code", code),
-        ("redirect_uri", &redirect_url),
-        ("code_verifier", verifier.expose()),
-    ];
-    exchange(call, endpoint, &endpoint.url, parameters(form)).await
-}
-
-async fn listen(configured: Option<&str>) -> Result<(TcpListener, String), Failure> {
-    let url = configured.and_then(|url| Url::parse(url).ok());
-    let host = if url.as_ref().and_then(Url::host_str) == Some("[::1]") { "::1" } else { "127.0.0.1" };
-    let port = url.as_ref().and_then(Url::port_or_known_default).unwrap_or(0);
-    let unusable = |error| {
-        failed(format!(
-            "cannot listen on port {port} for the browser's return: {error}; free it, or change `oauth2.redirect_url`"
-        ))
-    };
-    let listener = TcpListener::bind((host, port)).await.map_err(unusable)?;
-    let chosen = listener.local_addr().map_err(unusable)?.port();
-    let redirect_url = match configured {
-        Some(url) if port == 0 => url.replacen(":0", &format!(":{chosen}"), 1),
-        Some(url) => url.into(),
-        None => format!("http://127.0.0.1:{chosen}/callback"),
-    };
-    Ok((listener, redirect_url))
-}
-
-/// The query of the first request that has the right `state`. Any other is turned away, and changes nothing.
-async fn await_return(listener: TcpListener, state: Secret) -> Option<HashMap<String, String>> {
-    let (sender, mut returns) = mpsc::channel(1);
-    let pages = axum::Router::new().fallback(async move |uri: Uri| {
-        let query: HashMap<String, String> =
-            Query::try_from_uri(&uri).map(|query| query.0).unwrap_or_default();
-        if !query.get("state").is_some_and(|given| state.matches(given.as_bytes())) {
-            return (
-                StatusCode::BAD_REQUEST,
-                "This is not the login that freshd is waiting for: its `state` is wrong.\n",
-            );
-        }
-        sender.try_send(query).ok();
-        (
-            StatusCode::OK,
-            "freshd has the issuer's answer. You can close this tab and go back to the terminal.\n",
-        )
-    });
-    let done = CancellationToken::new();
-    let _stop_serving = done.clone().drop_guard();
-    tokio::spawn(axum::serve(listener, pages).with_graceful_shutdown(done.cancelled_owned()).into_future());
-    returns.recv().await
+    let mut form =
+        parameters([("grant_type", "authorization_code"), ("code", code), ("redirect_uri", &redirect_url)]);
+    if let Some(verifier) = &verifier {
+        call.scope.redactor().learn(verifier.expose());
+        form.extend(parameters([("code_verifier", verifier.expose())]));
+    }
+    exchange(call, endpoint, &endpoint.url, form).await
 }
 
 async fn device(
@@ -214,7 +173,7 @@ async fn device(
         return Err(started.failure());
     };
     call.scope.redactor().learn(device_code);
-    prompt(Prompt { url, user_code: text("user_code") });
+    prompt(Prompt { url, user_code: text("user_code"), way_back: None });
 
     let deadline = Instant::now() + seconds("expires_in").unwrap_or(PATIENCE);
     let mut interval = seconds("interval").unwrap_or(Duration::from_secs(5));

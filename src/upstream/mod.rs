@@ -1,9 +1,18 @@
 //! An entry's request to a decoded reply: templates, grants, pages and host limits. It knows no store.
 
+mod aws;
+mod body;
+mod browser_return;
 mod call;
+mod challenge;
+mod client;
 mod compression;
+mod cookies;
 mod decode;
+mod diagnosis;
+mod digest;
 mod discovery;
+mod ending;
 mod hosts;
 mod jwt;
 mod login;
@@ -11,15 +20,20 @@ mod oauth;
 mod pages;
 mod quotas;
 mod redirect;
+mod repair;
 mod reply;
 mod request;
+mod signing;
+mod tls;
 mod token_reply;
 mod transport;
 
 use std::sync::Arc;
 
+pub use browser_return::WayBack;
 pub use call::{Call, Step};
 pub use decode::{Shape, better_format, check_xml_lists};
+pub use diagnosis::root_cause;
 pub use hosts::{Hosts, SharedPace};
 pub use login::{Prompt, log_in};
 pub use oauth::TokenEndpoint;
@@ -27,7 +41,7 @@ pub use pages::Pager;
 pub use reply::{Reply, Validators};
 pub use request::{Outgoing, account_of};
 pub use token_reply::TokenReply;
-pub use transport::{Network, Transport, root_cause};
+pub use transport::{Network, Transport};
 #[cfg(test)]
 pub use transport::{Reach, SendError};
 
@@ -40,16 +54,13 @@ pub struct Upstream {
     pub clock: Clock,
     discovered: discovery::Discovered,
     quotas: quotas::KnownQuotas,
+    digests: digest::Sessions,
+    timestamps: signing::Timestamps,
 }
 
 impl Upstream {
     pub fn new(transport: Arc<dyn Transport>, hosts: Hosts, clock: Clock) -> Self {
-        Self {
-            transport,
-            hosts,
-            clock,
-            discovered: discovery::Discovered::default(),
-            quotas: quotas::KnownQuotas::default(),
-        }
+        let (discovered, quotas, digests, timestamps) = Default::default();
+        Self { transport, hosts, clock, discovered, quotas, digests, timestamps }
     }
 }

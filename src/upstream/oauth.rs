@@ -1,14 +1,16 @@
 //! OAuth 2 token requests (RFC 6749 and 7523).
 
 use http::HeaderValue;
-use http::header::ACCEPT;
+use http::header::{ACCEPT, CONTENT_TYPE};
+use indexmap::IndexMap;
+use serde_json::Value;
 use url::Url;
 
 use super::discovery::discover;
-use super::request::{Parameters, render_parameters};
+use super::request::{Address, Parameters, render_parameters};
 use super::transport::origin;
 use super::{Call, Outgoing, jwt};
-use crate::config::{Body, ClientAuth, Grant, OAuth2, Scope, Template};
+use crate::config::{Body, ClientAuth, Grant, OAuth2, Scope, Template, TokenBody};
 use crate::failure::{Failure, FailureKind};
 use crate::secret::{Fingerprint, Secret};
 
@@ -96,17 +98,26 @@ impl<'a> TokenEndpoint<'a> {
         let client = self.client_id.as_deref();
         let implied =
             [("aud", Some(self.url.as_str())), ("iss", client), ("sub", client.filter(|_| own_subject))];
-        jwt::sign(spec, &call.scope, implied.into_iter().filter_map(|(name, value)| Some((name, value?))))
+        let implied = implied.into_iter().filter_map(|(name, value)| Some((name, value?)));
+        jwt::sign(spec, jwt::Dating::of(&call.spec.request), &call.scope, implied)
     }
 
     /// A request to `url` with `form`, the entry's own parameters, and the client's authentication.
+    /// A refresh goes to `oauth2.refresh_url` instead, where there is one.
     pub fn request(&self, call: &mut Call<'_>, url: Url, mut form: Parameters) -> Result<Outgoing, Failure> {
-        call.scope.now = call.upstream.clock.wall();
+        call.scope.begin_request(call.upstream.clock.wall());
         if call.spec.request.jwt.is_some() {
             call.scope.jwt = Some(self.assertion(call)?);
         }
         let (spec, scope) = (&call.spec.request, &call.scope);
-        let mut request = Outgoing::render(spec, url, scope)?;
+        let is_refresh = form.iter().any(|(name, value)| name == "grant_type" && value == "refresh_token");
+        let url = self
+            .oauth2
+            .refresh_url
+            .as_ref()
+            .filter(|_| is_refresh)
+            .map_or(Ok(url), |url| url.render(scope))?;
+        let mut request = Outgoing { address: Address::Given, ..Outgoing::render(spec, url, scope)? };
         request.headers.entry(ACCEPT).or_insert(HeaderValue::from_static("application/json"));
         let client_id = self.client_id.clone();
         let mut add =
@@ -139,7 +150,25 @@ impl<'a> TokenEndpoint<'a> {
             form.retain(|(name, _)| !own.iter().any(|(replaced, _)| replaced == name));
             form.extend(own);
         }
-        request.set_form(&form);
+        match self.oauth2.body {
+            TokenBody::Form => request.set_form(&form),
+            TokenBody::Json => {
+                // The entry's `form` has labelled the body as a form.
+                if !spec.headers.iter().any(|(name, _)| name == CONTENT_TYPE) {
+                    request.headers.remove(CONTENT_TYPE);
+                }
+                request.set_body("application/json", json_object(form).to_string());
+            }
+        }
         Ok(request)
     }
+}
+
+/// A name that repeats gets an array.
+fn json_object(parameters: Parameters) -> Value {
+    let mut grouped = IndexMap::<_, Vec<_>>::new();
+    parameters.into_iter().for_each(|(name, value)| grouped.entry(name).or_default().push(value));
+    let one_or_all =
+        |values: Vec<String>| <[String; 1]>::try_from(values).map_or_else(Value::from, |[one]| one.into());
+    grouped.into_iter().map(|(name, values)| (name, one_or_all(values))).collect()
 }

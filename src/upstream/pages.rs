@@ -36,12 +36,8 @@ impl<'a> Pager<'a> {
     /// Numbers the first request, unless the user has.
     pub fn begin(&self, request: &mut Outgoing) {
         match &self.pages.next {
-            NextPage::Number { param } if number_in(request, param).is_none() => {
-                request.replace_query(param, "1")
-            }
-            NextPage::Offset { param } if number_in(request, param).is_none() => {
-                request.replace_query(param, "0")
-            }
+            NextPage::Number { param } if number_in(request, param).is_none() => request.set_page(param, "1"),
+            NextPage::Offset { param } if number_in(request, param).is_none() => request.set_page(param, "0"),
             _ => {}
         }
     }
@@ -77,13 +73,13 @@ impl<'a> Pager<'a> {
                         "the next page is on another origin, which gets none of this entry's requests",
                     ));
                 }
-                request.url = url;
+                request.follow(url);
             }
-            (NextPage::Cursor { param, .. }, Some(cursor)) => request.replace_query(param, &cursor),
+            (NextPage::Cursor { param, .. }, Some(cursor)) => request.set_page(param, &cursor),
             (NextPage::Number { param } | NextPage::Offset { param }, _) if page.count > 0 => {
                 let step = if matches!(self.pages.next, NextPage::Number { .. }) { 1 } else { page.count };
                 let next = number_in(&request, param).unwrap_or(0).saturating_add(step);
-                request.replace_query(param, &next.to_string());
+                request.set_page(param, &next.to_string());
             }
             _ => return Ok(None),
         }
@@ -97,6 +93,7 @@ impl<'a> Pager<'a> {
                 self.pages.max
             )));
         }
+        request.is_sequel = true;
         Ok(Some(request))
     }
 

@@ -26,5 +26,6 @@ pub fn redirected(mut request: Outgoing, status: StatusCode, location: &str) -> 
     if url.origin() != request.url.origin() {
         return Ok(Outgoing::new(request.method, url));
     }
-    Ok(Outgoing { url, ..request })
+    request.follow(url);
+    Ok(request)
 }

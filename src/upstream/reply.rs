@@ -30,6 +30,8 @@ pub struct Reply {
     pub body: Decoded,
     pub sent_at: Moment,
     pub received_at: Moment,
+    /// What to do about a refusal, where the way of the request shows more than the status does.
+    pub remedy: Option<&'static str>,
 }
 
 /// What makes the next request conditional.
@@ -84,13 +86,14 @@ impl Reply {
     pub fn status_failure(&self) -> Failure {
         let said = self.complaint().map(|words| format!(" ({words})")).unwrap_or_default();
         let answer = format!("{} answered {}{said}", origin(&self.url), self.status);
+        let advise = |usual| format!("{answer}; {}", self.remedy.unwrap_or(usual));
         match self.status.as_u16() {
-            401 => FailureKind::Unauthorized.because(format!("{answer}; check the entry's credential")),
+            401 => FailureKind::Unauthorized.because(advise("check the entry's credential")),
             429 => FailureKind::RateLimited
                 .because(format!("{answer}; poll less often, or give the [host] a `rate`")),
             408 | 500.. => FailureKind::Status.because(answer).passing(),
             _ => FailureKind::Status
-                .because(format!("{answer}; check the request, or list the status in `accept_status`")),
+                .because(advise("check the request, or list the status in `accept_status`")),
         }
     }
 }

@@ -3,10 +3,10 @@
 use base64::Engine;
 use base64::engine::general_purpose::STANDARD;
 use bytes::Bytes;
-use http::header::{AUTHORIZATION, CONTENT_TYPE};
+use http::header::{AUTHORIZATION, CONTENT_LENGTH, CONTENT_TYPE, HOST};
 use http::{HeaderMap, HeaderName, HeaderValue, Method};
 use percent_encoding::{percent_decode_str, utf8_percent_encode};
-use url::Url;
+use url::{Position, Url};
 
 use crate::config::{Authorization, Body, RequestSpec, Scope, Template, host_of};
 use crate::failure::{Failure, FailureKind};
@@ -21,23 +21,57 @@ pub struct Outgoing {
     pub url: Url,
     pub headers: HeaderMap,
     pub body: Option<Bytes>,
+    pub(super) address: Address,
+    /// The parameter that chooses the page, and its value.
+    pub(super) page: Option<(String, String)>,
+    /// A further page of a fetch, which gets the cookies of the earlier ones.
+    pub(super) is_sequel: bool,
+}
+
+/// Where a request's URL comes from, which decides how it is signed.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Address {
+    /// The entry's `url` and `query`.
+    Own,
+    /// A link, a redirect or a token endpoint, with the entry's credentials.
+    Given,
+    /// Not the entry's request, so it has none of its credentials.
+    Foreign,
 }
 
 impl Outgoing {
     pub fn new(method: Method, url: Url) -> Self {
-        Self { method, url, headers: HeaderMap::new(), body: None }
+        let headers = HeaderMap::new();
+        Self { method, url, headers, body: None, address: Address::Foreign, page: None, is_sequel: false }
     }
 
+    /// What depends on `request` is left out, and added as the request leaves.
     pub fn render(spec: &RequestSpec, url: Url, scope: &Scope) -> Result<Self, Failure> {
-        let mut request = Self::new(spec.method.clone(), url);
-        for (name, value) in render_parameters(&spec.query, scope)? {
+        let is_known = |template: &Template| !(spec.is_signed && template.uses_request());
+        let mut request = Self { address: Address::Own, ..Self::new(spec.method.clone(), url) };
+        for parameter in spec.query.iter().filter(|(_, value)| is_known(value)) {
+            let (name, value) = render_parameter(parameter, scope)?;
             request.add_query(&name, &value);
         }
-        request.add_headers(&spec.headers, scope)?;
+        request.add_headers(spec.headers.iter().filter(|(_, value)| is_known(value)), scope)?;
         match spec.authorization.as_deref() {
+            Some(Authorization::Bearer(token)) if !is_known(token) => {}
+            authorization => request.authorize(authorization, scope)?,
+        }
+        request.add_body(spec, scope)?;
+        request.guard_url(scope)?;
+        Ok(request)
+    }
+
+    /// Digest and AWS have their turn as the request leaves.
+    pub(super) fn authorize(
+        &mut self,
+        authorization: Option<&Authorization>,
+        scope: &Scope,
+    ) -> Result<(), Failure> {
+        match authorization {
             Some(Authorization::Bearer(token)) => {
-                request
-                    .set_header(AUTHORIZATION, &format!("Bearer {}", token.render_secret(scope)?.trim()))?;
+                self.set_header(AUTHORIZATION, &format!("Bearer {}", token.render_secret(scope)?.trim()))
             }
             Some(Authorization::Basic { user, password }) => {
                 let password = password.as_ref().map(|password| password.render_secret(scope)).transpose()?;
@@ -47,23 +81,33 @@ impl Outgoing {
                 } else {
                     user.render(scope)
                 }?;
-                request.set_basic(&user, &password.unwrap_or_default(), scope)?;
+                self.set_basic(&user, &password.unwrap_or_default(), scope)
             }
-            None => {}
+            Some(Authorization::Digest { .. } | Authorization::Aws(_)) | None => Ok(()),
         }
-        match spec.body.as_deref() {
-            Some(Body::Json(json)) => request.set_body("application/json", json.render(scope)?.to_string()),
-            Some(Body::Form(form)) => request.set_form(&render_parameters(form, scope)?),
-            Some(Body::Text(text)) => {
-                request.set_body("text/plain; charset=utf-8", text.render_secret(scope)?)
-            }
-            None => {}
-        }
-        request.guard_url(scope)?;
-        Ok(request)
     }
 
-    pub fn add_headers(&mut self, headers: &[(HeaderName, Template)], scope: &Scope) -> Result<(), Failure> {
+    pub(super) fn add_body(&mut self, spec: &RequestSpec, scope: &Scope) -> Result<(), Failure> {
+        match spec.body.as_deref() {
+            Some(Body::Json(json)) => self.set_body("application/json", json.render(scope)?.to_string()),
+            Some(Body::Form(form)) => self.set_form(&render_parameters(form, scope)?),
+            Some(Body::Text(text)) => self.set_body("text/plain; charset=utf-8", text.render_secret(scope)?),
+            None => {}
+        }
+        Ok(())
+    }
+
+    /// As the `Host` header has it.
+    pub(super) fn host(&self) -> &str {
+        let given = self.headers.get(HOST).and_then(|host| host.to_str().ok());
+        given.unwrap_or(&self.url[Position::BeforeHost..Position::AfterPort])
+    }
+
+    pub fn add_headers<'a>(
+        &mut self,
+        headers: impl IntoIterator<Item = &'a (HeaderName, Template)>,
+        scope: &Scope,
+    ) -> Result<(), Failure> {
         for (name, template) in headers {
             let value = template.render(scope)?;
             let is_ordinary =
@@ -107,7 +151,7 @@ impl Outgoing {
     }
 
     pub fn set_header(&mut self, name: HeaderName, value: &str) -> Result<(), Failure> {
-        let value = HeaderValue::from_str(value.trim_matches([' ', '\t'])).map_err(|_| {
+        let value = HeaderValue::from_bytes(value.trim_matches([' ', '\t']).as_bytes()).map_err(|_| {
             FailureKind::Template.because(format!(
                 "the value for the header `{name}` has a line break or control character in it"
             ))
@@ -146,11 +190,28 @@ impl Outgoing {
     }
 
     /// Leaves the other parameters spelt as they were.
-    pub fn replace_query(&mut self, name: &str, value: &str) {
+    pub(super) fn remove_query(&mut self, name: &str) {
         let is_other = |pair: &&str| form_urlencoded::parse(pair.as_bytes()).all(|(key, _)| key != name);
         let others = self.url.query().unwrap_or("").split('&').filter(is_other).collect::<Vec<_>>().join("&");
-        self.url.set_query(Some(&others));
+        self.url.set_query(Some(others.as_str()).filter(|others| !others.is_empty()));
+    }
+
+    pub fn replace_query(&mut self, name: &str, value: &str) {
+        self.remove_query(name);
         self.add_query(name, value);
+    }
+
+    pub(super) fn set_page(&mut self, name: &str, value: &str) {
+        self.replace_query(name, value);
+        self.page = Some((name.into(), value.into()));
+    }
+
+    /// Sends it to an address on the same origin that a reply gave.
+    pub(super) fn follow(&mut self, url: Url) {
+        (self.url, self.page) = (url, None);
+        if self.address == Address::Own {
+            self.address = Address::Given;
+        }
     }
 
     pub fn fingerprint(&self) -> Fingerprint {
@@ -159,12 +220,36 @@ impl Outgoing {
     }
 }
 
+impl From<Outgoing> for reqwest::Request {
+    fn from(mut request: Outgoing) -> Self {
+        let has_or_takes_body =
+            request.body.is_some() || matches!(request.method, Method::POST | Method::PUT | Method::PATCH);
+        // hyper states no length for an empty body, and servers answer that with 411.
+        if has_or_takes_body && request.body.as_ref().is_none_or(Bytes::is_empty) {
+            request.headers.insert(CONTENT_LENGTH, 0.into());
+        }
+        // hyper would put `Host` last, past the end of a small device's buffer. HTTP/2 needs TLS, and has no `Host`.
+        let host =
+            (request.url.scheme() == "http").then(|| HeaderValue::from_str(request.host()).ok()).flatten();
+        let mut wire = Self::new(request.method, request.url);
+        wire.headers_mut().reserve(request.headers.len() + 4);
+        wire.headers_mut().extend(host.map(|host| (HOST, host)));
+        wire.headers_mut().extend(request.headers);
+        *wire.body_mut() = request.body.map(Into::into);
+        wire
+    }
+}
+
 pub fn render_parameters(parameters: &[(String, Template)], scope: &Scope) -> Result<Parameters, Failure> {
-    let render = |(name, value): &(String, Template)| {
-        let value = if names_a_credential(name) { value.render_secret(scope) } else { value.render(scope) };
-        Ok((name.clone(), value?))
-    };
-    parameters.iter().map(render).collect()
+    parameters.iter().map(|parameter| render_parameter(parameter, scope)).collect()
+}
+
+pub fn render_parameter(
+    (name, value): &(String, Template),
+    scope: &Scope,
+) -> Result<(String, String), Failure> {
+    let value = if names_a_credential(name) { value.render_secret(scope) } else { value.render(scope) };
+    Ok((name.clone(), value?))
 }
 
 fn looks_like_a_key(text: &str) -> bool {
@@ -178,6 +263,8 @@ pub fn account_of(spec: &RequestSpec, url: &Url) -> Fingerprint {
         Some(Authorization::Basic { user, password }) => {
             ["basic", user.source(), password.as_ref().map_or("", Template::source)]
         }
+        Some(Authorization::Digest { user, password }) => ["digest", user.source(), password.source()],
+        Some(Authorization::Aws(aws)) => ["aws", aws.access_key_id.source(), ""],
         None => [""; 3],
     };
     let credential = credential.map(|setting| setting.replace(' ', ""));

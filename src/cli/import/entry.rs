@@ -5,7 +5,7 @@ use super::document::{self, Value};
 use super::flags::Command;
 use super::target::Target;
 use super::text::Text;
-use super::{ImportError, body};
+use super::{ImportError, aws, body};
 
 /// Headers that describe one connection or one cached copy, and would be wrong on a later fetch.
 const MANAGED_HEADERS: &[&str] = &[
@@ -47,7 +47,15 @@ pub fn write(
     let mut headers = headers(&command, entry.notes)?;
     entry.address(&target, &command);
     entry.method(&command)?;
-    entry.authorization(command.user.take().or(target.user), &mut headers);
+    let user = command.user.take().or(target.user.clone());
+    match command.aws.take() {
+        Some(provider) => {
+            let token = remove(&mut headers, "x-amz-security-token");
+            let keys = aws::keys(&provider, user, token, &target, &mut entry.credentials)?;
+            entry.keys.push(("aws", keys));
+        }
+        None => entry.authorization(user, command.digest, &mut headers),
+    }
     let body = entry.body(&mut command, &mut headers)?;
     entry.headers(headers);
     entry.keys.extend(body);
@@ -101,7 +109,7 @@ impl Entry<'_> {
     }
 
     /// As in curl, an Authorization header wins over `--user`.
-    fn authorization(&mut self, user: Option<Text>, headers: &mut Headers) {
+    fn authorization(&mut self, user: Option<Text>, is_digest: bool, headers: &mut Headers) {
         if let Some(header) = remove(headers, "authorization") {
             if user.is_some() {
                 self.notes.push("left out `--user`: the Authorization header replaces it".into());
@@ -122,8 +130,8 @@ impl Entry<'_> {
             let (name, password) = user.split_once(':').unwrap_or_else(|| (user, "to be asked for".into()));
             let name = Value::Template(self.credentials.hide(name, "user", "the user name"));
             let password = Value::Template(self.credentials.hide(password, "password", "the password"));
-            self.keys
-                .push(("basic", Value::Table(vec![("user".into(), name), ("password".into(), password)])));
+            let key = if is_digest { "digest" } else { "basic" };
+            self.keys.push((key, Value::Table(vec![("user".into(), name), ("password".into(), password)])));
         }
     }
 
@@ -231,6 +239,10 @@ fn headers(command: &Command, notes: &mut Vec<String>) -> Result<Headers, Import
         let lower = name.to_ascii_lowercase();
         let earlier = headers.iter_mut().find(|(other, _)| other.eq_ignore_ascii_case(&name));
         match (value, earlier) {
+            // It is how people get round a server whose compression is broken.
+            (Some(value), None) if lower == "accept-encoding" && value.filled("") == "identity" => {
+                headers.push((name, value))
+            }
             _ if MANAGED_HEADERS.contains(&lower.as_str()) => {
                 notes.push(format!("left out the {name} header: freshd sets it when it is needed"));
             }
@@ -255,7 +267,8 @@ fn header(line: &Text) -> Result<(String, Option<Text>), ImportError> {
         _ => return Err(refusal()),
     };
     let name = name.trimmed().literal().filter(|name| http::HeaderName::try_from(name).is_ok());
-    let is_valid = value.iter().all(|value| http::HeaderValue::try_from(value.filled("")).is_ok());
+    let is_valid =
+        value.iter().all(|value| http::HeaderValue::from_bytes(value.filled("").as_bytes()).is_ok());
     Ok((name.filter(|_| is_valid).ok_or_else(refusal)?, value))
 }
 

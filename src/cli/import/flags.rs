@@ -18,6 +18,9 @@ pub struct Command {
     pub data_in_query: bool,
     pub literal_brackets: bool,
     pub user: Option<Text>,
+    pub digest: bool,
+    /// `aws:amz:REGION:SERVICE`, or the start of that.
+    pub aws: Option<Text>,
     pub timeout: Option<f64>,
     pub max_body: Option<u64>,
     pub proxy: Option<Text>,
@@ -69,10 +72,18 @@ const LEFT_OUT: &[(&str, &str)] = &[
 /// Flags without which the request would be another one, by the remedy.
 const REFUSED: &[(&str, &str)] = &[
     (
-        "digest ntlm negotiate anyauth",
-        "freshd has Basic, Bearer and OAuth 2; use `-u` alone if the API allows",
+        "ntlm negotiate proxy-ntlm proxy-negotiate proxy-digest",
+        "freshd does not speak it; use `--basic` or `--digest` if the server allows",
     ),
-    ("aws-sigv4", "freshd does not sign AWS requests; point the entry at a signing proxy"),
+    ("anyauth", "name the scheme that the server asks for: `--basic` or `--digest`"),
+    (
+        "http0.9",
+        "a reply with no head cannot show that it is whole; put a reverse proxy in front of the server",
+    ),
+    (
+        "ignore-content-length",
+        "a wrong length could hide a body that was cut short; put a reverse proxy in front of the server",
+    ),
     ("netrc netrc-file netrc-optional", "give the credentials with `-u USER:PASSWORD`"),
     ("config variable", "write those options out in the command"),
     ("next", "an entry is one request; import each by itself"),
@@ -151,6 +162,8 @@ impl Reader<'_> {
             "oauth2-bearer" => self.implied_header("Authorization: Bearer ", flag)?,
             "cookie" => self.cookie(flag)?,
             "user" => self.command.user = Some(self.value(flag)?),
+            "digest" => self.command.digest = true,
+            "aws-sigv4" => self.command.aws = Some(self.value(flag)?),
             "data" | "data-ascii" | "data-binary" | "data-raw" | "data-urlencode" | "json" => {
                 self.data(name, flag)?;
             }

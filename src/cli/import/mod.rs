@@ -3,6 +3,7 @@
 //! `bash` or `cmd` splits the command into words, `flags` reads them as curl would, `entry` and
 //! `body` choose the keys, and `document` prints them. Nothing is run, read or requested.
 
+mod aws;
 mod bash;
 mod body;
 mod cmd;

@@ -144,6 +144,22 @@ fn what_is_left_out_is_named() {
 }
 
 #[test]
+fn aws_keys_come_from_the_flag_or_the_host_and_are_hidden() {
+    for arguments in [
+        "--aws-sigv4 aws:amz:eu-west-1:s3 https://minio.lan/a",
+        "--aws-sigv4 aws:amz https://bucket.s3.eu-west-1.amazonaws.com/a",
+    ] {
+        let toml =
+            import(&format!("curl {arguments} -u AKIA1:hunter2 -H 'X-Amz-Security-Token: hunter3'")).toml;
+        for part in
+            [r#"region = "eu-west-1""#, r#"service = "s3""#, "_SECRET_ACCESS_KEY }}", "_SESSION_TOKEN }}"]
+        {
+            assert!(toml.contains(part) && !toml.contains("hunter") && !toml.contains("headers"), "{toml}");
+        }
+    }
+}
+
+#[test]
 fn refusals_name_their_cause() {
     let cases = [
         ("wget h", "not a curl command"),
@@ -153,7 +169,10 @@ fn refusals_name_their_cause() {
         ("curl ftp://h", "http://"),
         ("curl h -H", "`-H` needs a value"),
         ("curl h --tokn=hunter2", "`--tokn`"),
-        ("curl h --digest -u a:hunter2", "`--digest`"),
+        ("curl h --ntlm -u a:hunter2", "`--ntlm`"),
+        ("curl h --aws-sigv4 aws:amz -u a:hunter2", "aws:amz:REGION:SERVICE"),
+        ("curl h --aws-sigv4 goog:goog:eu:storage -u a:hunter2", "`aws:amz`"),
+        ("curl h --aws-sigv4 aws:amz:eu-west-1:s3", "-u ID:SECRET"),
         ("curl h -F f=@a.png", "`-F`"),
         ("curl h -d @-", "`-d`"),
         ("curl h -b jar.txt", "`-b`"),

@@ -1,6 +1,8 @@
 //! One `[api.NAME]` table, checked and typed.
 
+mod authorization;
 mod format;
+mod header_case;
 mod outputs;
 mod processing;
 mod queries;
@@ -14,17 +16,18 @@ use std::time::Duration;
 
 use serde_json::Value;
 
+pub use authorization::{Authorization, Aws};
 pub use format::{CsvOptions, Format, FormatOptions};
+pub use header_case::HeaderCase;
 pub use outputs::{Hook, Outputs};
 pub use processing::{Argv, Expires, Processing, Selection};
 use reader::Findings;
 pub use reader::{Context, Reader};
 pub use request::{
-    Authorization, Body, Connection, NextPage, Pages, Proxy, RequestDefaults, RequestSpec, certificates,
-    private_key,
+    Body, Connection, NextPage, Pages, Proxy, RequestDefaults, RequestSpec, certificates, private_key,
 };
 pub use timing::TimeKeys;
-pub use tokens::{ClientAuth, Grant, JwtSpec, OAuth2};
+pub use tokens::{ClientAuth, Grant, JwtSpec, OAuth2, TokenBody};
 
 use super::keys::{self, Key};
 use super::section::{Fault, Section};

@@ -4,6 +4,7 @@ use std::path::PathBuf;
 
 use http::HeaderName;
 
+use super::header_case::{HeaderCase, typed_names};
 use super::{Argv, Reader};
 use crate::config::keys;
 use crate::config::section::Section;
@@ -14,6 +15,8 @@ pub struct Outputs {
     pub write_to: Option<PathBuf>,
     pub on_change: Option<Hook>,
     pub on_error: Option<Hook>,
+    /// For the requests of both hooks.
+    pub header_case: HeaderCase,
 }
 
 #[derive(PartialEq)]
@@ -27,10 +30,15 @@ impl Outputs {
         entry.at_most_one_of(&["args", "write_to"]);
         let write_to = entry.get("write_to", |node| reader.path(node));
         let [on_change, on_error] = ["on_change", "on_error"].map(|key| Hook::read(entry, key, reader));
+        let hooks = [("on_change", &on_change), ("on_error", &on_error)];
+        let tables = hooks.into_iter().filter_map(|(key, hook)| hook.as_ref().and_then(|_| entry.table(key)));
+        let header_case =
+            HeaderCase::choose(&tables.flat_map(|hook| typed_names(&hook)).collect::<Vec<_>>(), entry);
         (write_to.is_some() || on_change.is_some() || on_error.is_some()).then_some(Self {
             write_to,
             on_change,
             on_error,
+            header_case,
         })
     }
 }

@@ -1,6 +1,6 @@
 //! Reads the values that need more than their own text: templates, programs and paths.
 
-use std::cell::RefCell;
+use std::cell::{Cell, RefCell};
 use std::collections::HashSet;
 use std::path::PathBuf;
 use std::sync::Arc;
@@ -49,6 +49,8 @@ pub struct Reader<'a> {
     context: &'a Context<'a>,
     args: &'a [String],
     has_jwt: bool,
+    sees_request: Cell<bool>,
+    has_met_a_signature: Cell<bool>,
     dependencies: RefCell<Vec<Dependency>>,
     variables: RefCell<Vec<String>>,
     mistakes: RefCell<Vec<(Span, Fault)>>,
@@ -70,8 +72,8 @@ impl<'a> Context<'a> {
 
 impl<'a> Reader<'a> {
     pub fn new(context: &'a Context<'a>, args: &'a [String], has_jwt: bool) -> Self {
-        let (dependencies, variables, mistakes) = Default::default();
-        Self { context, args, has_jwt, dependencies, variables, mistakes }
+        let (sees_request, has_met_a_signature, dependencies, variables, mistakes) = Default::default();
+        Self { context, args, has_jwt, sees_request, has_met_a_signature, dependencies, variables, mistakes }
     }
 
     pub fn finish(self) -> Findings {
@@ -85,6 +87,19 @@ impl<'a> Reader<'a> {
     /// For a mistake that an earlier release let pass. It fails `check` and this entry, and no other.
     pub fn fail_entry(&self, node: &Node, fault: Fault) {
         self.mistakes.borrow_mut().push((node.span.clone(), fault));
+    }
+
+    /// Lets the templates that `read` reads use `request`.
+    pub fn seeing_request<T>(&self, read: impl FnOnce() -> T) -> T {
+        self.sees_request.set(true);
+        let result = read();
+        self.sees_request.set(false);
+        result
+    }
+
+    /// Whether a template so far has used `request`, `nonce`, `hmac` or `hash`.
+    pub fn has_met_a_signature(&self) -> bool {
+        self.has_met_a_signature.get()
     }
 
     pub(super) fn queries(&self) -> &Queries {
@@ -207,7 +222,8 @@ impl<'a> Reader<'a> {
                     return Err(Fault::new("this header is set from the body", "remove it"));
                 }
                 let value = read(&name, node)?;
-                if value.literal().is_some_and(|text| http::HeaderValue::from_str(text).is_err()) {
+                if value.literal().is_some_and(|text| http::HeaderValue::from_bytes(text.as_bytes()).is_err())
+                {
                     return Err(Fault::new(
                         "a header cannot hold a line break or control character",
                         "remove it",
@@ -223,13 +239,22 @@ impl<'a> Reader<'a> {
         if let Some(fault) = template.unknown_call() {
             self.fail_entry(node, fault);
         }
-        for reference in references {
-            self.check(&reference)?;
-            self.note_role(&reference, role);
-            if let Reference::Env { name, .. } = reference {
-                let value = self.context.machine.and_then(|machine| machine.variable(&name));
-                self.variables.borrow_mut().extend(value.map(|value| format!("env.{name}={value}")));
+        for reference in &references {
+            self.check(reference)?;
+            self.note_role(reference, role);
+            match reference {
+                Reference::Env { name, .. } => {
+                    let value = self.context.machine.and_then(|machine| machine.variable(name));
+                    self.variables.borrow_mut().extend(value.map(|value| format!("env.{name}={value}")));
+                }
+                Reference::Nonce | Reference::Request | Reference::Signature => {
+                    self.has_met_a_signature.set(true)
+                }
+                _ => {}
             }
+        }
+        if references.contains(&Reference::Signature) {
+            template.references_in_keys().iter().for_each(|key| self.note_role(key, Role::Key));
         }
         Ok(())
     }
@@ -277,13 +302,20 @@ impl<'a> Reader<'a> {
             Reference::Jwt if !self.has_jwt => {
                 Err(Fault::new("there is no `jwt` to insert", "add a `jwt` table with a `key` to the entry"))
             }
+            Reference::Request if !self.sees_request.get() => Err(Fault::new(
+                "`request` is not complete yet when this is filled in",
+                "use it in `headers`, `bearer` or `query`",
+            )),
             _ => Ok(()),
         }
     }
 }
 
 fn machine_only<T>(parsed: (T, Vec<Reference>)) -> Parsed<(T, Vec<Reference>)> {
-    if parsed.1.iter().all(|reference| matches!(reference, Reference::Env { .. } | Reference::File(_))) {
+    let is_allowed = |found: &Reference| {
+        matches!(found, Reference::Env { .. } | Reference::File(_) | Reference::Signature)
+    };
+    if parsed.1.iter().all(is_allowed) {
         return Ok(parsed);
     }
     Err(Fault::new("only `env` and `file` can be used here", "remove the other placeholders"))

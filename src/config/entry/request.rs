@@ -7,8 +7,9 @@ use http::{HeaderName, Method};
 use tokio_rustls::rustls::pki_types::pem::PemObject;
 use tokio_rustls::rustls::pki_types::{CertificateDer, PrivateKeyDer};
 
-use super::Reader;
+use super::header_case::{HeaderCase, typed_names};
 use super::tokens::{JwtSpec, OAuth2};
+use super::{Authorization, Reader};
 use crate::config::node::{Data, Node};
 use crate::config::section::{Fault, Parsed, Section};
 use crate::config::template::{JsonTemplate, Template, UrlTemplate};
@@ -32,6 +33,9 @@ pub struct RequestSpec {
     pub connection: Option<Arc<Connection>>,
     pub timeout: Duration,
     pub max_body: u64,
+    pub header_case: HeaderCase,
+    /// It has a signature or a nonce, so each request is made anew as it leaves.
+    pub is_signed: bool,
 }
 
 #[derive(PartialEq)]
@@ -39,12 +43,6 @@ pub enum Body {
     Json(JsonTemplate),
     Form(Vec<(String, Template)>),
     Text(Template),
-}
-
-#[derive(PartialEq)]
-pub enum Authorization {
-    Bearer(Template),
-    Basic { user: Template, password: Option<Template> },
 }
 
 /// Entries with equal settings share their connections.
@@ -56,6 +54,8 @@ pub struct Connection {
     pub identity: Option<Arc<str>>,
     pub insecure: bool,
     pub proxy: Proxy,
+    /// Set for each request, from the entry or the hook that makes it.
+    pub header_case: HeaderCase,
 }
 
 #[derive(Clone, Default, PartialEq, Eq, Hash)]
@@ -86,6 +86,8 @@ pub enum NextPage {
 #[derive(Default)]
 pub struct RequestDefaults {
     headers: Vec<(HeaderName, Template)>,
+    /// As they were typed.
+    header_names: Vec<String>,
     connection: Option<Arc<Connection>>,
     timeout: Option<Duration>,
     max_body: Option<u64>,
@@ -108,6 +110,7 @@ impl RequestDefaults {
                 .table("headers")
                 .map(|table| Reader::headers(&table, public))
                 .unwrap_or_default(),
+            header_names: typed_names(section).into_iter().map(String::from).collect(),
             connection: Connection::read(section, &[keys::TLS_CA], reader, None),
             timeout: section.get("timeout", scalar::positive_duration),
             max_body: section.get("max_body", scalar::size),
@@ -118,7 +121,6 @@ impl RequestDefaults {
 impl RequestSpec {
     pub fn read(section: &Section<'_>, reader: &Reader<'_>, defaults: &RequestDefaults) -> Self {
         section.at_most_one_of(&["json", "form", "body"]);
-        section.at_most_one_of(&["bearer", "basic"]);
         let oauth2 = OAuth2::read(section, reader).map(Box::new);
         if section.field("oauth2").is_none_or(|oauth2| oauth2.node.to_json().get("issuer").is_none()) {
             section.require("url", "\"https://api.example.com/path\"");
@@ -126,12 +128,13 @@ impl RequestSpec {
         let body = (section.get("json", |node| reader.json(node)).map(Body::Json))
             .or(section.table("form").map(|form| Body::Form(reader.parameters(&form))))
             .or(section.get("body", |node| reader.template(node)).map(Body::Text));
+        let query = section.table("query").map(|query| reader.seeing_request(|| reader.parameters(&query)));
         let usual_method = if body.is_some() || oauth2.is_some() { Method::POST } else { Method::GET };
         Self {
             url: section.get("url", |node| reader.url(node)),
             method: section.get("method", method).unwrap_or(usual_method),
-            query: section.table("query").map(|query| reader.parameters(&query)).unwrap_or_default().into(),
-            headers: headers(section, reader, defaults).into(),
+            query: query.unwrap_or_default().into(),
+            headers: reader.seeing_request(|| headers(section, reader, defaults)).into(),
             body: body.map(Box::new),
             authorization: Authorization::read(section, reader).map(Box::new),
             oauth2,
@@ -146,6 +149,8 @@ impl RequestSpec {
             timeout: (section.get("timeout", scalar::positive_duration).or(defaults.timeout))
                 .unwrap_or(Duration::from_secs(30)),
             max_body: section.get("max_body", scalar::size).or(defaults.max_body).unwrap_or(16 << 20),
+            header_case: header_case(section, defaults),
+            is_signed: section.has("aws") || reader.has_met_a_signature(),
         }
     }
 }
@@ -160,10 +165,11 @@ fn headers(
     reader: &Reader<'_>,
     defaults: &RequestDefaults,
 ) -> Vec<(HeaderName, Template)> {
-    let read = |name: &HeaderName, node: &Node| match name.as_str() {
-        "host" => reader.setting(node),
-        "authorization" if section.has("bearer") || section.has("basic") => {
-            Err(Fault::new("`bearer` or `basic` sets this header too", "keep one of them"))
+    let rival = Authorization::KEYS.into_iter().find(|key| section.has(key));
+    let read = |name: &HeaderName, node: &Node| match (name.as_str(), rival) {
+        ("host", _) => reader.setting(node),
+        ("authorization", Some(key)) => {
+            Err(Fault::new(format!("`{key}` sets this header too"), "keep one of them"))
         }
         _ => reader.credential(node),
     };
@@ -172,17 +178,11 @@ fn headers(
     inherited.chain(&own).cloned().collect()
 }
 
-impl Authorization {
-    fn read(section: &Section<'_>, reader: &Reader<'_>) -> Option<Self> {
-        let credential = |section: &Section<'_>, key| section.get(key, |node| reader.credential(node));
-        let Some(basic) = section.table("basic") else {
-            return credential(section, "bearer").map(Self::Bearer);
-        };
-        let basic = basic.allowing(&[keys::BASIC]);
-        basic.require("user", "\"name\"");
-        let password = credential(&basic, "password");
-        Some(Self::Basic { user: credential(&basic, "user")?, password })
-    }
+fn header_case(section: &Section<'_>, defaults: &RequestDefaults) -> HeaderCase {
+    let own = typed_names(section);
+    let is_inherited = |name: &&str| !own.iter().any(|own| own.eq_ignore_ascii_case(name));
+    let inherited = defaults.header_names.iter().map(String::as_str).filter(is_inherited);
+    HeaderCase::choose(&inherited.chain(own.iter().copied()).collect::<Vec<_>>(), section)
 }
 
 impl Connection {

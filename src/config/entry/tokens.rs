@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use jsonwebtoken::Algorithm;
 
-use super::Reader;
+use super::{Authorization, Reader};
 use crate::config::section::{Fault, Section};
 use crate::config::template::{JsonTemplate, Template, UrlTemplate};
 use crate::config::{keys, scalar};
@@ -24,6 +24,15 @@ pub struct OAuth2 {
     pub device_url: Option<UrlTemplate>,
     /// As written: providers compare it letter by letter.
     pub redirect_url: Option<String>,
+    pub refresh_url: Option<UrlTemplate>,
+    pub body: TokenBody,
+    pub pkce: bool,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum TokenBody {
+    Form,
+    Json,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -84,6 +93,7 @@ impl OAuth2 {
             ("private_key_jwt", ClientAuth::PrivateKeyJwt),
             ("none", ClientAuth::None),
         ];
+        let bodies = [("form", TokenBody::Form), ("json", TokenBody::Json)];
         let grant = section.get("grant", |node| scalar::choice(node, &Grant::NAMES));
         let oauth2 = Self {
             grant: grant.unwrap_or(usual_grant),
@@ -101,7 +111,10 @@ impl OAuth2 {
             issuer: url("issuer"),
             authorize_url: url("authorize_url"),
             device_url: url("device_url"),
-            redirect_url: section.get("redirect_url", |node| loopback_url(reader.resolved(node)?)),
+            redirect_url: section.get("redirect_url", |node| redirect_url(reader.resolved(node)?)),
+            refresh_url: url("refresh_url"),
+            body: section.get("body", |node| scalar::choice(node, &bodies)).unwrap_or(TokenBody::Form),
+            pkce: section.get("pkce", scalar::flag).unwrap_or(true),
         };
         if grant.is_some() || !section.has("grant") {
             oauth2.check(entry, &section);
@@ -110,7 +123,9 @@ impl OAuth2 {
     }
 
     fn check(&self, entry: &Section<'_>, section: &Section<'_>) {
-        for key in ["json", "body", "pages", "bearer", "basic"].into_iter().filter(|key| entry.has(key)) {
+        for key in
+            ["json", "body", "pages"].into_iter().chain(Authorization::KEYS).filter(|key| entry.has(key))
+        {
             let remedy = "remove it: `oauth2` makes the request, and `form` adds parameters";
             entry.refuse(key, format!("`{key}` cannot go with `oauth2`"), remedy);
         }
@@ -142,6 +157,8 @@ impl OAuth2 {
             ("authorize_url", self.grant.lives_on_refresh_token()),
             ("redirect_url", self.grant.lives_on_refresh_token()),
             ("device_url", self.grant.lives_on_refresh_token()),
+            ("pkce", self.grant.lives_on_refresh_token()),
+            ("refresh_url", self.grant.lives_on_refresh_token() || self.grant == Grant::Password),
             ("refresh_token", self.grant.lives_on_refresh_token() || self.grant == Grant::Password),
         ];
         for (key, _) in keys_of_one_grant.into_iter().filter(|(key, fits)| section.has(key) && !fits) {
@@ -157,17 +174,12 @@ impl OAuth2 {
     }
 }
 
-fn loopback_url(text: String) -> Result<String, Fault> {
-    let is_loopback = |url: url::Url| {
-        url.scheme() == "http" && matches!(url.host_str(), Some("localhost" | "127.0.0.1" | "[::1]"))
-    };
-    if url::Url::parse(&text).is_ok_and(is_loopback) {
+fn redirect_url(text: String) -> Result<String, Fault> {
+    // `localhost:8976/callback` parses too, with `localhost` as its scheme.
+    if url::Url::parse(&text).is_ok_and(|url| !url.cannot_be_a_base()) {
         return Ok(text);
     }
-    Err(Fault::new(
-        "the browser must return to this machine",
-        "write it like \"http://127.0.0.1:8976/callback\"",
-    ))
+    Err(Fault::new("it is not a whole address", "write it like \"http://127.0.0.1:8976/callback\""))
 }
 
 impl JwtSpec {

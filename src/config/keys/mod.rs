@@ -101,6 +101,8 @@ pub const REQUEST: &[Key] = &[
     key("body", Text, "A body sent as text."),
     key("bearer", Text, "Sent as `Authorization: Bearer`."),
     key("basic", Table(&[BASIC]), "Sent as `Authorization: Basic`."),
+    key("digest", Table(&[BASIC]), "Answers the server's Digest challenge."),
+    key("aws", Table(&[AWS]), "Signs each request with AWS Signature Version 4."),
     key("oauth2", Table(&[OAUTH2]), "Makes this entry an OAuth 2 access token."),
     key("jwt", Table(&[JWT]), "Signs a JWT for each fetch: the grant's assertion, or {{ jwt }}."),
     key("tls", Table(&[TLS_CA, TLS]), "A private CA, a client certificate, or no verification."),
@@ -151,6 +153,14 @@ const RUN_TIME: &[Key] =
 
 pub const BASIC: &[Key] = &[key("user", Text, "The user name."), key("password", Text, "The password.")];
 
+pub const AWS: &[Key] = &[
+    key("region", Text, "Such as us-east-1."),
+    key("service", Text, "The service's signing name, such as s3 or execute-api."),
+    key("access_key_id", Text, "The access key's id."),
+    key("secret_access_key", Text, "The access key's secret."),
+    key("session_token", Text, "For temporary credentials."),
+];
+
 pub const TLS_CA: &[Key] = &[key("ca", Text, "Path of PEM certificates to trust besides the system's.")];
 
 pub const TLS: &[Key] = &[
@@ -197,7 +207,10 @@ pub const OAUTH2: &[Key] = &[
     key("issuer", Text, "Discovers the endpoints that are not set."),
     key("authorize_url", Text, "Where `freshd login` sends the browser."),
     key("device_url", Text, "The device authorization endpoint."),
-    key("redirect_url", Text, "A loopback URL for the browser's return. Default: /callback on a free port."),
+    key("redirect_url", Text, "Where the browser returns. Default: /callback on a free loopback port."),
+    key("refresh_url", Text, "Where refresh tokens go, if not to the token endpoint."),
+    key("body", Choice(&["form", "json"]), "How the token request's parameters are sent. Default form."),
+    key("pkce", Flag, "Whether a browser login uses PKCE. Default true."),
 ];
 
 pub const JWT: &[Key] = &[

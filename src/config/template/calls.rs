@@ -4,8 +4,8 @@ use std::sync::LazyLock;
 
 use regex::Regex;
 
-use super::jinja;
 use super::references::{STRING, code_in, pattern};
+use super::{jinja, signing};
 use crate::config::section::Fault;
 use crate::text::nearest;
 
@@ -85,8 +85,12 @@ pub fn first_unknown(source: &str) -> Option<Fault> {
 pub fn unknown_filter(name: &str) -> Fault {
     let remedy = if TIME_CALLS.iter().any(|call| name.starts_with(call)) {
         TIME_REMEDY.into()
+    } else if is_about_hashing(name) {
+        signing::USAGE.into()
+    } else if name.contains("64") {
+        "write b64encode or b64decode".into()
     } else {
-        format!("use one of Jinja's, or {}", jinja::OWN_FILTERS)
+        format!("use one of Jinja's, or {}", jinja::USUAL_FILTERS)
     };
     Fault::new(format!("the template uses the unknown filter `{name}`"), remedy)
 }
@@ -125,7 +129,12 @@ fn instead_of(call: &str) -> String {
     match EQUIVALENTS.iter().find(|(method, _)| *method == call) {
         Some((_, equivalent)) => format!("write {equivalent}"),
         None if TIME_CALLS.contains(&call) => TIME_REMEDY.into(),
+        None if is_about_hashing(call) => signing::USAGE.into(),
         None if jinja::has_filter(call) => format!("it is a filter here: write VALUE | {call}"),
-        None => format!("use a filter: one of Jinja's, or {}", jinja::OWN_FILTERS),
+        None => format!("use a filter: one of Jinja's, or {}", jinja::USUAL_FILTERS),
     }
+}
+
+fn is_about_hashing(name: &str) -> bool {
+    ["hmac", "hash", "sha", "md5", "digest"].iter().any(|part| name.contains(part))
 }

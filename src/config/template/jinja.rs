@@ -3,22 +3,23 @@
 use std::fmt::{self, Write};
 use std::sync::{Arc, LazyLock};
 
-use base64::Engine;
-use chrono::{DateTime, SecondsFormat, Utc};
+use chrono::{DateTime, SecondsFormat, SubsecRound, Utc};
 use minijinja::syntax::SyntaxConfig;
 use minijinja::value::{Object, ObjectRepr, ValueKind};
-use minijinja::{AutoEscape, Environment, Error, ErrorKind, UndefinedBehavior, Value};
-use percent_encoding::utf8_percent_encode;
+use minijinja::{AutoEscape, Environment, Error, ErrorKind, State, UndefinedBehavior, Value};
+use percent_encoding::percent_encode;
 use serde_json::{Number, Value as Json};
 
-use super::{Scope, references};
+use super::{Scope, bytes, references, signing};
 use crate::config::scalar::parse_duration;
 use crate::failure::{Failure, FailureKind};
 use crate::policy::Moment;
 use crate::text::UNRESERVED;
 
 const FUEL: u64 = 1_000_000;
-pub const OWN_FILTERS: &str = "shift, date, unix, unix_ms, b64encode, fromjson or tojson";
+pub const USUAL_FILTERS: &str = "shift, date, unix, unix_ms, b64encode, fromjson or tojson";
+/// The name under which the time filters find `now` in milliseconds. Templates cannot use it.
+pub const PRECISE_NOW: &str = "now in ms";
 
 pub static TEXT: LazyLock<Environment<'static>> = LazyLock::new(|| environment(false));
 /// Percent-encodes what it inserts.
@@ -42,14 +43,10 @@ fn environment(in_url: bool) -> Environment<'static> {
         let text = spell(value)?;
         let encoded =
             value.is_safe() && text.chars().all(|c| c.is_ascii_alphanumeric() || "%-._~".contains(c));
-        Ok(if in_url && !encoded {
-            write!(out, "{}", utf8_percent_encode(&text, UNRESERVED))
-        } else {
-            out.write_str(&text)
-        }?)
+        Ok(if in_url && !encoded { out.write_str(&percent_encoded(&text)) } else { out.write_str(&text) }?)
     });
     environment.add_filter("urlencode", |value: &Value| {
-        spell(value).map(|text| Value::from_safe_string(utf8_percent_encode(&text, UNRESERVED).to_string()))
+        spell(value).map(|text| Value::from_safe_string(percent_encoded(&text)))
     });
     environment.add_filter("tojson", |value: &Value| to_json(value).map(|json| json.to_string()));
     environment.add_filter("fromjson", |text: &str| {
@@ -57,20 +54,38 @@ fn environment(in_url: bool) -> Environment<'static> {
             .map(|json| from_json(&json))
             .map_err(|error| invalid(format!("not JSON: {error}")))
     });
-    environment.add_filter("b64encode", |text: &str| base64::engine::general_purpose::STANDARD.encode(text));
+    signing::add_filters(&mut environment);
     environment.add_filter("shift", shift);
     environment.add_filter("date", date);
     environment.add_filter("unix", |time: &str| parse_time(time).map(|time| time.timestamp()));
-    environment.add_filter("unix_ms", |time: &str| parse_time(time).map(|time| time.timestamp_millis()));
+    environment.add_filter("unix_ms", |state: &State, time: &str| {
+        precise_time(state, time).map(|time| time.timestamp_millis())
+    });
     environment
 }
 
+fn percent_encoded(text: &str) -> String {
+    percent_encode(&bytes::of(text), UNRESERVED).to_string()
+}
+
 pub fn render(environment: &Environment<'static>, source: &str, scope: &Scope) -> Result<String, Failure> {
-    environment.render_str(source, scope.context()).map_err(|error| {
+    let text = environment.render_str(source, scope.context()).map_err(|error| {
         let at = error.range().map_or(0, |range| range.start);
         let tag = references::TAG.find_iter(source).find(|tag| tag.end() > at);
         failure(tag.map_or("a template", |tag| tag.as_str()), &error)
-    })
+    })?;
+    refuse_raw_bytes(source, || &text)?;
+    Ok(text)
+}
+
+fn refuse_raw_bytes<Text: AsRef<str>>(source: &str, result: impl FnOnce() -> Text) -> Result<(), Failure> {
+    let can_make_bytes = source.contains("bytes") || source.contains("b64decode");
+    if can_make_bytes && bytes::has_raw(result().as_ref()) {
+        return Err(FailureKind::Template.because(
+            "a template gives bytes that are not text; pass them through `b64encode`, `hash` or `hmac`",
+        ));
+    }
+    Ok(())
 }
 
 pub fn has_filter(name: &str) -> bool {
@@ -83,12 +98,15 @@ pub fn has_test(name: &str) -> bool {
 
 pub fn evaluate(expression: &str, scope: &Scope) -> Result<Json, Failure> {
     let value = TEXT.compile_expression(expression).and_then(|compiled| compiled.eval(scope.context()));
-    value
+    let json = value
         .and_then(|value| to_json(&value))
-        .map_err(|error| failure(&format!("{{{{ {expression} }}}}"), &error))
+        .map_err(|error| failure(&format!("{{{{ {expression} }}}}"), &error))?;
+    refuse_raw_bytes(expression, || json.to_string())?;
+    Ok(json)
 }
 
 fn failure(placeholder: &str, error: &Error) -> Failure {
+    let placeholder = signing::without_keys(placeholder);
     FailureKind::Template.because(match error.kind() {
         ErrorKind::UndefinedError => {
             format!("{placeholder} names something that does not exist; check the path")
@@ -97,11 +115,11 @@ fn failure(placeholder: &str, error: &Error) -> Failure {
     })
 }
 
-fn invalid(detail: String) -> Error {
+pub fn invalid(detail: String) -> Error {
     Error::new(ErrorKind::InvalidOperation, detail)
 }
 
-fn spell(value: &Value) -> Result<String, Error> {
+pub fn spell(value: &Value) -> Result<String, Error> {
     value.as_str().map_or_else(|| to_json(value).map(|json| json.to_string()), |text| Ok(text.into()))
 }
 
@@ -163,17 +181,24 @@ fn parse_time(text: &str) -> Result<DateTime<Utc>, Error> {
     time.map(|time| time.to_utc())
 }
 
+/// `now` prints in whole seconds, but a timestamp that serves as a nonce needs its milliseconds.
+fn precise_time(state: &State, text: &str) -> Result<DateTime<Utc>, Error> {
+    let time = parse_time(text)?;
+    let now = state.lookup(PRECISE_NOW).and_then(|now| DateTime::from_timestamp_millis(now.as_i64()?));
+    Ok(now.filter(|now| now.trunc_subsecs(0) == time).unwrap_or(time))
+}
+
 fn shift(from: &str, by: &str) -> Result<Value, Error> {
     let from = Moment::from(parse_time(from)?);
     let length = parse_duration(by.trim_start_matches(['-', '+'])).map_err(|fault| invalid(fault.cause))?;
     Ok(time(if by.starts_with('-') { from - length } else { from + length }))
 }
 
-fn date(time: &str, format: &str, zone: Option<&str>) -> Result<String, Error> {
+fn date(state: &State, time: &str, format: &str, zone: Option<&str>) -> Result<String, Error> {
     let zone = zone.unwrap_or("UTC");
     let zone: chrono_tz::Tz = zone.parse().map_err(|_| invalid(format!("`{zone}` is not a time zone")))?;
     let mut text = String::new();
-    write!(text, "{}", parse_time(time)?.with_timezone(&zone).format(format))
+    write!(text, "{}", precise_time(state, time)?.with_timezone(&zone).format(format))
         .map_err(|_| invalid(format!("`{format}` is not a strftime format")))?;
     Ok(text)
 }

@@ -1,16 +1,19 @@
 //! Strings with Jinja placeholders. What a placeholder inserts stays text, wherever it lands.
 
+mod bytes;
 mod calls;
 mod jinja;
 mod references;
 mod scope;
+mod signing;
 mod url;
 
 use serde_json::Value;
 
 pub use self::url::{UrlTemplate, parse_url};
 pub use references::{Reference, outside_placeholders, pattern};
-pub use scope::Scope;
+pub use scope::{RequestView, Scope};
+pub use signing::without_keys;
 
 use super::section::{Fault, Parsed};
 use crate::failure::Failure;
@@ -38,6 +41,21 @@ impl Template {
     /// A mistake that parsing lets pass, and that would fail each fetch.
     pub fn unknown_call(&self) -> Option<Fault> {
         if self.literal().is_some() { None } else { calls::first_unknown(&self.0) }
+    }
+
+    /// What the keys of its `hmac` filters refer to.
+    pub fn references_in_keys(&self) -> Vec<Reference> {
+        let keys = signing::key_expressions(&self.0);
+        keys.into_iter().flat_map(|key| references::in_code(key, &self.0).unwrap_or_default()).collect()
+    }
+
+    pub fn uses_request(&self) -> bool {
+        references::mentions(&self.0, &["request"])
+    }
+
+    /// Whether it gives other text for each request of one fetch.
+    pub fn varies(&self) -> bool {
+        references::mentions(&self.0, &["now", "nonce", "jwt", "request"])
     }
 
     pub fn source(&self) -> &str {

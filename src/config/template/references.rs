@@ -4,11 +4,11 @@ use std::sync::LazyLock;
 
 use regex::Regex;
 
-use super::{calls, jinja};
+use super::{RequestView, calls, jinja, signing};
 use crate::config::section::{Fault, Parsed};
 
 const LONGEST: usize = 256 * 1024;
-const NAMES: [&str; 6] = ["env", "file", "api", "args", "jwt", "now"];
+const NAMES: [&str; 8] = ["env", "file", "api", "args", "jwt", "now", "nonce", "request"];
 pub const STRING: &str = r#""(?:[^"\\]|\\.)*"|'(?:[^'\\]|\\.)*'"#;
 
 #[derive(Clone, Debug, PartialEq)]
@@ -23,6 +23,10 @@ pub enum Reference {
     /// The path, where it is a literal.
     File(Option<String>),
     Jwt,
+    Nonce,
+    Request,
+    /// `hmac` or `hash`.
+    Signature,
 }
 
 /// `{{ ... }}` and `{% ... %}`; a raw block matches with no group.
@@ -34,7 +38,7 @@ pub static TAG: LazyLock<Regex> = LazyLock::new(|| {
 /// One of our names with its first accessor; strings and attributes match with no group.
 static NAME: LazyLock<Regex> = LazyLock::new(|| {
     let accessor = r#"\s*(?:\.\s*(\w+)(-[A-Za-z][\w-]*)?|[\[(]\s*["']([^"']*)["']\s*[\])])"#;
-    pattern(&format!(r"{STRING}|\.\s*\w+|\b(env|file|api|args|jwt)\b(?:{accessor})?"))
+    pattern(&format!(r"{STRING}|\.\s*\w+|\b(env|file|api|args|jwt|now|nonce|request)\b(?:{accessor})?"))
 });
 
 /// A filter's name; strings match with no group.
@@ -58,30 +62,15 @@ pub fn find(source: &str) -> Parsed<Vec<Reference>> {
     })?;
     let mut references = Vec::new();
     for code in code_in(source) {
-        let mut filters = FILTER.captures_iter(code).filter_map(|found| found.get(1));
-        if let Some(unknown) = filters.find(|name| !jinja::has_filter(name.as_str())) {
-            return Err(calls::unknown_filter(unknown.as_str()));
-        }
-        for found in NAME.captures_iter(code) {
-            let Some(root) = found.get(1).map(|root| root.as_str()) else { continue };
-            let name = found.get(2).or(found.get(4)).map(|name| name.as_str().to_owned());
-            if let (Some(name), Some(dashed)) = (&name, found.get(3)) {
-                let remedy = format!("write {root}['{name}{}']", dashed.as_str());
-                return Err(Fault::new("a `-` in a name is read as a subtraction", remedy));
+        for filter in FILTER.captures_iter(code).filter_map(|found| found.get(1)).map(|name| name.as_str()) {
+            match filter {
+                "hmac" | "hash" => references.push(Reference::Signature),
+                _ if jinja::has_filter(filter) => {}
+                _ => return Err(calls::unknown_filter(filter)),
             }
-            let optional = code.contains("default") || source.contains("defined");
-            references.push(match (root, name) {
-                ("file", path) => Reference::File(path),
-                ("jwt", _) => Reference::Jwt,
-                ("api", Some(name)) => Reference::Api(name),
-                ("args", Some(name)) => Reference::Argument(name),
-                (_, Some(name)) => Reference::Env { name, optional },
-                (_, None) => {
-                    let remedy = format!("write {root}.NAME or {root}['NAME']");
-                    return Err(Fault::new(format!("`{root}` must be followed by a literal name"), remedy));
-                }
-            });
         }
+        signing::check(code)?;
+        references.extend(in_code(code, source)?);
     }
     let is_known = |name: &String| {
         NAMES.contains(&name.as_str()) || jinja::TEXT.globals().any(|(global, _)| global == name)
@@ -90,6 +79,55 @@ pub fn find(source: &str) -> Parsed<Vec<Reference>> {
         None => Ok(references),
         Some(unknown) => Err(calls::unknown_name(&unknown, source, &NAMES)),
     }
+}
+
+/// The names that one expression of `source` uses.
+pub fn in_code(code: &str, source: &str) -> Parsed<Vec<Reference>> {
+    let mut references = Vec::new();
+    for found in NAME.captures_iter(code) {
+        let Some(root) = found.get(1).map(|root| root.as_str()) else { continue };
+        if root == "now" || (matches!(root, "nonce" | "request") && is_the_templates_own(root, source)) {
+            continue;
+        }
+        let name = found.get(2).or(found.get(4)).map(|name| name.as_str().to_owned());
+        if let (Some(name), Some(dashed)) = (&name, found.get(3)) {
+            let remedy = format!("write {root}['{name}{}']", dashed.as_str());
+            return Err(Fault::new("a `-` in a name is read as a subtraction", remedy));
+        }
+        let optional = code.contains("default") || source.contains("defined");
+        references.push(match (root, name) {
+            ("file", path) => Reference::File(path),
+            ("jwt", _) => Reference::Jwt,
+            ("nonce", _) => Reference::Nonce,
+            ("request", Some(part)) if !RequestView::PARTS.contains(&part.as_str()) => {
+                let remedy = format!("use one of its parts: {}", RequestView::PARTS.join(", "));
+                return Err(Fault::new(format!("there is no `request.{part}`"), remedy));
+            }
+            ("request", _) => Reference::Request,
+            ("api", Some(name)) => Reference::Api(name),
+            ("args", Some(name)) => Reference::Argument(name),
+            (_, Some(name)) => Reference::Env { name, optional },
+            (_, None) => {
+                let remedy = format!("write {root}.NAME or {root}['NAME']");
+                return Err(Fault::new(format!("`{root}` must be followed by a literal name"), remedy));
+            }
+        });
+    }
+    Ok(references)
+}
+
+/// Whether `name` is a variable of the template or the name of an argument, as in `dict(nonce=1)`.
+fn is_the_templates_own(name: &str, source: &str) -> bool {
+    let is_free = |template: minijinja::Template<'_, '_>| template.undeclared_variables(false).contains(name);
+    let is_bound = calls::defines(source, name) || source.replace(' ', "").contains(&format!("{name}="));
+    is_bound && !jinja::TEXT.template_from_str(source).is_ok_and(is_free)
+}
+
+/// Whether a tag in `source` uses one of our names that is among `roots`.
+pub fn mentions(source: &str, roots: &[&str]) -> bool {
+    let mut found =
+        code_in(source).flat_map(|code| NAME.captures_iter(code)).filter_map(|found| found.get(1));
+    found.any(|root| roots.contains(&root.as_str()))
 }
 
 /// What is inside each `{{ ... }}` and `{% ... %}`.
@@ -111,8 +149,5 @@ pub fn leading_placeholder(source: &str) -> Option<(&str, &str)> {
 
 /// Where the first tag that mentions `args` starts.
 pub fn first_use_of_args(source: &str) -> Option<usize> {
-    let mentions_args = |tag: &str| {
-        NAME.captures_iter(tag).any(|found| found.get(1).is_some_and(|root| root.as_str() == "args"))
-    };
-    TAG.find_iter(source).find(|tag| mentions_args(tag.as_str())).map(|tag| tag.start())
+    TAG.find_iter(source).find(|tag| mentions(tag.as_str(), &["args"])).map(|tag| tag.start())
 }

@@ -7,7 +7,7 @@ use minijinja::value::Object;
 use minijinja::{Error, ErrorKind, Value};
 use parking_lot::{Mutex, MutexGuard};
 
-use super::jinja;
+use super::{bytes, jinja};
 use crate::config::Machine;
 use crate::policy::Moment;
 use crate::secret::Redactor;
@@ -25,6 +25,22 @@ pub struct Scope {
     pub jwt: Option<String>,
     /// By the wall clock.
     pub now: Moment,
+    nonce: [u8; 16],
+    request: Option<Value>,
+}
+
+/// What a template sees as `request`.
+pub struct RequestView<'a> {
+    pub method: &'a str,
+    pub host: &'a str,
+    pub path: &'a str,
+    pub query: &'a str,
+    pub url: &'a str,
+    pub body: &'a [u8],
+}
+
+impl RequestView<'_> {
+    pub(super) const PARTS: [&'static str; 6] = ["method", "host", "path", "query", "url", "body"];
 }
 
 struct Environment {
@@ -41,7 +57,19 @@ impl Scope {
             args: BTreeMap::new(),
             jwt: None,
             now,
+            nonce: rand::random(),
+            request: None,
         }
+    }
+
+    /// `now` and `nonce` are the same throughout a request, and new for the next.
+    pub fn begin_request(&mut self, now: Moment) {
+        (self.now, self.nonce, self.request) = (now, rand::random(), None);
+    }
+
+    pub fn set_request(&mut self, RequestView { method, host, path, query, url, body }: RequestView<'_>) {
+        let parts = [method, host, path, query, url, &bytes::as_readable_text(body)].map(Value::from);
+        self.request = Some(Value::from_pairs(RequestView::PARTS.into_iter().zip(parts)));
     }
 
     pub fn set_api(&mut self, name: &str, value: &serde_json::Value) {
@@ -57,7 +85,10 @@ impl Scope {
             ("api", Value::from_pairs(self.api.clone())),
             ("args", Value::from_pairs(self.args.clone())),
             ("now", jinja::time(self.now)),
+            (jinja::PRECISE_NOW, self.now.utc().timestamp_millis().into()),
+            ("nonce", uuid::Builder::from_random_bytes(self.nonce).into_uuid().to_string().into()),
         ];
+        names.extend(self.request.clone().map(|request| ("request", request)));
         names.extend(self.jwt.as_ref().map(|jwt| ("jwt", jwt.into())));
         if let Some(machine) = self.machine.clone() {
             let environment = Arc::new(Environment { machine, redactor: self.redactor.clone() });

@@ -40,7 +40,7 @@ pub fn router(app: Arc<App>) -> Router {
         )
         .route("/v1/refresh/{*key}", post(refresh::refresh))
         .route("/v1/try/{*key}", post(refresh::trial))
-        .route("/v1/login/{*key}", post(refresh::login))
+        .route("/v1/login/{*key}", post(refresh::login).put(refresh::paste))
         .route("/v1/events", get(events::subscribe))
         .route("/v1/stats", get(operations::stats).delete(operations::reset_stats))
         .route("/v1/reload", post(operations::reload))

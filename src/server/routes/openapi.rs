@@ -28,6 +28,7 @@ use crate::server::problem::{self, Problem};
         refresh::refresh,
         refresh::trial,
         refresh::login,
+        refresh::paste,
         events::subscribe,
         operations::stats,
         operations::reset_stats,

@@ -6,6 +6,7 @@ use axum::Json;
 use axum::body::Body;
 use axum::response::IntoResponse;
 use futures_util::{StreamExt, stream};
+use http::StatusCode;
 use http::header::CONTENT_TYPE;
 use serde::{Deserialize, Serialize};
 use tokio::sync::mpsc;
@@ -16,8 +17,8 @@ use super::entries::as_seen_by;
 use super::events::HEARTBEAT;
 use crate::engine::{EngineError, Status};
 use crate::server::access::Caller;
-use crate::server::input::{Admin, Flag, Key, NoParams, Params, WritableKey};
-use crate::server::problem::Problem;
+use crate::server::input::{Admin, Flag, JsonBody, Key, NoParams, Params, WritableKey};
+use crate::server::problem::{Code, Problem};
 use crate::upstream::{Prompt, Step};
 
 #[derive(Default, Deserialize, IntoParams)]
@@ -74,26 +75,83 @@ pub enum LoginLine {
     Failed(Problem),
 }
 
+#[derive(Default, Deserialize, IntoParams)]
+#[serde(default, deny_unknown_fields)]
+#[into_params(parameter_in = Query)]
+pub struct LoginOptions {
+    /// The caller will `PUT` the address that the browser ends on, so no port needs to listen for it.
+    paste: Flag,
+}
+
 /// Log in by the browser or device flow
 ///
 /// Hanging up ends the wait for the person, and never an exchange that has begun.
-#[utoipa::path(post, path = "/v1/login/{key}", tag = "entries", responses(
+#[utoipa::path(post, path = "/v1/login/{key}", tag = "entries", params(LoginOptions), responses(
     (status = 200, description = "Lines of JSON, which end with `done` or `failed`", content_type = "application/x-ndjson", body = LoginLine),
 ))]
-pub async fn login(app: State, _: Admin, Key(name): Key, _: Params<NoParams>) -> impl IntoResponse {
+pub async fn login(
+    app: State,
+    _: Admin,
+    Key(name): Key,
+    Params(options): Params<LoginOptions>,
+) -> impl IntoResponse {
     let (say, said) = mpsc::unbounded_channel();
     let abandoned = app.engine.stopping().child_token();
     let on_hanging_up = abandoned.clone().drop_guard();
     tokio::spawn(async move {
-        let ask = say.clone();
-        let ended =
-            app.engine.login(&name, move |prompt| drop(ask.send(LoginLine::Prompt(prompt))), abandoned).await;
+        let ask = {
+            let (app, name, say) = (app.clone(), name.clone(), say.clone());
+            move |mut prompt: Prompt| {
+                let way_back = prompt.way_back.take();
+                match way_back.as_ref().and_then(|way| way.needs_pasting.clone()).filter(|_| !options.paste.0)
+                {
+                    Some(failure) => {
+                        say.send(LoginLine::Failed(EngineError::Failed(failure).into())).ok();
+                    }
+                    None => {
+                        let mut logins = app.logins.lock();
+                        logins.retain(|_, way| way.is_awaited());
+                        logins.extend(way_back.map(|way| (name, way)));
+                        say.send(LoginLine::Prompt(prompt)).ok();
+                    }
+                }
+            }
+        };
+        let ended = app.engine.login(&name, ask, abandoned).await;
         say.send(ended.map_or_else(|error| LoginLine::Failed(error.into()), |()| LoginLine::Done)).ok();
     });
-    let lines = stream::unfold((said, on_hanging_up), async |(mut said, guard)| {
+    let lines = stream::unfold(Some((said, on_hanging_up)), async |open| {
+        let (mut said, guard) = open?;
         let line = tokio::time::timeout(HEARTBEAT, said.recv()).await.unwrap_or(Some(LoginLine::Waiting))?;
-        Some((line, (said, guard)))
+        let is_last = matches!(line, LoginLine::Done | LoginLine::Failed(_));
+        Some((line, (!is_last).then_some((said, guard))))
     });
     let text = lines.map(|line| Ok::<_, Infallible>(serde_json::to_string(&line).unwrap_or_default() + "\n"));
     ([(CONTENT_TYPE, "application/x-ndjson")], Body::from_stream(text))
+}
+
+#[derive(Deserialize, ToSchema)]
+#[serde(deny_unknown_fields)]
+pub struct Pasted {
+    /// The address that the browser ended on.
+    address: String,
+}
+
+/// Finish a browser login with the address that the browser ended on
+#[utoipa::path(put, path = "/v1/login/{key}", tag = "entries", request_body = Pasted,
+    responses((status = 204, description = "The waiting login has it, and its lines tell the outcome")))]
+pub async fn paste(
+    app: State,
+    _: Admin,
+    Key(name): Key,
+    _: Params<NoParams>,
+    body: JsonBody,
+) -> Result<StatusCode, Problem> {
+    let Pasted { address } = body.parse("an object").await?;
+    let way_back = app.logins.lock().get(&name).filter(|way| way.is_awaited()).cloned().ok_or_else(|| {
+        Code::NotFound
+            .because(format!("no browser login is waiting for `{name}`; run `freshd login {name} --paste`"))
+    })?;
+    way_back.paste(&address).map_err(|wrong| Problem::invalid("address", wrong))?;
+    Ok(StatusCode::NO_CONTENT)
 }

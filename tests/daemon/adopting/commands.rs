@@ -79,9 +79,9 @@ async fn an_imported_command_runs_once_its_variable_is_set() {
 
 #[tokio::test]
 async fn a_flag_that_cannot_be_imported_is_named() {
-    let refused = Project::empty().run(&["import", "curl --digest -u a:b http://127.0.0.1"]).await;
+    let refused = Project::empty().run(&["import", "curl --ntlm -u a:b http://127.0.0.1"]).await;
     assert_eq!((refused.code, refused.stdout.as_str()), (Some(2), ""));
-    assert!(refused.stderr.contains("`--digest`"), "{}", refused.stderr);
+    assert!(refused.stderr.contains("`--ntlm`"), "{}", refused.stderr);
 }
 
 #[tokio::test]

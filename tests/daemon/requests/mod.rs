@@ -1,7 +1,11 @@
 //! Requests as odd servers and providers want them.
 
 mod dialects;
+mod digest;
+mod odd_servers;
 mod secrecy;
+mod signatures;
+mod signed_examples;
 
 use crate::support::{Output, Project};
 

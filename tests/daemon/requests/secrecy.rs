@@ -28,6 +28,10 @@ async fn check_lists_what_feeds_any_credential() {
         "oauth2.client_id = 'c'\nform.client_assertion = '{{ api.source }}'",
         "jwt.key = '{{ api.source.pem }}'",
         "json = { login = { userPassword = '{{ api.source }}' } }",
+        "digest = { user = 'u', password = '{{ api.source }}' }",
+        "aws = { region = 'r', service = 's', access_key_id = 'a', secret_access_key = '{{ api.source }}' }",
+        r#"query.s = "{{ request.query | hmac('md5', api.source.key | b64decode) }}""#,
+        r#"body = "{% set a = api.source %}{% set b = a.key %}{{ 'x' | hmac('md5', b) }}""#,
         "query.api_key = '{{ api.source }}'",
         "url = 'http://me:{{ api.source }}@127.0.0.1:9/'",
     ] {
@@ -39,6 +43,7 @@ async fn check_lists_what_feeds_any_credential() {
 async fn what_only_names_or_addresses_stays_readable() {
     for usage in [
         "oauth2 = { client_id = '{{ api.source }}', client_secret = 's', scope = '{{ api.source }}' }",
+        r#"query.s = "{{ api.source | hmac('md5', env.CITY) }}""#,
         "jwt = { key = 'k', claims.sub = '{{ api.source }}' }",
         "query = { keyword = '{{ api.source }}', page_token = '{{ api.source }}' }",
         "url = 'http://me:pw@127.0.0.1:9/{{ api.source }}'",

@@ -12,15 +12,20 @@ use crate::support::{Output, PATIENCE, Project};
 pub struct Login {
     /// The first address that it asks the user to visit.
     pub url: Url,
-    child: Child,
+    pub child: Child,
     stderr: BufReader<ChildStderr>,
     said: String,
 }
 
 impl Login {
     pub async fn start(project: &Project, name: &str) -> Self {
-        let mut command = project.command(&["login", name, "--no-browser"]);
-        let mut child = command.stdout(Stdio::piped()).stderr(Stdio::piped()).spawn().unwrap();
+        Self::start_with(project, &["login", name, "--no-browser"]).await
+    }
+
+    pub async fn start_with(project: &Project, arguments: &[&str]) -> Self {
+        let mut command = project.command(arguments);
+        let mut child =
+            command.stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(Stdio::piped()).spawn().unwrap();
         let mut stderr = BufReader::new(child.stderr.take().unwrap());
         let mut said = String::new();
         loop {
@@ -34,6 +39,7 @@ impl Login {
     }
 
     pub async fn end(mut self) -> Output {
+        self.child.stdin = None;
         let read = timeout(PATIENCE, self.stderr.read_to_string(&mut self.said)).await;
         assert!(read.is_ok(), "login never ended:\n{}", self.said);
         let output = self.child.wait_with_output().await.unwrap();

@@ -15,7 +15,7 @@ use crate::support::{Project, Recorded, Upstream, free_port, repository};
 
 /// The example, with `https://HOST/PATH` turned into `/HOST/PATH` on the stand-in.
 /// Each variable that it reads has its own name in lower case as its value.
-async fn example(
+pub async fn example(
     name: &str,
     provider: impl Fn(&str, &Recorded) -> Response + Send + Sync + 'static,
 ) -> (Upstream, Project) {
@@ -24,6 +24,7 @@ async fn example(
     })
     .await;
     let text = std::fs::read_to_string(repository(&format!("examples/{name}.toml"))).unwrap();
+    let text = text.replace("\nurl = \"http://", "\nurl = \"https://");
     let text = text.replace("url = \"https://", &format!("url = \"{}/", stand_in.url));
     let mut project = Project::new(&text.replace("localhost:7371", &format!("localhost:{}", free_port())));
     for variable in regex::Regex::new(r"env\.(\w+)").unwrap().captures_iter(&text) {

@@ -1,7 +1,7 @@
 //! What real upstreams do: odd formats, pages, rate limits, redirects and broken connections.
 
 mod authority;
-mod wire;
+pub mod wire;
 
 mod conditional;
 mod connections;

@@ -1,0 +1,54 @@
+//! Reads a reply's body to its end, within `max_body`.
+
+use http::HeaderMap;
+use url::Url;
+
+use super::transport::origin;
+use super::{Call, compression, ending, root_cause};
+use crate::content::blocking;
+use crate::failure::{Failure, FailureKind};
+use crate::text;
+
+impl Call<'_> {
+    pub(super) async fn read_body(
+        &mut self,
+        mut response: reqwest::Response,
+        headers: &HeaderMap,
+        url: &Url,
+    ) -> Result<Vec<u8>, Failure> {
+        let broken = |cause: String| {
+            FailureKind::Network
+                .because(format!("the reply from {} broke off or is corrupt: {cause}; if it always is, put a reverse proxy that repairs it in front of the server", origin(url)))
+        };
+        let (limit, mut body) = (self.bytes_left, Vec::new());
+        let mut was_cut_off = false;
+        while body.len() as u64 <= limit {
+            match response.chunk().await {
+                Ok(Some(chunk)) => body.extend_from_slice(&chunk),
+                Ok(None) => break,
+                Err(_) if ending::ends_with_connection(response.version(), headers) => {
+                    was_cut_off = true;
+                    break;
+                }
+                Err(error) => return Err(broken(root_cause(&error))),
+            }
+        }
+        let codings = compression::codings(headers);
+        if !codings.is_empty() && (1..=limit).contains(&(body.len() as u64)) {
+            body = blocking(move || compression::unpack(body, &codings, limit))
+                .await
+                .map_err(|error| broken(error.to_string()))?;
+        }
+        self.bytes_left = limit.checked_sub(body.len() as u64).ok_or_else(|| {
+            let limit = text::size(self.spec.request.max_body);
+            FailureKind::TooLarge.because(format!(
+                "the reply is larger than the `max_body` of {limit}; raise it, or ask for less"
+            ))
+        })?;
+        // Of a redirect, a challenge or an error, only the head counts.
+        if was_cut_off && self.spec.processing.accepts(response.status()) {
+            body = ending::only_if_whole(body, headers, self.spec.processing.format, url).await?;
+        }
+        Ok(body)
+    }
+}
