@@ -6,7 +6,7 @@ use std::time::Duration;
 use serde_json::{Map, Value};
 
 use crate::config::{RequestSpec, Selection};
-use crate::content::{Content, blocking, weighed};
+use crate::content::{Content, Media, blocking, weighed};
 use crate::failure::{Failure, FailureKind};
 use crate::query::{Css, JsonPath};
 use crate::text;
@@ -28,13 +28,18 @@ pub async fn by_jsonpath(
     limit: Duration,
 ) -> Result<Content, Failure> {
     let shape = reply.body.shape;
-    let better_format = better_format(reply).filter(|_| reply.status.is_success());
+    let lacks_fields = content.media != Media::Json && !content.body.is_empty() && reply.status.is_success();
+    let better_format = lacks_fields.then(|| better_format(reply)).flatten();
     let selecting = weighed(content.body.len(), move || {
         let tree = content.tree().map_err(|error| error.to_string())?;
         let select = |path: &JsonPath| {
-            // In both cases the path would quietly find nothing.
-            if let Some(format) = better_format.filter(|_| tree.is_string() && path.source() != "$") {
-                return Err(format!("finds no fields without format = \"{format}\""));
+            if lacks_fields && path.source() != "$" {
+                let remedy =
+                    better_format.map_or("`format`".into(), |format| format!("format = \"{format}\""));
+                return Err(format!(
+                    "`{}` matches nothing in a reply without fields; set {remedy}",
+                    path.source()
+                ));
             }
             if shape == Shape::Xml {
                 check_xml_lists(path, &tree)?;

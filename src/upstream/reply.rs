@@ -20,6 +20,9 @@ use crate::secret::Fingerprint;
 const SECOND: Duration = Duration::from_secs(1);
 /// How far a `Date` may be from our clock and still count as current.
 const MOST_SKEW: Duration = Duration::from_secs(300);
+/// Raised whenever the same reply and config can give another value than before. A 304 would otherwise keep
+/// a value that an earlier release got wrong.
+const PROCESSING_VERSION: u32 = 1;
 
 pub struct Reply {
     /// Where it came from, after redirects.
@@ -40,6 +43,8 @@ pub struct Validators {
     request: Fingerprint,
     etag: Option<String>,
     last_modified: Option<String>,
+    #[serde(default)]
+    processing_version: u32,
 }
 
 impl Reply {
@@ -116,15 +121,41 @@ pub fn upstream_time(headers: &HeaderMap, sent_at: Moment, now: Moment) -> (Mome
 impl Validators {
     pub fn of(request: Fingerprint, reply: &Reply) -> Option<Self> {
         let [etag, last_modified] = [ETAG, LAST_MODIFIED].map(|name| reply.header(name).map(String::from));
-        (etag.is_some() || last_modified.is_some()).then_some(Self { request, etag, last_modified })
+        (etag.is_some() || last_modified.is_some()).then_some(Self {
+            request,
+            etag,
+            last_modified,
+            processing_version: PROCESSING_VERSION,
+        })
     }
 
     /// Makes `request` conditional if it is the one that these came from, and says whether it did.
     pub fn apply(&self, fingerprint: Fingerprint, request: &mut Outgoing) -> bool {
         let conditions = [(IF_NONE_MATCH, &self.etag), (IF_MODIFIED_SINCE, &self.last_modified)];
         self.request == fingerprint
+            && self.processing_version == PROCESSING_VERSION
             && conditions.into_iter().all(|(name, value)| {
                 value.as_ref().is_none_or(|value| request.set_header(name, value).is_ok())
             })
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use serde_json::json;
+
+    use super::*;
+
+    #[test]
+    fn a_value_from_an_earlier_release_is_fetched_whole() {
+        let fingerprint = Fingerprint::of(["request"]);
+        let is_conditional = |saved: &Value| {
+            let mut request = Outgoing::new(http::Method::GET, "http://localhost".parse().unwrap());
+            Validators::deserialize(saved).unwrap().apply(fingerprint, &mut request)
+        };
+        let mut saved = json!({ "request": fingerprint, "etag": "\"1\"", "last_modified": null });
+        assert!(!is_conditional(&saved));
+        saved["processing_version"] = PROCESSING_VERSION.into();
+        assert!(is_conditional(&saved));
     }
 }

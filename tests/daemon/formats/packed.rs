@@ -34,7 +34,11 @@ async fn otherwise_it_stays_as_it_is() {
     for key in ["row0", "row1"] {
         assert_eq!(daemon.read(key).await.body, gzip("[1]"));
     }
-    assert_fails(&[("", Canned::typed("application/json", gzip("[1]")), "gzip")]).await;
+    assert_fails(&[
+        ("", Canned::typed("application/json", gzip("[1]")), "gzip"),
+        ("jsonpath = '$[*]'", file("[1]"), "set `format`"),
+    ])
+    .await;
 }
 
 #[tokio::test]
