@@ -9,6 +9,9 @@ use crate::content::blocking;
 use crate::failure::{Failure, FailureKind};
 use crate::text;
 
+const REPAIR: &str = "if it always does, put a reverse proxy that repairs it in front of the server";
+const NO_COMPRESSION: &str = "if it always is, set headers.Accept-Encoding = \"identity\"";
+
 impl Call<'_> {
     pub(super) async fn read_body(
         &mut self,
@@ -16,10 +19,14 @@ impl Call<'_> {
         headers: &HeaderMap,
         url: &Url,
     ) -> Result<Vec<u8>, Failure> {
-        let broken = |cause: String| {
+        let broken = |cause: &str, remedy: &str| {
+            let origin = origin(url);
             FailureKind::Network
-                .because(format!("the reply from {} broke off or is corrupt: {cause}; if it always is, put a reverse proxy that repairs it in front of the server", origin(url)))
+                .because(format!("the reply from {origin} broke off or is corrupt: {cause}; {remedy}"))
         };
+        if ending::has_hidden_chunks(headers) {
+            return Err(broken("`chunked` is not the last of its transfer codings", REPAIR));
+        }
         let (limit, mut body) = (self.bytes_left, Vec::new());
         let mut was_cut_off = false;
         while body.len() as u64 <= limit {
@@ -30,14 +37,14 @@ impl Call<'_> {
                     was_cut_off = true;
                     break;
                 }
-                Err(error) => return Err(broken(root_cause(&error))),
+                Err(error) => return Err(broken(&root_cause(&error), REPAIR)),
             }
         }
         let codings = compression::codings(headers);
         if !codings.is_empty() && (1..=limit).contains(&(body.len() as u64)) {
             body = blocking(move || compression::unpack(body, &codings, limit))
                 .await
-                .map_err(|error| broken(error.to_string()))?;
+                .map_err(|error| broken(&error.to_string(), NO_COMPRESSION))?;
         }
         self.bytes_left = limit.checked_sub(body.len() as u64).ok_or_else(|| {
             let limit = text::size(self.spec.request.max_body);

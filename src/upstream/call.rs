@@ -6,6 +6,7 @@ use std::time::Duration;
 
 use http::header::LOCATION;
 use http::{HeaderMap, Method, StatusCode};
+use percent_encoding::{CONTROLS, percent_encode};
 use serde::{Deserialize, Serialize};
 use tokio::time::{Instant, timeout};
 use url::Url;
@@ -209,7 +210,8 @@ impl<'a> Call<'a> {
         hop.headers
             .get(LOCATION)
             .filter(|_| follows)
-            .map(|location| String::from_utf8_lossy(location.as_bytes()).into())
+            // Bytes beyond ASCII go back as they came, in whichever encoding.
+            .map(|location| percent_encode(location.as_bytes(), CONTROLS).to_string())
     }
 
     /// Sends `request`, and again with the answer if it has `digest` and the server asks for one.

@@ -26,7 +26,7 @@ static HAS_TLS_PROXY: LazyLock<bool> = LazyLock::new(|| {
 pub enum Quirk {
     /// It offers HTTP/2 and then fails at it.
     BrokenHttp2,
-    /// hyper refuses the heads of its replies.
+    /// hyper refuses the heads of its replies, for their form or for coming before the request.
     MalformedHead,
 }
 

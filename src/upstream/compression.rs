@@ -1,4 +1,4 @@
-//! Undoes `Content-Encoding`.
+//! Undoes `Content-Encoding`, and compression in `Transfer-Encoding`.
 //!
 //! reqwest would do it on the threads that serve reads, and it refuses what real servers send: raw deflate,
 //! `x-gzip`, and several gzip members.
@@ -7,7 +7,7 @@ use std::io::{self, Read};
 
 use flate2::read::{DeflateDecoder, MultiGzDecoder, ZlibDecoder};
 use http::HeaderMap;
-use http::header::CONTENT_ENCODING;
+use http::header::{CONTENT_ENCODING, TRANSFER_ENCODING};
 
 pub const ACCEPTED: &str = "gzip, deflate, br, zstd";
 /// RFC 9659: HTTP's zstd windows are at most 8 MiB. Some servers use more.
@@ -24,7 +24,8 @@ pub enum Coding {
 
 /// The outermost first. Names such as `identity` or `utf-8` mean no compression, as they do to browsers.
 pub fn codings(headers: &HeaderMap) -> Vec<Coding> {
-    let lines = headers.get_all(CONTENT_ENCODING).iter().filter_map(|line| line.to_str().ok());
+    let lines = headers.get_all(CONTENT_ENCODING).iter().chain(headers.get_all(TRANSFER_ENCODING));
+    let lines = lines.filter_map(|line| line.to_str().ok());
     let coding = |name: &str| match name.trim().to_ascii_lowercase().as_str() {
         "gzip" | "x-gzip" => Some(Coding::Gzip),
         "deflate" => Some(Coding::Deflate),

@@ -62,12 +62,16 @@ impl WireError {
         let refuses_http2 = self.find().filter_map(h2::Error::reason).any(|reason| {
             matches!(reason, Reason::HTTP_1_1_REQUIRED | Reason::PROTOCOL_ERROR | Reason::FRAME_SIZE_ERROR)
         });
-        let quirk = if refuses_http2 {
+        // hyper has no test for this but its words.
+        let spoke_first =
+            self.find::<hyper::Error>().any(|error| error.to_string().contains("unexpected message"));
+        if self.is_connect {
+            None
+        } else if refuses_http2 {
             Some(Quirk::BrokenHttp2)
         } else {
-            self.is_malformed_head().then_some(Quirk::MalformedHead)
-        };
-        quirk.filter(|_| !self.is_connect)
+            (spoke_first || self.is_malformed_head()).then_some(Quirk::MalformedHead)
+        }
     }
 
     pub fn classify(&self, url: &Url, asked_for_certificate: bool) -> SendError {

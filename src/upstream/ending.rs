@@ -14,9 +14,25 @@ use crate::failure::{Failure, FailureKind};
 
 /// Whether the end of the connection is all that marks the end of the body.
 pub fn ends_with_connection(version: Version, headers: &HeaderMap) -> bool {
-    version <= Version::HTTP_11
-        && !headers.contains_key(CONTENT_LENGTH)
-        && !headers.contains_key(TRANSFER_ENCODING)
+    let has_chunks = transfer_codings(headers).next_back().is_some_and(is_chunked);
+    version <= Version::HTTP_11 && !headers.contains_key(CONTENT_LENGTH) && !has_chunks
+}
+
+/// hyper takes chunks apart only where that is the last coding, and would hand over their framing as the body.
+pub fn has_hidden_chunks(headers: &HeaderMap) -> bool {
+    let mut codings = transfer_codings(headers);
+    codings.next_back().is_some_and(|last| !is_chunked(last)) && codings.any(is_chunked)
+}
+
+fn transfer_codings(headers: &HeaderMap) -> impl DoubleEndedIterator<Item = &[u8]> {
+    headers
+        .get_all(TRANSFER_ENCODING)
+        .into_iter()
+        .flat_map(|line| line.as_bytes().split(|&byte| byte == b','))
+}
+
+fn is_chunked(coding: &[u8]) -> bool {
+    coding.trim_ascii().eq_ignore_ascii_case(b"chunked")
 }
 
 pub async fn only_if_whole(

@@ -1,4 +1,5 @@
-//! A client for servers whose reply heads curl reads and hyper refuses, such as `HTTP/1.1  200OK`.
+//! A client for servers whose reply heads curl reads and hyper refuses, such as `HTTP/1.1  200OK`, or one
+//! that is sent without waiting for the request.
 //!
 //! reqwest gives no access to a connection's bytes. So this opens its own connection for each request, and
 //! puts the head right before hyper sees it. hyper still judges the length of the body.
@@ -6,7 +7,7 @@
 use std::io;
 use std::pin::Pin;
 use std::sync::{Arc, LazyLock};
-use std::task::{Context, Poll, ready};
+use std::task::{Context, Poll, Waker, ready};
 use std::time::Duration;
 
 use bstr::ByteSlice;
@@ -40,23 +41,22 @@ impl RepairingClient {
         let connecting =
             tokio::time::timeout(self.connect_within.unwrap_or(Duration::MAX), self.connect(request.url()));
         let stream = connecting.await.map_err(WireError::connecting)?.map_err(WireError::connecting)?;
-        let (reader, writer) = tokio::io::split(stream);
         let (mut sender, connection) = hyper::client::conn::http1::Builder::new()
             .title_case_headers(self.header_case == HeaderCase::Title)
             .allow_spaces_after_header_name_in_responses(true)
             .allow_obsolete_multiline_headers_in_responses(true)
             .ignore_invalid_headers_in_responses(true)
             .max_headers(MOST_HEADERS)
-            .handshake(TokioIo::new(tokio::io::join(Repairing::new(reader), writer)))
+            .handshake(TokioIo::new(Repairing::new(stream)))
             .await
             .map_err(WireError::connecting)?;
+        let request = for_hyper(request).map_err(WireError::connecting)?;
         // It ends when the response is read or dropped.
         tokio::spawn(connection);
-        let request = for_hyper(request).map_err(WireError::connecting)?;
         Ok(sender.send_request(request).await.map_err(WireError::exchanging)?.map(Body::wrap).into())
     }
 
-    async fn connect(&self, url: &Url) -> io::Result<impl AsyncRead + AsyncWrite + Send + use<>> {
+    async fn connect(&self, url: &Url) -> io::Result<impl AsyncRead + AsyncWrite + Send + Unpin + use<>> {
         let host = url.host_str().unwrap_or_default().trim_matches(['[', ']']);
         let plain = TcpStream::connect((host, url.port_or_known_default().unwrap_or_default())).await?;
         if url.scheme() == "http" {
@@ -80,31 +80,63 @@ fn for_hyper(mut request: Request) -> http::Result<http::Request<Body>> {
     Ok(plain)
 }
 
-/// The bytes of one reply, with its head repaired.
-struct Repairing<R> {
-    source: R,
+/// A connection for one exchange, whose reply is held back until the request has begun, and has its head repaired.
+struct Repairing<S> {
+    stream: S,
+    has_written: bool,
+    waiting_reader: Option<Waker>,
     /// What has come so far, until the head is complete.
     beginning: Option<Vec<u8>>,
     ready: Bytes,
 }
 
-impl<R> Repairing<R> {
-    fn new(source: R) -> Self {
-        Self { source, beginning: Some(Vec::new()), ready: Bytes::new() }
+impl<S> Repairing<S> {
+    fn new(stream: S) -> Self {
+        Self {
+            stream,
+            has_written: false,
+            waiting_reader: None,
+            beginning: Some(Vec::new()),
+            ready: Bytes::new(),
+        }
     }
 }
 
-impl<R: AsyncRead + Unpin> AsyncRead for Repairing<R> {
+impl<S: AsyncWrite + Unpin> AsyncWrite for Repairing<S> {
+    fn poll_write(
+        mut self: Pin<&mut Self>,
+        context: &mut Context<'_>,
+        bytes: &[u8],
+    ) -> Poll<io::Result<usize>> {
+        self.has_written = true;
+        self.waiting_reader.take().into_iter().for_each(Waker::wake);
+        Pin::new(&mut self.stream).poll_write(context, bytes)
+    }
+
+    fn poll_flush(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<io::Result<()>> {
+        Pin::new(&mut self.stream).poll_flush(context)
+    }
+
+    fn poll_shutdown(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<io::Result<()>> {
+        Pin::new(&mut self.stream).poll_shutdown(context)
+    }
+}
+
+impl<S: AsyncRead + Unpin> AsyncRead for Repairing<S> {
     fn poll_read(
         self: Pin<&mut Self>,
         context: &mut Context<'_>,
         out: &mut ReadBuf<'_>,
     ) -> Poll<io::Result<()>> {
         let this = self.get_mut();
+        if !this.has_written {
+            this.waiting_reader = Some(context.waker().clone());
+            return Poll::Pending;
+        }
         while let Some(beginning) = &mut this.beginning {
             let mut space = [0; 4096];
             let mut chunk = ReadBuf::new(&mut space);
-            ready!(Pin::new(&mut this.source).poll_read(context, &mut chunk))?;
+            ready!(Pin::new(&mut this.stream).poll_read(context, &mut chunk))?;
             beginning.extend_from_slice(chunk.filled());
             // What cannot be repaired goes on as it is, for hyper to say what is wrong with it.
             let is_hopeless = chunk.filled().is_empty() || beginning.len() > LARGEST_HEAD;
@@ -115,7 +147,7 @@ impl<R: AsyncRead + Unpin> AsyncRead for Repairing<R> {
             }
         }
         if this.ready.is_empty() {
-            return Pin::new(&mut this.source).poll_read(context, out);
+            return Pin::new(&mut this.stream).poll_read(context, out);
         }
         out.put_slice(&this.ready.split_to(out.remaining().min(this.ready.len())));
         Poll::Ready(Ok(()))
@@ -165,7 +197,7 @@ mod tests {
             let reply = [b"HTTP/1.1 100 Go\n\nhttp/1.0  200OK\x01\r\nA: b\0c\r\r\nD: e\n\r\n".as_slice(), &body].concat();
             let (first, second) = reply.split_at(split.index(reply.len()));
             let mut read = Vec::new();
-            let mut repairing = Repairing::new(first.chain(second));
+            let mut repairing = Repairing { has_written: true, ..Repairing::new(first.chain(second)) };
             futures_util::FutureExt::now_or_never(repairing.read_to_end(&mut read)).unwrap().unwrap();
             prop_assert_eq!(read, [b"HTTP/1.1 200 \r\nA: b c \r\nD: e\r\n\r\n".as_slice(), &body].concat());
         }

@@ -59,13 +59,17 @@ impl Reply {
 
     /// What the upstream says went wrong, from the fields where APIs say it.
     pub fn complaint(&self) -> Option<String> {
-        const FIELDS: [&str; 12] = [
+        const FIELDS: [&str; 16] = [
             "/error",
             "/errcode",
             "/error/message",
             "/error_description",
             "/errmsg",
             "/message",
+            "/msg",
+            "/Message",
+            "/Error/Code",
+            "/Error/Message",
             "/title",
             "/detail",
             "/errors/0/message",

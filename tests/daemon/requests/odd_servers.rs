@@ -161,6 +161,29 @@ async fn a_post_is_not_sent_twice_for_a_bad_head_and_a_proxy_is_not_bypassed_for
 }
 
 #[tokio::test]
+async fn a_server_may_answer_before_it_has_read_the_request() {
+    let server = Wire::start(async |mut stream| {
+        stream.write_all(b"HTTP/1.0 200 OK\r\nContent-Length: 1\r\n\r\n1").await?;
+        read_head(&mut stream).await.map(drop)
+    })
+    .await;
+    let daemon =
+        Project::new(&format!("[api.a]\nurl = 'http://{}'\nmin_gap = 0", server.address)).start().await;
+    // Whether the reply or the request is first is a race, so it is run many times.
+    for _ in 0..30 {
+        daemon.refresh("a").await.expect(200);
+    }
+}
+
+#[tokio::test]
+async fn the_words_of_s3_are_in_the_failure() {
+    let refusal = "<Error><Code>SignatureDoesNotMatch</Code><Message>Check your key</Message></Error>";
+    let upstream = Upstream::answering(move |_| Canned::typed("application/xml", refusal).status(403)).await;
+    let failure = polling(&upstream, "api.a.url = 'UPSTREAM'").await.failure("a").await;
+    assert_mentions(&failure["message"].to_string(), &["SignatureDoesNotMatch: Check your key"]);
+}
+
+#[tokio::test]
 async fn a_server_that_offers_http2_and_refuses_it_is_asked_again_without() {
     assert_eq!(
         try_over_tls("HTTP/1.1 200 OK\r\nContent-Length: 1\r\n\r\n1", "", true).await.success(),

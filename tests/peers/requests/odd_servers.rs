@@ -52,6 +52,8 @@ const REPLIES: &[(&str, &[u8], Expected)] = &[
     ("an identity transfer coding", b"HTTP/1.1 200 OK\r\nTransfer-Encoding: identity\r\n\r\nBODY", Same),
     ("a charset as the content coding", b"HTTP/1.1 200 OK\r\nContent-Encoding: UTF-8\r\n\r\nBODY", Same),
     ("a status of its own", b"HTTP/1.1 299 Fine\r\nContent-Length: 11\r\n\r\nBODY", Same),
+    ("chunks under another coding", b"HTTP/1.1 200 OK\r\nTransfer-Encoding: chunked, identity\r\n\r\nb\r\nBODY\r\n0\r\n\r\n", CUT_SHORT),
+    ("gzip in name only", b"HTTP/1.1 200 OK\r\nContent-Encoding: gzip\r\n\r\nBODY", Refused(&["corrupt", "Accept-Encoding"])),
     ("two lengths", b"HTTP/1.1 200 OK\r\nContent-Length: 5\r\nContent-Length: 11\r\n\r\nBODY", UNREADABLE),
     ("two lengths, one with a space", b"HTTP/1.1 200 OK\r\nContent-Length : 5\r\nContent-Length: 11\r\n\r\nBODY", UNREADABLE),
     ("a length with a unit", b"HTTP/1.1 200 OK\r\nContent-Length: 11 bytes\r\n\r\nBODY", UNREADABLE),
@@ -92,12 +94,14 @@ type Script = fn(&str) -> Vec<u8>;
 const SCRIPTS: &[(&str, &str, Script, Expected)] = &[
     ("many headers", "", many_headers, Same),
     ("a huge header", "", |_| reply("200 OK", &format!("X-Policy: {}\r\n", "a".repeat(60_000))), Same),
-    ("gzip that was not asked for", "--compressed", gzipped, Same),
+    ("gzip that was not asked for", "--compressed", |_| gzipped("Content-Encoding: x-gzip"), Same),
+    ("gzip as a transfer coding", "--tr-encoding", |_| gzipped("Transfer-Encoding: gzip"), Same),
     ("a new session after a login", r#"-L -c jar -d user=me"#, replaces_the_session, Same),
     ("a cookie for one path", "-L -c jar", scopes_its_cookies, Same),
     ("a cookie deleted by its date", "-L -c jar", deletes_a_cookie, Same),
     ("a space in a redirect", "-L", |request| redirects(request, "/a b?c=d", "GET /a%20b?c=d "), Same),
     ("UTF-8 in a redirect", "-L", |request| redirects(request, "/büro", "GET /b%"), Same),
+    ("Latin-1 in a redirect", "-L", redirects_in_latin_1, Same),
     ("a redirect to a query", "-L", |request| redirects(request, "?lang=en#top", "GET /?lang=en "), Same),
     (
         "a redirect to itself",
@@ -173,8 +177,8 @@ fn many_headers(_: &str) -> Vec<u8> {
     reply("200 OK", &(0..400).map(|number| format!("Set-Cookie: c{number}=1\r\n")).collect::<String>())
 }
 
-fn gzipped(_: &str) -> Vec<u8> {
-    let head = b"HTTP/1.0 200 OK\r\nContent-Encoding: x-gzip\r\n\r\n".to_vec();
+fn gzipped(label: &str) -> Vec<u8> {
+    let head = format!("HTTP/1.1 200 OK\r\n{label}\r\n\r\n").into_bytes();
     let mut encoder = flate2::write::GzEncoder::new(head, flate2::Compression::fast());
     encoder.write_all(BODY.as_bytes()).unwrap();
     encoder.finish().unwrap()
@@ -184,6 +188,13 @@ fn redirects(request: &str, to: &str, wanted: &str) -> Vec<u8> {
     match path(request) {
         "/" => reply("302 Found", &format!("Location: {to}\r\n")),
         _ => only_if(request.starts_with(wanted)),
+    }
+}
+
+fn redirects_in_latin_1(request: &str) -> Vec<u8> {
+    match path(request) {
+        "/" => b"HTTP/1.0 302 Found\r\nLocation: /b\xfcro\r\n\r\n".into(),
+        other => only_if(other.eq_ignore_ascii_case("/b%fcro")),
     }
 }
 
