@@ -14,7 +14,8 @@ use super::repair::RepairingClient;
 use super::{compression, tls};
 use crate::config::{Connection, HeaderCase, Proxy};
 
-pub const MOST_HEADERS: usize = 1000;
+/// hyper sets aside room for this many in each reply. A reply with more goes to the repairing client.
+const MOST_HEADERS: usize = 200;
 
 static HAS_TLS_PROXY: LazyLock<bool> = LazyLock::new(|| {
     let names = ["http_proxy", "HTTP_PROXY", "all_proxy", "ALL_PROXY"];

@@ -23,10 +23,11 @@ use tokio_rustls::rustls::ClientConfig;
 use tokio_util::either::Either;
 use url::{Position, Url};
 
-use super::client::{MOST_HEADERS, default_headers};
+use super::client::default_headers;
 use super::diagnosis::WireError;
 use crate::config::HeaderCase;
 
+const MOST_HEADERS: usize = 1000;
 const LARGEST_HEAD: usize = 64 * 1024;
 
 #[derive(Clone)]
