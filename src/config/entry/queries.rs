@@ -8,23 +8,32 @@ use super::Reader;
 use crate::config::node::Node;
 use crate::config::scalar;
 use crate::config::section::Parsed;
-use crate::query::{Jq, JsonPath};
+use crate::query::{Checked, Jq, JsonPath};
 
 #[derive(Default)]
 pub struct Queries {
-    programs: RefCell<HashMap<String, Jq>>,
+    programs: RefCell<HashMap<String, Checked<Jq>>>,
     paths: RefCell<HashMap<String, Arc<JsonPath>>>,
 }
 
 impl Reader<'_> {
     pub fn jq(&self, node: &Node) -> Parsed<Jq> {
-        remembered(&self.queries().programs, scalar::filled_text(node)?, |source| Ok(Jq::parse(source)?))
+        let source = scalar::filled_text(node)?;
+        let checked = remembered(&self.queries().programs, source, |source| Ok(Jq::parse(source)?))?;
+        Ok(self.accepted(node, checked))
     }
 
     pub fn jsonpath(&self, node: &Node) -> Parsed<Arc<JsonPath>> {
         remembered(&self.queries().paths, scalar::text(node)?.trim(), |source| {
             Ok(JsonPath::parse(source)?.into())
         })
+    }
+
+    fn accepted<T>(&self, node: &Node, checked: Checked<T>) -> T {
+        if let Some(flaw) = checked.flaw {
+            self.fail_entry(node, flaw.into());
+        }
+        checked.query
     }
 }
 

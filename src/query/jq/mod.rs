@@ -1,41 +1,32 @@
-//! jq programs, on jaq.
+//! jq programs, with the meaning that jq 1.8 gives them.
+//!
+//! jaq parses and runs them. It is a dialect, so it gets our own [`value`] type and [`builtins`], and a
+//! rewritten [`syntax`] tree.
 //!
 //! jaq cannot be interrupted, and a program can loop, overflow its stack or ask for all memory. So programs
 //! are only compiled in the daemon, and run in worker processes that can be killed.
 
+mod builtins;
+mod compile;
 mod pool;
+mod syntax;
+mod value;
 mod worker;
 
 use std::sync::Arc;
 
-use jaq_core::data::JustLut;
-use jaq_core::load::{self, Arena, File, Loader};
-use jaq_json::Val;
 use serde::{Deserialize, Serialize};
 
 pub use pool::{JqVariables, JqWorkers};
 pub use worker::serve_jq_if_asked;
 
-use super::QueryFault;
+use super::{Checked, QueryFault};
+use compile::{Mistake, compile, uncompilable};
 
 const VARIABLES: [&str; 5] = ["$status", "$headers", "$cookies", "$args", "$previous"];
 const LONGEST: usize = 16 * 1024;
 /// jaq's compiler recurses on nesting and on pipes, so it gets a stack that [`LONGEST`] cannot fill.
 const STACK: usize = 256 << 20;
-
-/// What jq has and jaq lacks.
-const PRELUDE: &str = r#"
-def IN(s): . as $x | any(s; . == $x);
-def IN(source; s): any(source | IN(s); .);
-def INDEX(stream; key): reduce stream as $row ({}; .[$row | key | tostring] = $row);
-def INDEX(key): INDEX(.[]; key);
-def leaf_paths: paths(scalars);
-def @csv: map(if isstring then "\"" + gsub("\""; "\"\"") + "\"" elif . == null then "" else tojson end) | join(",");
-def @tsv: map(if isstring then gsub("\\\\"; "\\\\") | gsub("\t"; "\\t") | gsub("\n"; "\\n") | gsub("\r"; "\\r")
-    elif . == null then "" else tojson end) | join("\t");
-"#;
-
-type Filter = jaq_core::Filter<JustLut<Val>>;
 
 /// A program that is known to compile.
 #[derive(Clone, Debug, PartialEq)]
@@ -52,7 +43,7 @@ const OUTPUT: u8 = b'=';
 const ERROR: u8 = b'!';
 
 impl Jq {
-    pub fn parse(source: &str) -> Result<Self, QueryFault> {
+    pub fn parse(source: &str) -> Result<Checked<Self>, QueryFault> {
         if source.len() > LONGEST {
             return Err(QueryFault::new(
                 "a jq program is limited to 16 KiB",
@@ -63,47 +54,15 @@ impl Jq {
             let thread = std::thread::Builder::new().stack_size(STACK);
             thread.spawn_scoped(scope, || compile(source).map(drop)).ok()?.join().ok()
         });
-        checked
-            .unwrap_or_else(|| Err(QueryFault::new("the jq program could not be compiled", "simplify it")))?;
-        Ok(Self(source.into()))
+        let flaw = match checked.ok_or_else(uncompilable)? {
+            Ok(()) => None,
+            Err(Mistake::Environment(fault)) => Some(fault),
+            Err(Mistake::Invalid(fault)) => return Err(fault),
+        };
+        Ok(Checked { query: Self(source.into()), flaw })
     }
 
     pub fn mentions(&self, variable: &str) -> bool {
         self.0.contains(variable)
     }
-}
-
-fn compile(source: &str) -> Result<Filter, QueryFault> {
-    let prelude = load::parse(PRELUDE, |parser| parser.defs()).unwrap_or_default();
-    let definitions = jaq_core::defs().chain(jaq_std::defs()).chain(jaq_json::defs()).chain(prelude);
-    let functions = jaq_core::funs().chain(jaq_std::funs()).chain(jaq_json::funs());
-    let arena = Arena::default();
-    let modules =
-        Loader::new(definitions).load(&arena, File { code: source, path: () }).map_err(syntax_fault)?;
-    let compiler = jaq_core::Compiler::default().with_funs(functions).with_global_vars(VARIABLES);
-    compiler.compile(modules).map_err(|errors| {
-        let names = errors.iter().flat_map(|(_, undefined)| undefined);
-        let names: Vec<_> = names.map(|(name, kind)| format!("{} `{name}`", kind.as_str())).collect();
-        QueryFault::new(
-            format!("the jq program uses the unknown {}", names.join(" and ")),
-            format!(
-                "check its spelling and its number of arguments; the variables are {}",
-                VARIABLES.join(", ")
-            ),
-        )
-    })
-}
-
-fn syntax_fault(errors: load::Errors<&str, ()>) -> QueryFault {
-    let first = errors.first().and_then(|(_, error)| match error {
-        load::Error::Lex(errors) => errors.first().map(|(expected, found)| (expected.as_str(), *found)),
-        load::Error::Parse(errors) => errors.first().map(|(expected, found)| (expected.as_str(), *found)),
-        load::Error::Io(_) => None,
-    });
-    let cause = match first {
-        None => "a jq program cannot import modules".into(),
-        Some((expected, "")) => format!("the jq program ends where it needs: {expected}"),
-        Some((expected, found)) => format!("the jq program has `{found:.20}` where it needs: {expected}"),
-    };
-    QueryFault::new(cause, "write a filter such as `.items | map(.name)`")
 }

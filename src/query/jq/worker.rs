@@ -5,12 +5,13 @@ use std::io::{self, BufRead, Write};
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::sync::{Arc, mpsc};
 
-use jaq_core::data::JustLut;
-use jaq_core::{Ctx, Vars};
-use jaq_json::Val;
+use jaq_core::{Ctx, Exn, Vars};
 use rustix::process::{Resource, Rlimit, setrlimit};
 
-use super::{ERROR, Filter, JobHead, OUTPUT, STACK, VARIABLES, compile};
+use super::builtins::Data;
+use super::compile::{Filter, compile};
+use super::value::{Spelling, Value};
+use super::{ERROR, JobHead, OUTPUT, STACK, VARIABLES};
 
 pub(super) const ARGUMENT: &str = "--freshd-jq-worker";
 /// Whether this program turns into a worker when it is given [`ARGUMENT`].
@@ -54,12 +55,12 @@ fn serve() -> io::Result<()> {
     }
 }
 
-fn answer(result: Result<Val, String>) -> io::Result<()> {
+fn answer(result: Result<Value, String>) -> io::Result<()> {
     let mut out = io::BufWriter::new(io::stdout().lock());
     match result {
         Ok(value) => {
             out.write_all(&[OUTPUT])?;
-            jaq_json::write::write(&mut out, &jaq_json::write::Pp::default(), 0, &value)?;
+            value.write(&mut out, Spelling::Original)?;
         }
         Err(message) => {
             out.write_all(&[ERROR])?;
@@ -70,11 +71,11 @@ fn answer(result: Result<Val, String>) -> io::Result<()> {
     out.flush()
 }
 
-fn run(job: Vec<Vec<u8>>, programs: &mut HashMap<Arc<str>, Filter>) -> Result<Val, String> {
+fn run(job: Vec<Vec<u8>>, programs: &mut HashMap<Arc<str>, Filter>) -> Result<Value, String> {
     let mut lines = job.into_iter();
     let JobHead { program } =
         serde_json::from_slice(&lines.next().unwrap_or_default()).map_err(|error| error.to_string())?;
-    let values = lines.map(|line| jaq_json::read::parse_single(&line).map_err(|error| error.to_string()));
+    let values = lines.map(|line| Value::parse(&line).map_err(|error| error.to_string()));
     let mut variables = values.collect::<Result<Vec<_>, _>>()?;
     let input = variables.pop().unwrap_or_default();
 
@@ -82,16 +83,17 @@ fn run(job: Vec<Vec<u8>>, programs: &mut HashMap<Arc<str>, Filter>) -> Result<Va
         programs.clear();
     }
     if !programs.contains_key(&program) {
-        programs.insert(program.clone(), compile(&program).map_err(|fault| fault.cause)?);
+        programs.insert(program.clone(), compile(&program).map_err(|mistake| mistake.into_fault().cause)?);
     }
     let filter = &programs[&program];
-    let context = Ctx::<JustLut<Val>>::new(&filter.lut, Vars::new(variables));
-    let mut outputs = filter.id.run((context, input)).map(|output| {
-        output.map_err(|exception| match exception.get_err() {
-            Ok(error) => format!("failed: {error}"),
-            Err(_) => "halted".into(),
-        })
+    let context = Ctx::<Data>::new(&filter.lut, Vars::new(variables));
+    let outputs = filter.id.run((context, input)).map_while(|output| match output.map_err(Exn::get_err) {
+        Ok(value) => Some(Ok(value)),
+        Err(Ok(error)) => Some(Err(format!("failed: {error}"))),
+        // A plain `halt` only ends the outputs.
+        Err(Err(halt)) => (!matches!(halt.get_halt(), Ok(0))).then(|| Err("halted".to_owned())),
     });
+    let mut outputs = outputs.fuse();
     match (outputs.next().transpose()?, outputs.next().transpose()?) {
         (Some(value), None) => Ok(value),
         (None, _) => Err("gave no output; wrap it in `[ ... ]` to get an array, even an empty one".into()),
