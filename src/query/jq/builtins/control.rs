@@ -12,11 +12,21 @@ use crate::query::jq::value::{Error, Outcome, Value, fail, refuse};
 /// How jaq's error starts when a term that is no path is used as one.
 const NOT_A_PATH: &str = "invalid path expression with input ";
 
+/// In jq, `null`, `true` and `false` are also the path of an input that equals them.
+macro_rules! constant {
+    ($name:literal, $value:expr) => {{
+        let filter = jaq_core::Native::<Data>::new(|_| box_once(Ok($value))).with_paths(|(_, here)| {
+            box_once(if here.0 == $value { Ok(here) } else { Err(Error::path_expr(here.0).into()) })
+        });
+        ($name, v(0), filter)
+    }};
+}
+
 pub fn natives() -> Vec<Native> {
     vec![
-        native!("null", |_| Ok(Value::Null)),
-        native!("true", |_| Ok(true.into())),
-        native!("false", |_| Ok(false.into())),
+        constant!("null", Value::Null),
+        constant!("true", Value::Bool(true)),
+        constant!("false", Value::Bool(false)),
         empty(),
         getpath(),
         over_filters("path", 1, |(mut context, input)| {

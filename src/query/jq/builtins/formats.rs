@@ -32,7 +32,7 @@ pub fn natives() -> Vec<Native> {
             let text = input.clone().into_text();
             let bytes = LENIENT_BASE64.decode(text.split('=').next().unwrap_or_default());
             let bytes = bytes.map_err(|_| input.fails("is not valid base64 data"))?;
-            Ok(String::from_utf8_lossy(&bytes).as_ref().into())
+            Ok(lossy_text(&bytes).into())
         }),
         native!("@urid", |input| {
             percent_decoded(&input.clone().into_text())
@@ -59,6 +59,20 @@ fn shell_word(word: &Value) -> Outcome<String> {
         Value::String(text) => Ok(format!("'{}'", text.replace('\'', r"'\''").replace('\0', r"\0"))),
         _ => Err(word.fails("can not be escaped for shell")),
     }
+}
+
+/// As jq does it: one U+FFFD for as many bytes as the first bad one announces, even at the very end.
+fn lossy_text(mut bytes: &[u8]) -> String {
+    let mut text = String::new();
+    while let Some(chunk) = bytes.utf8_chunks().next() {
+        text.push_str(chunk.valid());
+        let [first, rest @ ..] = &bytes[chunk.valid().len()..] else { break };
+        let announced = if (0xc2..=0xf4).contains(first) { first.leading_ones() as usize - 1 } else { 0 };
+        let continuing = |next: &[u8]| next.iter().take_while(|byte| byte.leading_ones() == 1).count();
+        bytes = &rest[rest.get(..announced).map_or(rest.len(), continuing)..];
+        text.push(char::REPLACEMENT_CHARACTER);
+    }
+    text
 }
 
 fn percent_decoded(text: &str) -> Option<Value> {

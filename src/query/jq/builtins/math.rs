@@ -2,7 +2,11 @@
 //!
 //! The common functions come from the system's C library, as jq's do, so that even the last digit agrees.
 
-use super::Native;
+use jaq_core::box_iter::{flat_map_then_with, map_with};
+use jaq_core::{Cv, ValXs};
+
+use super::control::over_filters;
+use super::{Data, Native};
 use crate::query::jq::value::{Number, Outcome, Value};
 
 /// Filters that map their input, as a float, to a float.
@@ -12,10 +16,10 @@ macro_rules! of_input {
     };
 }
 
-/// Filters of two floats. They take the second first, as `prelude.jq` passes them on in jq's order.
+/// Filters that ignore their input, and map two floats to one.
 macro_rules! of_arguments {
     ($($name:literal => $function:expr),* $(,)?) => {
-        [$(native!($name, |_, second, first| Ok($function(float(&first)?, float(&second)?).into()))),*]
+        [$(over_filters($name, 2, |call| for_each_pair(call, $function))),*]
     };
 }
 
@@ -36,6 +40,9 @@ pub fn natives() -> Vec<Native> {
             integer @ (Number::Int(_) | Number::Big(_)) => Ok(Value::Number(integer.absolute())),
             other => Ok(other.to_float().abs().into()),
         }),
+        native!("_fma", |_, term, other, factor| Ok(float(&factor)?
+            .mul_add(float(&other)?, float(&term)?)
+            .into())),
         native!("lgamma_r", |input| {
             let (logarithm, sign) = libm::lgamma_r(float(&input)?);
             Ok(vec![logarithm.into(), i64::from(sign).into()].into())
@@ -50,12 +57,32 @@ pub fn natives() -> Vec<Native> {
         "gamma" => libm::lgamma,
     });
     natives.extend(of_arguments! {
-        "_pow" => f64::powf, "_atan2" => f64::atan2, "_hypot" => f64::hypot,
-        "_ldexp" => |number, power| libm::ldexp(number, power as i32),
-        "_jn" => |order, number| libm::jn(order as i32, number),
-        "_yn" => |order, number| libm::yn(order as i32, number),
+        "pow" => f64::powf, "atan2" => f64::atan2, "hypot" => f64::hypot, "copysign" => f64::copysign,
+        "fmin" => f64::min, "fmax" => f64::max, "fdim" => libm::fdim, "fmod" => libm::fmod,
+        "remainder" => libm::remainder, "drem" => libm::remainder,
+        "nextafter" => libm::nextafter, "nexttoward" => libm::nextafter,
+        "ldexp" => scale, "scalbln" => scale,
+        "scalb" => |number, power| if power.fract() == 0.0 { scale(number, power) } else { f64::NAN },
+        "jn" => |order, number| libm::jn(order as i32, number),
+        "yn" => |order, number| libm::yn(order as i32, number),
     });
     natives
+}
+
+/// jq goes through the second argument's outputs in its outer loop.
+fn for_each_pair<'a>((mut context, input): Cv<'a, Data>, function: fn(f64, f64) -> f64) -> ValXs<'a, Value> {
+    let (seconds, second_context) = context.pop_fun();
+    let (firsts, first_context) = context.pop_fun();
+    let seconds = seconds.run((second_context, input.clone()));
+    flat_map_then_with(seconds, (first_context, input), move |second, call| {
+        map_with(firsts.run(call), second, move |first, second| {
+            Ok(function(float(&first?)?, float(&second)?).into())
+        })
+    })
+}
+
+fn scale(number: f64, power_of_two: f64) -> f64 {
+    libm::ldexp(number, power_of_two as i32)
 }
 
 fn number(value: &Value) -> Outcome<&Number> {

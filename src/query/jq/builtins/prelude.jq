@@ -42,7 +42,7 @@ def fromstream(events):
 
 def setpath(path; value): _setpath(value; path);
 def del(targets): delpaths([path(targets)]);
-def paths(wanted): paths as $path | getpath($path) | wanted | select(.) | $path;
+def paths(wanted): path_value(..) as [$path, $value] | $value | wanted | select(. and $path != []) | $path;
 def leaf_paths: paths(scalars);
 def pick(targets):
   [path(targets) as $path | [$path, getpath($path)]]
@@ -64,13 +64,8 @@ def combinations(times): . as $choices | [range(times) | $choices] | combination
 
 # Numbers
 
-def pow(base; exponent): _pow(exponent; base);
-def atan2(y; x): _atan2(x; y);
-def hypot(x; y): _hypot(y; x);
-def ldexp(number; power): _ldexp(power; number);
-def scalbln(number; power): _ldexp(power; number);
-def jn(order; number): _jn(number; order);
-def yn(order; number): _yn(number; order);
+def fma(factor; other; term): _fma(term; other; factor);
+def significand: if isnormal then frexp | first * 2 else . * 1 end;
 
 # Strings
 

@@ -13,7 +13,9 @@ pub fn adapt_program<'s>(
     source: &'s str,
 ) -> Result<Vec<Token<&'s str>>, QueryFault> {
     // A `module {...};` header describes the program and changes nothing.
-    if let [Token("module", _), _, Token(";", _), ..] = tokens[..] {
+    if let [Token("module", _), Token(header, _), Token(";", _), ..] = tokens[..]
+        && header.starts_with('{')
+    {
         tokens.drain(..3);
     }
     if let [Token("import" | "include", _), Token(_, Tok::Str(_)), ..] = tokens[..] {

@@ -35,6 +35,7 @@ struct Search {
 }
 
 /// Where a match and its groups are, in bytes.
+#[derive(Clone)]
 struct Match {
     whole: Range<usize>,
     groups: Vec<Option<Range<usize>>>,
@@ -97,10 +98,23 @@ impl Search {
             let mut spans = found.iter().flat_map(|found| found.iter()).map(|group| Some(group?.range()));
             let Some(Some(whole)) = spans.next() else { break };
             let next_character = self.text[whole.end..].chars().next().map_or(1, char::len_utf8);
-            from = whole.end + if whole.is_empty() { next_character } else { 0 };
+            let step = if whole.is_empty() { next_character } else { 0 };
+            from = whole.end + step;
             matches.push(Match { whole, groups: spans.collect() });
+            if self.global && step > 1 {
+                matches.extend(self.inside_character(from).into_iter().cycle().take(step - 1));
+            }
         }
         Ok(matches)
+    }
+
+    /// After an empty match jq moves on by one byte. So a pattern that matches nothing anywhere, like `x*`,
+    /// matches again at each further byte of a character, and jq reports that at the character's `end`.
+    fn inside_character(&self, end: usize) -> Option<Match> {
+        let found = self.pattern.regex.captures_from_pos("\u{80}\u{80}", '\u{80}'.len_utf8()).ok()??;
+        let is_empty_there = found.get(0)?.range() == (2..2);
+        let groups = found.iter().skip(1).map(|group| group.map(|_| end..end)).collect();
+        is_empty_there.then_some(Match { whole: end..end, groups })
     }
 
     fn part(&self, span: Option<&Range<usize>>) -> Value {
