@@ -70,7 +70,7 @@ impl Content {
     }
 
     pub fn tree(&self) -> Result<Value, JsonError> {
-        Ok(serde_json::from_slice(&self.to_json())?)
+        Ok(crate::query::parse_tree(&self.to_json())?)
     }
 
     /// A JSON string without its quotes; anything else as it is.

@@ -161,7 +161,8 @@ impl Body {
         what: &str,
         parse: impl Fn(&Value) -> Option<T>,
     ) -> Result<Option<T>, String> {
-        let found = path.first(&self.tree).filter(|found| !found.is_null());
+        let found = path.first(&self.tree).map_err(|error| error.to_string())?;
+        let found = found.filter(|found| !found.is_null());
         let unreadable = || {
             format!("`expires` needs {what} at `{}`, and the reply has something else there", path.source())
         };

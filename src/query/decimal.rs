@@ -3,6 +3,9 @@
 use std::cmp::Ordering;
 use std::fmt;
 
+/// Up to here, a float holds every integer.
+pub const EXACT_IN_FLOAT: f64 = (1u64 << 53) as f64;
+
 #[derive(Clone, Copy, Debug)]
 pub struct Decimal<'a> {
     negative: bool,
@@ -27,7 +30,7 @@ impl<'a> Decimal<'a> {
     }
 
     /// The digits without leading zeros.
-    pub fn digits(&self) -> impl Iterator<Item = char> {
+    fn digits(&self) -> impl Iterator<Item = char> {
         self.whole.chars().chain(self.fraction.chars()).skip_while(|&digit| digit == '0')
     }
 
@@ -37,7 +40,7 @@ impl<'a> Decimal<'a> {
     }
 
     /// The power of ten of the first digit.
-    pub fn magnitude(&self) -> i64 {
+    fn magnitude(&self) -> i64 {
         self.scale() + self.digits().count().max(1) as i64 - 1
     }
 

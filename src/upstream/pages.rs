@@ -121,7 +121,8 @@ impl Page {
         pointer: Option<Arc<JsonPath>>,
     ) -> Result<Self, String> {
         let tree = content.tree().map_err(|error| error.to_string())?;
-        let pointer = match pointer.and_then(|path| path.first(&tree)) {
+        let pointer = pointer.map_or(Ok(None), |path| path.first(&tree));
+        let pointer = match pointer.map_err(|error| format!("`pages.next` {error}"))? {
             None | Some(Value::Null | Value::Bool(false)) => None,
             Some(Value::String(text)) => Some(text.clone()).filter(|text| !text.is_empty()),
             Some(Value::Number(number)) => Some(number.to_string()),

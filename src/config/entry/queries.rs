@@ -13,7 +13,7 @@ use crate::query::{Checked, Jq, JsonPath};
 #[derive(Default)]
 pub struct Queries {
     programs: RefCell<HashMap<String, Checked<Jq>>>,
-    paths: RefCell<HashMap<String, Arc<JsonPath>>>,
+    paths: RefCell<HashMap<String, Checked<Arc<JsonPath>>>>,
 }
 
 impl Reader<'_> {
@@ -24,9 +24,11 @@ impl Reader<'_> {
     }
 
     pub fn jsonpath(&self, node: &Node) -> Parsed<Arc<JsonPath>> {
-        remembered(&self.queries().paths, scalar::text(node)?.trim(), |source| {
-            Ok(JsonPath::parse(source)?.into())
-        })
+        let checked = remembered(&self.queries().paths, scalar::text(node)?.trim(), |source| {
+            let Checked { query, flaw } = JsonPath::check(source)?;
+            Ok(Checked { query: query.into(), flaw })
+        })?;
+        Ok(self.accepted(node, checked))
     }
 
     fn accepted<T>(&self, node: &Node, checked: Checked<T>) -> T {

@@ -1,14 +1,18 @@
 //! RFC 9535 queries, on jsonpath-rust.
 
+mod dialects;
+mod node;
 mod vetting;
 
 use jsonpath_rust::parser::errors::JsonPathError;
 use jsonpath_rust::parser::model::{JpQuery, Segment, Selector};
 use jsonpath_rust::parser::parse_json_path;
 use jsonpath_rust::query::JsonPathEvalContext;
+use jsonpath_rust::query::queryable::Queryable;
 use serde_json::Value;
 
-use super::QueryFault;
+use super::{Checked, QueryFault};
+use node::Node;
 
 /// The most values that a query may visit or copy.
 const MOST_NODES: usize = 20_000_000;
@@ -20,6 +24,8 @@ pub struct JsonPath {
     singular: bool,
     /// A filter goes through the document again for each node that it tests.
     quadratic: bool,
+    compares: bool,
+    has_length_property: bool,
 }
 
 /// A part of a query that the crate runs on one node at a time. Given many nodes it orders `[a, b]` by
@@ -36,13 +42,25 @@ pub enum PathError {
     NoMatch(Box<str>),
     #[error("`{0}` selects or visits more than the limit of {MOST_NODES} values; narrow it")]
     TooMuch(Box<str>),
+    #[error(
+        "`{0}` matches nothing, as `.length` is a name and not a size; write `length(@.tags)` in a filter, \
+         use jq = \".tags | length\", or write `['length']` for the name"
+    )]
+    LengthProperty(Box<str>),
 }
 
 impl JsonPath {
+    /// For a query that is run at once, so that a flaw refuses it.
     pub fn parse(source: &str) -> Result<Self, QueryFault> {
+        let Checked { query, flaw } = Self::check(source)?;
+        flaw.map_or(Ok(query), Err)
+    }
+
+    pub fn check(source: &str) -> Result<Checked<Self>, QueryFault> {
         vetting::check_size(source)?;
-        let query = parse_json_path(source).map_err(|error| explain(source, &error))?;
-        vetting::check(&query.segments)?;
+        let mut query = parse_json_path(source).map_err(|error| explain(source, &error))?;
+        vetting::check(&query.segments).map_err(|fault| dialects::extension(source).unwrap_or(fault))?;
+        node::take_over_comparisons(&mut query.segments);
         let singular = is_singular(&query.segments);
         let step = |descends, segment| Step { descends, query: JpQuery { segments: vec![segment] } };
         let roots = vetting::roots_in_filters(source);
@@ -57,12 +75,15 @@ impl JsonPath {
             });
             steps.collect()
         };
-        Ok(Self {
+        let query = Self {
             source: source.into(),
             steps,
             singular,
             quadratic: roots.iter().any(|query| query.contains(['*', ':', ',']) || query.contains("..")),
-        })
+            compares: dialects::without_strings(source).contains(['=', '<', '>']),
+            has_length_property: dialects::has_length_property(source),
+        };
+        Ok(Checked { query, flaw: dialects::misreading(source) })
     }
 
     pub fn is_singular(&self) -> bool {
@@ -75,10 +96,22 @@ impl JsonPath {
 
     /// The matches, in order.
     pub fn nodes<'a>(&self, root: &'a Value) -> Result<Vec<&'a Value>, PathError> {
-        let mut context = JsonPathEvalContext::with_regex_cache();
         if self.quadratic {
             self.within_limit(weight_of(root).saturating_pow(2))?;
         }
+        if !self.compares && !self.has_length_property {
+            return self.walk(root);
+        }
+        let view = Node::over(root);
+        let matches = self.walk(&view)?;
+        if self.has_length_property && view.length_meant_size() {
+            return Err(PathError::LengthProperty(self.source.clone()));
+        }
+        Ok(matches.into_iter().filter_map(Node::in_document).collect())
+    }
+
+    fn walk<'a, T: Queryable>(&self, root: &'a T) -> Result<Vec<&'a T>, PathError> {
+        let mut context = JsonPathEvalContext::with_regex_cache();
         let mut nodes = vec![root];
         for step in &self.steps {
             if step.descends {
@@ -110,17 +143,17 @@ impl JsonPath {
         Ok(nodes.into_iter().cloned().collect())
     }
 
-    pub fn first<'a>(&self, root: &'a Value) -> Option<&'a Value> {
-        self.nodes(root).ok()?.first().copied()
+    pub fn first<'a>(&self, root: &'a Value) -> Result<Option<&'a Value>, PathError> {
+        Ok(self.nodes(root)?.first().copied())
     }
 
-    fn with_descendants<'a>(&self, mut pending: Vec<&'a Value>) -> Result<Vec<&'a Value>, PathError> {
+    fn with_descendants<'a, T: Queryable>(&self, mut pending: Vec<&'a T>) -> Result<Vec<&'a T>, PathError> {
         pending.reverse();
         let mut visited = Vec::new();
         while let Some(node) = pending.pop() {
-            match node {
-                Value::Array(items) => pending.extend(items.iter().rev()),
-                Value::Object(fields) => pending.extend(fields.values().rev()),
+            match (node.as_array(), node.as_object()) {
+                (Some(items), _) => pending.extend(items.iter().rev()),
+                (_, Some(fields)) => pending.extend(fields.into_iter().rev().map(|(_, field)| field)),
                 _ => continue,
             }
             visited.push(node);
@@ -151,6 +184,9 @@ fn weight_of(value: &Value) -> usize {
 }
 
 fn explain(source: &str, error: &JsonPathError) -> QueryFault {
+    if let Some(fault) = dialects::extension(source).filter(|_| source.starts_with('$')) {
+        return fault;
+    }
     let cause = match error {
         JsonPathError::PestError(error) => {
             let column =
@@ -174,7 +210,7 @@ fn explain(source: &str, error: &JsonPathError) -> QueryFault {
             )
         }
         None if source.split(|c: char| !c.is_ascii_digit()).any(|digits| digits.len() > 15) => {
-            "JSONPath's numbers end at 2^53; for longer ids use jq = \"map(select(.id == 12345678901234567890))\"".into()
+            dialects::LONG_NUMBERS.into()
         }
         None => "write it as RFC 9535 does, like `$.items[0].name` or `$.items[?@.price < 10]`".into(),
     };
@@ -212,6 +248,12 @@ mod tests {
         let document = json!([{"a": 1, "b": 2}, {"a": 3, "b": 4}]);
         assert_eq!(select("$[*]['a','b']", &document), json!([1, 2, 3, 4]));
         assert_eq!(select("$..['a','b']", &document), json!([1, 2, 3, 4]));
+    }
+
+    #[test]
+    fn a_filter_finds_names_in_a_wide_object() {
+        let wide: Value = (0..200).map(|number| (format!("k{number}"), number)).collect();
+        assert_eq!(select("$[?@ == $.k150 || @ == $.absent]", &wide), json!([150]));
     }
 
     #[test]

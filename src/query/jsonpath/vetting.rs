@@ -4,6 +4,7 @@ use jsonpath_rust::parser::model::{
     Comparable, Comparison, Filter, FilterAtom, FnArg, Literal, Segment, Selector, Test, TestFunction,
 };
 
+use super::dialects::without_strings;
 use super::{QueryFault, is_singular};
 
 const LONGEST: usize = 1024;
@@ -37,16 +38,6 @@ pub fn check(segments: &[Segment]) -> Vetted {
 
 /// The queries that start at a second or later `$`, with their strings emptied.
 pub fn roots_in_filters(source: &str) -> Vec<String> {
-    let (mut bare, mut quote, mut characters) = (String::new(), None, source.chars());
-    while let Some(c) = characters.next() {
-        match (quote, c) {
-            (None, '"' | '\'') => quote = Some(c),
-            (None, c) => bare.push(c),
-            (Some(_), '\\') => drop(characters.next()),
-            (Some(open), _) if open == c => quote = None,
-            _ => {}
-        }
-    }
     let query = |rest: &str| {
         let mut depth = 0;
         let goes_on = |c: &char| {
@@ -55,7 +46,7 @@ pub fn roots_in_filters(source: &str) -> Vec<String> {
         };
         rest.chars().take_while(goes_on).collect()
     };
-    bare.split('$').skip(2).map(query).collect()
+    without_strings(source).split('$').skip(2).map(query).collect()
 }
 
 /// For a query that the crate must run in one piece.

@@ -106,7 +106,9 @@ async fn part_of(served: Served, path: Option<Arc<JsonPath>>, raw: bool) -> Resu
                 .tree()
                 .map_err(|error| Problem::invalid("path", format!("the value cannot be queried: {error}")))?;
             content = Content::json(&path.select(&tree).map_err(|error| match error {
-                PathError::NoMatch(_) => Code::NoMatch.because(error.to_string()),
+                PathError::NoMatch(_) | PathError::LengthProperty(_) => {
+                    Code::NoMatch.because(error.to_string())
+                }
                 PathError::TooMuch(_) => Problem::invalid("path", error),
             })?);
         }

@@ -7,10 +7,7 @@ use std::rc::Rc;
 use num_bigint::BigInt;
 use num_traits::{ToPrimitive, Zero};
 
-use crate::query::decimal::Decimal;
-
-/// Up to here, a float holds every integer.
-const EXACT_IN_FLOAT: f64 = (1u64 << 53) as f64;
+use crate::query::decimal::{Decimal, EXACT_IN_FLOAT};
 
 #[derive(Clone, Debug)]
 pub enum Number {

@@ -17,9 +17,11 @@ use dialect::Options;
 
 const MOST_COMPILED: usize = 64;
 
+type Patterns = HashMap<(Rc<str>, Options), Rc<Pattern>>;
+
 thread_local! {
     /// Compiling costs far more than matching, and a program applies one pattern to many strings.
-    static COMPILED: RefCell<HashMap<(Rc<str>, Options), Rc<Pattern>>> = RefCell::default();
+    static COMPILED: RefCell<Patterns> = RefCell::default();
 }
 
 struct Pattern {
