@@ -114,7 +114,7 @@ fn operator_in_name(filters: &str) -> Option<QueryFault> {
     })
 }
 
-/// The crate refuses a long integer, but rounds `9007199254740993.0`.
+/// The crate refuses a long integer, but rounds `9.007199254740993e15`.
 fn rounded_number(filters: &str) -> Option<QueryFault> {
     let is_rounded = |word: &str| {
         let float = word.parse::<f64>().ok().filter(|float| float.abs() >= EXACT_IN_FLOAT)?;

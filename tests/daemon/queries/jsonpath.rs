@@ -17,7 +17,7 @@ const MISREAD: [(&str, &str); 9] = [
     ("$[?(@.tags size 2)]", "length(@.tags)"),
     ("$[?(@.tags empty true)]", "length(@.tags)"),
     ("$[?(@.name is null)]", "compare with `==`"),
-    ("$[?@.id == 9007199254740993.0]", "would be rounded"),
+    ("$[?@.id == 9.007199254740993e15]", "would be rounded"),
 ];
 
 #[tokio::test]

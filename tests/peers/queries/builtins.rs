@@ -47,8 +47,8 @@ const REFUSED: [&str; 9] = [
     "get_prog_origin",
 ];
 /// With arbitrary arguments these do not end, end everything, or give what only one run can. Other tests have them.
-const UNREPEATABLE: [&str; 8] =
-    ["until", "while", "repeat", "recurse", "halt", "halt_error", "now", "builtins"];
+const UNREPEATABLE: [&str; 9] =
+    ["until", "while", "repeat", "recurse", "combinations", "halt", "halt_error", "now", "builtins"];
 /// freshd fails at once if their first argument is no number, and jq only when it comes to counting.
 const COUNTING: [&str; 4] = ["flatten", "limit", "skip", "nth"];
 /// The C library and the `libm` crate may differ in the last digit of these.

@@ -65,7 +65,7 @@ def combinations(times): . as $choices | [range(times) | $choices] | combination
 # Numbers
 
 def fma(factor; other; term): _fma(term; other; factor);
-def significand: if isnormal then frexp | first * 2 else . * 1 end;
+def significand: if isnormal then frexp | first * 2 else pow(.; 1) end;
 
 # Strings
 

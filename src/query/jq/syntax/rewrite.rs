@@ -144,19 +144,28 @@ impl<'s> Rewriter<'s> {
 
     /// jq goes through a step's keys in its outer loop, and through what they index in the inner one.
     fn path_step(&mut self, base: Term<'s>, part: Part<Term<'s>>, opt: Opt) -> Term<'s> {
-        let mut bindings = Vec::new();
-        let mut key = |variable, key| {
-            let key = self.term(key);
-            if is_single(&key) {
-                return key;
+        let part = match part {
+            Part::Index(index) => Part::Index(self.term(index)),
+            Part::Range(start, end) => {
+                Part::Range(start.map(|start| self.term(start)), end.map(|end| self.term(end)))
             }
+        };
+        let is_order_free = match &part {
+            Part::Index(index) => is_plain(index) || (is_single(index) && is_single(&base)),
+            Part::Range(start, end) => start.iter().chain(end).all(is_plain),
+        };
+        if is_order_free {
+            return step(base, part, opt);
+        }
+        let mut bindings = Vec::new();
+        let mut bound = |variable, key| {
             bindings.push((variable, key));
             Term::Var(variable)
         };
         let part = match part {
-            Part::Index(index) => Part::Index(key("$!key", index)),
+            Part::Index(index) => Part::Index(bound("$!key", index)),
             Part::Range(start, end) => {
-                Part::Range(start.map(|start| key("$!start", start)), end.map(|end| key("$!end", end)))
+                Part::Range(start.map(|start| bound("$!start", start)), end.map(|end| bound("$!end", end)))
             }
         };
         bindings.into_iter().rfold(step(base, part, opt), |body, (variable, key)| bind(key, variable, body))

@@ -290,7 +290,7 @@ impl From<isize> for Value {
 
 impl From<usize> for Value {
     fn from(count: usize) -> Self {
-        (count as i64).into()
+        Self::Number(Number::computed(count as i64))
     }
 }
 

@@ -59,8 +59,13 @@ impl Number {
         matches!(self, Self::Float(number) if number.is_nan())
     }
 
+    /// An integer that is a result. In jq its zero has a sign, so `-(1 - 1)` is `-0`, and only floats have that.
+    pub fn computed(number: i64) -> Self {
+        if number == 0 { Self::Float(0.0) } else { Self::Int(number) }
+    }
+
     fn is_integer(&self) -> bool {
-        matches!(self, Self::Int(_) | Self::Big(_))
+        matches!(self, Self::Int(_) | Self::Big(_) | Self::Float(0.0))
     }
 
     fn is_long(&self) -> bool {
@@ -98,8 +103,7 @@ impl Number {
             big(left, right).map(Self::from)
         });
         match exact {
-            // jq's `0 * -1` is `-0`, which only a float can be.
-            Some(Self::Int(0)) if rounded() == 0.0 && rounded().is_sign_negative() => Self::Float(-0.0),
+            Some(Self::Int(0)) => Self::Float(0_f64.copysign(rounded())),
             Some(exact) => exact,
             None => Self::Float(rounded()),
         }
@@ -138,13 +142,14 @@ impl Number {
         match (truncated(self), truncated(other)) {
             _ if self.is_nan() || other.is_nan() => Some(Self::Float(f64::NAN)),
             (_, Self::Int(0)) => None,
-            (Self::Int(left), Self::Int(right)) => Some(Self::Int(left.wrapping_rem(right))),
+            (Self::Int(left), Self::Int(right)) => Some(Self::computed(left.wrapping_rem(right))),
             (left, right) => Some((left.to_big()? % right.to_big()?).into()),
         }
     }
 
     pub fn negated(&self) -> Self {
         match self {
+            Self::Int(0) => Self::Int(0),
             Self::Int(_) | Self::Big(_) => Self::Int(0).minus(self),
             Self::Float(number) => Self::Float(-number),
             Self::Literal(text) => match text.strip_prefix('-') {
@@ -161,14 +166,13 @@ impl Number {
 
     /// `floor`, `round` and their like.
     pub fn rounded(&self, round: fn(f64) -> f64) -> Self {
-        if self.is_integer() { self.clone() } else { Self::whole_if_exact(round(self.to_float())) }
+        if self.is_long() { self.clone() } else { Self::whole_if_exact(round(self.to_float())) }
     }
 
     /// As an integer where possible, so that further arithmetic on it is exact.
     fn whole_if_exact(number: f64) -> Self {
-        let is_minus_zero = number == 0.0 && number.is_sign_negative();
         let float = Self::Float(number);
-        float.to_whole().filter(|_| !is_minus_zero).map_or(float, Self::Int)
+        float.to_whole().filter(|&whole| whole != 0).map_or(float, Self::Int)
     }
 
     /// NaN comes before every other number.

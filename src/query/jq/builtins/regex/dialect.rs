@@ -12,6 +12,13 @@ pub struct Options {
     pub not_empty: bool,
     /// Of the text to search. Only then do `^` and `$` need look-ahead, which is slow.
     pub ends_in_newline: bool,
+    /// Of the text too: see [`has_disputed_letters`]. Only then does `\b` need look-around.
+    pub has_disputed_letters: bool,
+}
+
+/// Whether the two engines disagree on what the words of `text` are.
+pub fn has_disputed_letters(text: &str) -> bool {
+    !text.is_ascii() && text.contains(|c| LATIN_NUMBERS.contains(c) || matches!(c, '\u{200c}' | '\u{200d}'))
 }
 
 type Translated<T = ()> = Result<T, String>;
@@ -116,13 +123,18 @@ impl<'a> Translator<'a> {
     fn escape(&mut self) -> Translated {
         let letter = self.next().ok_or("it ends in a backslash")?;
         let is_octal = self.rest.bytes().take(2).filter(|byte| matches!(byte, b'0'..=b'7')).count() == 2;
+        let word = || format!("[{WORD}{LATIN_NUMBERS}]");
         let translated = match letter {
+            'b' | 'B' if self.options.has_disputed_letters => {
+                let look = if letter == 'b' { '=' } else { '!' };
+                format!("(?{look}(?<={0})(?!{0})|(?<!{0})(?={0}))", word())
+            }
             'A' | 'z' | 'b' | 'B' | 'G' | 'K' | 'R' => format!(r"\{letter}"),
             '1'..='9' if !is_octal => format!(r"\{letter}"),
             'Z' => r"(?=\n?\z)".into(),
             'N' => r"[^\n]".into(),
             'O' => "(?s:.)".into(),
-            'w' => format!("[{WORD}{LATIN_NUMBERS}]"),
+            'w' => word(),
             'W' => format!("[^{WORD}{LATIN_NUMBERS}]"),
             'Q' => self.until(r"\E").chars().map(literal).collect(),
             'k' | 'g' if self.skip("<") => format!(r"\{letter}<{}>", self.group_reference()),

@@ -88,6 +88,7 @@ impl Search {
             dot_matches_newline: letters.contains(['m', 'p']),
             not_empty: letters.contains('n'),
             ends_in_newline: text.ends_with('\n'),
+            has_disputed_letters: dialect::has_disputed_letters(text),
         };
         Ok(Self { text: text.clone(), pattern: compiled(pattern, options)?, global: letters.contains('g') })
     }
