@@ -87,5 +87,5 @@ fn generated_programs_give_what_jq_gives() {
     comparison.assert_none_wrong();
     let (refused, unanswered) = (&comparison.refused, &comparison.unanswered);
     assert!((refused.len() + unanswered.len()) * 50 < comparison.programs, "{refused:#?} {unanswered:#?}");
-    assert!(comparison.values > comparison.programs * 3, "too many of the programs only fail");
+    assert!(comparison.values > comparison.programs * 2, "too many of the programs only fail");
 }

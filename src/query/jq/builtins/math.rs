@@ -37,7 +37,7 @@ pub fn natives() -> Vec<Native> {
         native!("rint", |input| rounded(&input, f64::round_ties_even)),
         native!("nearbyint", |input| rounded(&input, f64::round_ties_even)),
         native!("fabs", |input| match number(&input)? {
-            integer @ (Number::Int(..0 | 1..) | Number::Big(_)) => Ok(Value::Number(integer.absolute())),
+            integer @ (Number::Int(_) | Number::Big(_)) => Ok(Value::Number(integer.absolute())),
             other => Ok(other.to_float().abs().into()),
         }),
         native!("_fma", |_, term, other, factor| Ok(float(&factor)?

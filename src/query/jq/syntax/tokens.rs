@@ -29,17 +29,26 @@ fn adapt<'s>(tokens: Vec<Token<&'s str>>, source: &'s str) -> Vec<Token<&'s str>
     let mut rest = tokens.into_iter().peekable();
     let mut adapted = Vec::new();
     // Where in `adapted` the source of each `reduce` or `foreach` starts, until its `as` is met.
-    let mut folds = Vec::new();
+    // `None` for an open `if`, inside which an `as` is its own.
+    let mut folds: Vec<Option<usize>> = Vec::new();
     while let Some(token) = rest.next() {
         let is_key = rest.peek().is_some_and(|next| matches!(next.0, ":" | "," | "}"));
         match token {
             Token("reduce" | "foreach", Tok::Word) if !is_key => {
                 adapted.push(token);
-                folds.push(adapted.len());
+                folds.push(Some(adapted.len()));
+            }
+            Token("if", Tok::Word) if !is_key => {
+                adapted.push(token);
+                folds.push(None);
+            }
+            Token("end", Tok::Word) => {
+                adapted.push(token);
+                folds.pop_if(|open| open.is_none());
             }
             Token("as", Tok::Word) if !is_key => {
                 // jq takes any expression as that source, and jaq a single term.
-                if let Some(start) = folds.pop() {
+                if let Some(start) = folds.pop_if(|open| open.is_some()).flatten() {
                     let stream = adapted.split_off(start);
                     adapted.push(parenthesised(stream));
                 }
