@@ -30,7 +30,7 @@ impl<'a> Decimal<'a> {
     }
 
     /// The digits without leading zeros.
-    fn digits(&self) -> impl Iterator<Item = char> {
+    pub fn digits(&self) -> impl Iterator<Item = char> {
         self.whole.chars().chain(self.fraction.chars()).skip_while(|&digit| digit == '0')
     }
 
@@ -40,7 +40,7 @@ impl<'a> Decimal<'a> {
     }
 
     /// The power of ten of the first digit.
-    fn magnitude(&self) -> i64 {
+    pub fn magnitude(&self) -> i64 {
         self.scale() + self.digits().count().max(1) as i64 - 1
     }
 

@@ -1,16 +1,21 @@
 //! Builtins over arrays and objects.
 
-use jaq_core::ValT;
 use jaq_core::box_iter::box_once;
+use jaq_core::{Cv, ValT, ValX};
 use jaq_std::ValT as _;
 
-use super::Native;
 use super::control::over_filters;
+use super::{Data, Native};
 use crate::query::jq::value::{Object, Outcome, Value, fail};
 
 pub fn natives() -> Vec<Native> {
     vec![
         native!("type", |input| Ok(input.kind().into())),
+        native!("isboolean", |input| Ok(matches!(input, Value::Bool(_)).into())),
+        native!("isnumber", |input| Ok(matches!(input, Value::Number(_)).into())),
+        native!("isstring", |input| Ok(input.as_bytes().is_some().into())),
+        native!("isarray", |input| Ok(matches!(input, Value::Array(_)).into())),
+        native!("isobject", |input| Ok(matches!(input, Value::Object(_)).into())),
         native!("length", |input| length(&input)),
         native!("keys_unsorted", |input| entries(input)?.map(|entry| Ok(entry?.0)).collect()),
         native!("has", |input, key| has(&input, &key).map(Value::from)),
@@ -34,6 +39,7 @@ pub fn natives() -> Vec<Native> {
             let (filter, context) = context.pop_fun();
             box_once(sum(filter.run((context, input))))
         }),
+        over_filters("sort_by", 1, |call| box_once(sort_by(call))),
         native!("reverse", |input| reverse(input)),
         native!("flatten", |input| flattened(input, f64::INFINITY)),
         native!("flatten", |input, depth| match depth.as_float() {
@@ -131,6 +137,20 @@ pub fn sum<E: From<jaq_core::Error<Value>>>(
         }
     }
     Ok(settle(total, &mut appended)?)
+}
+
+/// jaq's does not run the filter on an only item, and so would miss its error.
+fn sort_by<'a>((mut context, input): Cv<'a, Data>) -> ValX<'a, Value> {
+    let (filter, context) = context.pop_fun();
+    let items: Vec<_> =
+        input.into_seq().map_err(|other| other.fails("cannot be sorted, as it is not an array"))?;
+    let mut keyed = Vec::with_capacity(items.len());
+    for item in items {
+        let key = filter.run((context.clone(), item.clone())).collect::<Result<Vec<_>, _>>()?;
+        keyed.push((key, item));
+    }
+    keyed.sort_by(|(left, _), (right, _)| left.cmp(right));
+    Ok(keyed.into_iter().map(|(_, item)| item).collect())
 }
 
 fn reverse(value: Value) -> Outcome {

@@ -122,7 +122,7 @@ fn is_not_a_path(error: &Value) -> bool {
 /// What `catch` sees of an error.
 fn caught(error: Value) -> Outcome {
     match error {
-        Value::Failure(failure) if failure.catchable => Ok(failure.message.as_str().into()),
+        Value::Failure(failure) if failure.catchable => Ok(failure.message().into()),
         Value::Failure(_) => Err(Error::new(error)),
         // jq finds this out only at the end of the path, past any `try` inside it.
         _ if is_not_a_path(&error) => Err(Error::new(error)),

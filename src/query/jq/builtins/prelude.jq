@@ -12,7 +12,7 @@ def skip($count; stream): _jaq_skip($count | _count("skip") | floor; stream);
 def nth($index; stream):
   if $index < 0 then error("nth doesn't support negative indices") else first(skip($index; stream)) end;
 
-def _bound: if type != "number" then error("Range bounds must be numeric") end;
+def _bound: if isnumber | not then error("Range bounds must be numeric") end;
 def range($from; $upto; $step): select($step != 0) | _jaq_range($from; $upto; $step);
 def range($from; $upto): _jaq_range($from | _bound; $upto | _bound; 1);
 def range($upto): _jaq_range(0; $upto | _bound; 1);
@@ -48,7 +48,7 @@ def pick(targets):
   [path(targets) as $path | [$path, getpath($path)]]
   | reduce .[] as [$path, $value] (null; setpath($path; $value));
 def walk(change):
-  def visit: if type == "array" then map(visit) elif type == "object" then .[] |= visit end | change;
+  def visit: if isarray then [.[] | visit] elif isobject then .[] |= visit end | change;
   visit;
 
 # Arrays and objects
@@ -84,7 +84,7 @@ def totype(is_right; otherwise): if is_right | not then fromjson | if is_right |
 
 # Regular expressions. With one argument, that is a pattern or `[pattern, flags]`.
 
-def _with_flags: if type == "array" then . else [.] end;
+def _with_flags: if isarray then . else [.] end;
 def test(pattern; flags): _test(flags; pattern);
 def test($regex): ($regex | _with_flags) as [$pattern, $flags] | test($pattern; $flags);
 def match(pattern; flags): _matches(flags; pattern)[];

@@ -8,6 +8,7 @@ use crate::query::jq::value::{Number, Outcome, Value, fail};
 
 pub fn natives() -> Vec<Native> {
     vec![
+        native!("tostring", |input| Ok(Value::String(input.into_text()))),
         native!("tojson", |input| Ok(input.to_string().into())),
         native!("fromjson", |input| fromjson(&input)),
         native!("tonumber", |input| match &input {

@@ -37,7 +37,7 @@ impl Value {
             Self::Number(number) => write!(out, "{number}"),
             Self::String(text) => write_string(out, text),
             Self::Bytes(bytes) => write_string(out, &String::from_utf8_lossy(bytes)),
-            Self::Failure(failure) => out.write_all(failure.message.as_bytes()),
+            Self::Failure(failure) => out.write_all(failure.message().as_bytes()),
             Self::Array(items) => {
                 out.write_all(b"[")?;
                 for (at, item) in items.iter().enumerate() {

@@ -6,6 +6,8 @@ mod number;
 mod order;
 mod paths;
 
+use std::borrow::Cow;
+use std::io::Cursor;
 use std::rc::Rc;
 
 use jaq_core::box_iter::{BoxIter, box_once};
@@ -38,18 +40,32 @@ pub enum Value {
 /// An error that a builtin raised, as opposed to the program's own `error(...)`.
 #[derive(Debug)]
 pub struct Failure {
-    pub message: String,
+    message: Cow<'static, str>,
+    /// Described after the message, but only if that is ever read: `..` and `.[]?` drop an error for each leaf.
+    subject: Option<Value>,
     pub catchable: bool,
+}
+
+impl Failure {
+    pub fn message(&self) -> String {
+        self.message.to_string() + &self.subject.as_ref().map(Value::describe).unwrap_or_default()
+    }
+}
+
+impl From<Failure> for Error {
+    fn from(failure: Failure) -> Self {
+        Self::new(Value::Failure(Rc::new(failure)))
+    }
 }
 
 /// An error that jq raises too.
 pub fn fail(message: impl Into<String>) -> Error {
-    Error::new(Value::Failure(Rc::new(Failure { message: message.into(), catchable: true })))
+    Failure { message: message.into().into(), subject: None, catchable: true }.into()
 }
 
 /// An error where jq may give a value. `try` lets it pass, or the program would go on to a wrong result.
 pub fn refuse(message: impl Into<String>) -> Error {
-    Error::new(Value::Failure(Rc::new(Failure { message: message.into(), catchable: false })))
+    Failure { message: message.into().into(), subject: None, catchable: false }.into()
 }
 
 impl Value {
@@ -70,7 +86,10 @@ impl Value {
 
     /// The kind and the start of the value, for messages.
     pub fn describe(&self) -> String {
-        let mut json = self.to_string();
+        let mut start = Cursor::new([0; 20]);
+        // Writing stops when the buffer is full, so a large value costs no more than a small one.
+        self.write(&mut start, Spelling::Jq).ok();
+        let mut json = String::from_utf8_lossy(&start.get_ref()[..start.position() as usize]).into_owned();
         if json.len() > 14 {
             json.replace_range(json.floor_char_boundary(11).., "...");
         }
@@ -130,8 +149,8 @@ impl Value {
         }
     }
 
-    fn not_iterable(&self) -> Error {
-        fail(format!("Cannot iterate over {}", self.describe()))
+    fn not_iterable(self) -> Error {
+        Failure { message: "Cannot iterate over ".into(), subject: Some(self), catchable: true }.into()
     }
 }
 

@@ -223,18 +223,20 @@ impl fmt::Display for Number {
 
 /// The shortest digits, with an exponent once more than 3 zeros would lead them or 15 would follow.
 fn write_float(out: &mut fmt::Formatter<'_>, number: f64) -> fmt::Result {
-    if number == 0.0 || (1e-4..1e16).contains(&number.abs()) {
-        return write!(out, "{number}");
+    // Like jq, and unlike the standard library, serde_json rounds a tie in the last digit to even.
+    let shortest = serde_json::to_string(&number).map_err(|_| fmt::Error)?;
+    if number == 0.0 || (1e-4..1e15).contains(&number.abs()) {
+        return out.write_str(shortest.strip_suffix(".0").unwrap_or(&shortest));
     }
-    let scientific = format!("{number:e}");
-    let (mantissa, exponent) = scientific.split_once('e').ok_or(fmt::Error)?;
-    let exponent: i32 = exponent.parse().map_err(|_| fmt::Error)?;
-    let digits = mantissa.bytes().filter(u8::is_ascii_digit).count() as i32;
-    if (0..digits + 15).contains(&exponent) {
-        write!(out, "{number}")
-    } else {
-        write!(out, "{mantissa}e{exponent:+03}")
-    }
+    let decimal = Decimal::parse(&shortest).ok_or(fmt::Error)?;
+    let (digits, exponent) = (decimal.digits().collect::<String>(), decimal.magnitude());
+    let digits = digits.trim_end_matches('0');
+    let is_plain = (0..digits.len() as i64 + 15).contains(&exponent);
+    let places = if is_plain { exponent as usize + 1 } else { 1 };
+    let (whole, fraction) = digits.split_at(places.min(digits.len()));
+    let (sign, point) = (if number < 0.0 { "-" } else { "" }, if fraction.is_empty() { "" } else { "." });
+    write!(out, "{sign}{whole:0<places$}{point}{fraction}")?;
+    if is_plain { Ok(()) } else { write!(out, "e{exponent:+03}") }
 }
 
 /// Whether a decimal has none of the liberties that [`Decimal::parse`] allows.

@@ -141,7 +141,8 @@ impl<'a> Translator<'a> {
             'X' | 'y' | 'Y' => return Err(format!(r"`\{letter}` is not supported")),
             _ => match self.escaped(letter)? {
                 Member::Character(character) => literal(character),
-                Member::Set(set) => format!("[{set}]"),
+                // Outside brackets, `\p{Lu}` is upper case even when case is ignored.
+                Member::Set(set) => format!("(?-i:[{set}])"),
             },
         };
         self.out.push_str(&translated);

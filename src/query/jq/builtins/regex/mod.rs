@@ -103,7 +103,10 @@ impl Search {
             let next_character = self.text[whole.end..].chars().next().map_or(1, char::len_utf8);
             let step = if whole.is_empty() { next_character } else { 0 };
             from = whole.end + step;
-            matches.push(Match { whole, groups: spans.collect() });
+            // To jq the groups of an empty match are empty, even those in a look-ahead.
+            let groups =
+                spans.map(|span| if whole.is_empty() { span.and(Some(whole.clone())) } else { span });
+            matches.push(Match { groups: groups.collect(), whole });
             if self.global && step > 1 {
                 matches.extend(self.inside_character(from).into_iter().cycle().take(step - 1));
             }

@@ -159,7 +159,9 @@ impl Parser<'_> {
         let has_date = [self.year, self.century, self.month, self.day, in_week].iter().any(Option::is_some);
         let day_of_year = self.day_of_year.or(in_week);
         let [_, implied_month, implied_day, ..]: Fields = match day_of_year {
-            Some(days) if has_date => fields_of(date(0, days + 1)?),
+            Some(days) if in_week.is_some() || (has_date && self.weekday.is_none()) => {
+                fields_of(date(0, days + 1)?)
+            }
             _ => [0; 6],
         };
         let (month, day) = (self.month.unwrap_or(implied_month), self.day.unwrap_or(implied_day));
