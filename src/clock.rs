@@ -12,7 +12,7 @@ use std::time::{Duration, SystemTime};
 use parking_lot::Mutex;
 use tokio::time::Instant;
 
-use crate::policy::Moment;
+use crate::policy::{Moment, Now};
 
 /// Smaller differences between the two clocks are the time it takes to read them.
 const SMALLEST_STEP_MICROS: u64 = 50_000;
@@ -79,8 +79,8 @@ impl Clock {
         moment.shifted(-self.lead())
     }
 
-    pub fn to_steady(&self, wall: Moment) -> Moment {
-        wall.shifted(self.lead())
+    pub fn reading(&self) -> Now {
+        Now { at: self.now(), lead: self.lead() }
     }
 
     pub fn wall(&self) -> Moment {

@@ -1,5 +1,6 @@
 //! What the unit tests share.
 
+use std::cell::RefCell;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicI64, Ordering::Relaxed};
 use std::time::Duration;
@@ -11,6 +12,19 @@ use crate::policy::Moment;
 
 pub fn seeded() -> Config {
     Config { rng_seed: RngSeed::Fixed(7370), failure_persistence: None, ..Config::default() }
+}
+
+thread_local! {
+    static BROKEN: RefCell<Option<String>> = const { RefCell::new(None) };
+}
+
+/// Keeps the first broken invariant for the test to find. A panic would only fail the fetch that it happened in.
+pub fn note_verdict(verdict: Result<(), String>) {
+    BROKEN.with_borrow_mut(|broken| *broken = broken.take().or(verdict.err()));
+}
+
+pub fn take_broken_invariant() -> Option<String> {
+    BROKEN.take()
 }
 
 /// A wall clock that runs on tokio's paused time and can be set.

@@ -11,7 +11,7 @@ use tokio::sync::mpsc;
 use super::client::Client;
 use super::exit::{Exit, Outcome};
 use super::terminal::say;
-use super::{Place, errand};
+use super::{Place, one_shot};
 use crate::server::LoginLine;
 use crate::upstream::Prompt;
 
@@ -32,7 +32,7 @@ pub async fn run(arguments: Arguments, place: &Place) -> Outcome {
     let log_in = async |client: &Client| arguments.log_in(client).await;
     match Client::look_for(place)? {
         Some(client) => log_in(&client).await,
-        None => errand::run(place.load()?, place.state_folder(), log_in).await,
+        None => one_shot::run(place.load()?, place.state_folder(), log_in).await,
     }
 }
 

@@ -3,7 +3,6 @@
 mod check;
 mod client;
 mod demo;
-mod errand;
 mod exec;
 mod exit;
 mod get;
@@ -12,6 +11,7 @@ mod init;
 mod invalidate;
 mod logging;
 mod login;
+mod one_shot;
 mod operate;
 mod run;
 mod set;

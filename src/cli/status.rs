@@ -7,7 +7,7 @@ use super::client::Client;
 use super::exit::{Exit, Outcome};
 use super::{Place, terminal};
 use crate::clock::Clock;
-use crate::engine::Status;
+use crate::engine::{Status, Time};
 use crate::failure::wire_name;
 use crate::policy::Moment;
 use crate::server::{Overview, Page};
@@ -70,8 +70,7 @@ fn table(statuses: &[Status], now: Moment) -> String {
 }
 
 fn row(status: &Status, now: Moment) -> [String; HEADINGS.len()] {
-    let moment =
-        |time: &Option<String>| chrono::DateTime::parse_from_rfc3339(time.as_deref()?).ok().map(Moment::from);
+    let moment = |time: &Option<Time>| time.map(|time| time.0);
     let distance = |at: Moment| match at > now {
         true => format!("in {}", text::duration(at.since(now))),
         false => format!("{} ago", text::duration(now.since(at))),
@@ -101,7 +100,7 @@ fn remarks(statuses: &[Status], overview: &Overview) -> String {
     for status in statuses {
         let own = status.notes.iter().filter(|note| Some(*note) != overview.storage_error.as_ref()).cloned();
         let paused =
-            status.paused_until.as_ref().map(|until| format!("the upstream asked for a pause until {until}"));
+            status.paused_until.map(|Time(until)| format!("the upstream asked for a pause until {until}"));
         let fetcher = status
             .fetched_by
             .as_ref()

@@ -7,7 +7,7 @@ use http::Method;
 use super::client::{self, Client};
 use super::exit::{Exit, Outcome};
 use super::terminal::say;
-use super::{Place, errand, get};
+use super::{Place, get, one_shot};
 use crate::config::{Config, StoreSettings, secret_names};
 use crate::engine::entry_name;
 use crate::server::{Reloaded, Trial};
@@ -30,12 +30,12 @@ pub async fn run(Arguments { key }: Arguments, place: &Place) -> Outcome {
             let scratch = tempfile::tempdir()
                 .map_err(|error| Exit::failure(format!("cannot make a temporary folder: {error}")))?;
             config.store = StoreSettings::default();
-            return errand::run(config, scratch.path().into(), trial).await;
+            return one_shot::run(config, scratch.path().into(), trial).await;
         }
         loaded => loaded,
     };
     let Some(client) = Client::look_for(place)? else {
-        return errand::run(loaded?, place.state_folder(), trial).await;
+        return one_shot::run(loaded?, place.state_folder(), trial).await;
     };
     // The entry is to be tried as the file has it now, and in the daemon's environment.
     client.call::<Reloaded>(client.request(Method::POST, "reload")).await?;

@@ -42,7 +42,7 @@ pub(crate) enum Role {
     /// Tells systemd how it is doing.
     Service,
     /// Serves one command: it polls nothing, and no other command can find it.
-    Errand,
+    OneShot,
 }
 
 impl Options {

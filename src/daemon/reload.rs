@@ -81,7 +81,7 @@ impl Reloader {
                 biased;
                 () = stopping.cancelled() => return,
                 request = requests.recv() => request,
-                () = self.files_change(), if self.role != Role::Errand => None,
+                () = self.files_change(), if self.role != Role::OneShot => None,
             };
             if let Ok(now) = NotifyState::monotonic_usec_now() {
                 self.role.notify(&[NotifyState::Reloading, now]);

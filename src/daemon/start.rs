@@ -11,9 +11,9 @@ use super::{Daemon, Error, Options, Role};
 use crate::clock::Clock;
 use crate::config::Config;
 use crate::content::blocking;
-use crate::engine::{Engine, Parts};
+use crate::engine::{Engine, LocalMachine, Parts};
 use crate::server::{self, App, Listener};
-use crate::store::{Codec, Database, Disk, Fleet, StateFolder};
+use crate::store::{Codec, Database, Disk, Fleet, Redis, StateFolder};
 use crate::upstream::Network;
 
 /// The state folder, with an engine that has yet to be given what is saved there.
@@ -50,7 +50,7 @@ async fn start(config: Arc<Config>, Options { state_dir, listen, role }: Options
     let prepared = async {
         let app = App::new(engine.clone(), &config, &listeners, &home.folder, reloads.clone())?;
         home.restore(database).await?;
-        if let Some(url) = urls.first().filter(|_| role != Role::Errand) {
+        if let Some(url) = urls.first().filter(|_| role != Role::OneShot) {
             home.folder.publish_address(url)?;
         }
         Ok(app)
@@ -62,7 +62,7 @@ async fn start(config: Arc<Config>, Options { state_dir, listen, role }: Options
             return Err(cause);
         }
     };
-    if role != Role::Errand {
+    if role != Role::OneShot {
         engine.start_polling();
     }
     let reloader = Reloader::new(engine.clone(), app.clone(), &config, role);
@@ -81,14 +81,17 @@ impl Home {
             let codec = Codec::new(config.store.encryption_key.as_ref())?;
             let database = Database::open(&folder.path, codec.clone())?;
             let (disk, daemon_id) = (Arc::<Disk>::default(), Arc::<str>::from(folder.daemon_id.as_str()));
-            let fleet =
-                config.store.redis.clone().map(|settings| Fleet::new(settings, codec, daemon_id.clone()));
+            let redis =
+                config.store.redis.clone().map(|settings| Redis::new(settings, codec, daemon_id.clone()));
+            let runtime = tokio::runtime::Handle::current();
             let parts = Parts {
                 clock: Clock::system(),
                 random: rand::make_rng(),
+                spawner: Box::new(move |task| drop(runtime.spawn(task))),
                 transport: Arc::new(Network::default()),
+                machine: Arc::new(LocalMachine),
                 storage: disk.clone(),
-                fleet: fleet.transpose()?.map(Arc::new),
+                fleet: redis.transpose()?.map(|redis| Arc::new(redis) as Arc<dyn Fleet>),
                 daemon_id,
             };
             Ok((Self { engine: Engine::new(parts, &config), disk, folder }, database))
@@ -99,10 +102,10 @@ impl Home {
     async fn restore(&self, database: Database) -> Result<(), Cause> {
         let (engine, disk) = (self.engine.clone(), self.disk.clone());
         blocking(move || {
-            database.load(|id, record| engine.restore(id, record)).and_then(|()| disk.start(database))
+            database.load(|records| engine.restore(records)).and_then(|()| disk.start(database))
         })
         .await?;
-        Ok(self.engine.join_fleet().await?)
+        Ok(self.engine.open().await?)
     }
 
     /// The folder is let go last, so that the next daemon finds everything saved.

@@ -15,7 +15,7 @@ pub enum EngineError {
     BadEntry(ConfigError),
     #[error("{0}")]
     Conflict(String),
-    #[error("the value is not the one that `If-Match` or `If-None-Match` asks for; read it again")]
+    #[error("what is there is not what `If-Match` or `If-None-Match` asks for; read it again")]
     ConditionFailed,
     #[error("{0}")]
     Full(String),
@@ -34,7 +34,7 @@ impl EngineError {
         Self::Invalid { field: field.into(), message: message.into() }
     }
 
-    pub(super) fn unavailable(reason: impl Into<String>, retry_after: Duration) -> Self {
+    pub fn unavailable(reason: impl Into<String>, retry_after: Duration) -> Self {
         Self::Unavailable { reason: reason.into(), cause: None, retry_after: Some(retry_after) }
     }
 
@@ -42,7 +42,15 @@ impl EngineError {
         Self::unavailable("the daemon is stopping", Duration::from_secs(1))
     }
 
-    pub(super) fn unknown(key: &str) -> Self {
+    /// The value of `key` is not good enough for a reader.
+    pub fn unmet(key: &str, retry_after: Option<Duration>) -> Self {
+        let reason = format!(
+            "the newest value of `{key}` does not meet `max_age` or `min_ttl`, or has already expired; ask for less"
+        );
+        Self::Unavailable { reason, cause: None, retry_after }
+    }
+
+    pub fn unknown(key: &str) -> Self {
         Self::NotFound(format!("there is no entry or value named `{key}`; `freshd status` lists them"))
     }
 }

@@ -7,7 +7,6 @@ use std::time::Duration;
 use parking_lot::Mutex;
 use prometheus_client::metrics::histogram::Histogram;
 
-use super::Engine;
 use crate::failure::FailureKind;
 
 /// Prometheus wants a count that only grows, and `/v1/stats` one that can be reset.
@@ -61,7 +60,7 @@ impl Default for Stats {
 }
 
 impl Stats {
-    pub(super) fn count_fetch(&self, took: Duration, failure: Option<FailureKind>) {
+    pub fn count_fetch(&self, took: Duration, failure: Option<FailureKind>) {
         self.fetches.add(1);
         self.fetch_seconds.observe(took.as_secs_f64());
         if let Some(kind) = failure {
@@ -69,29 +68,10 @@ impl Stats {
             *self.failures_by_kind.lock().entry(kind).or_default() += 1;
         }
     }
-}
 
-impl Engine {
-    /// The keys held, and the bytes of them and their values.
-    pub fn size(&self) -> (usize, u64) {
-        (self.memory.len(), self.memory.bytes())
-    }
-
-    pub fn reset_counters(&self) {
-        let Stats { hits, misses, fetches, failures, evictions, .. } = &self.stats;
-        for counter in [hits, misses, fetches, failures, evictions] {
+    pub fn reset(&self) {
+        for counter in [&self.hits, &self.misses, &self.fetches, &self.failures, &self.evictions] {
             counter.at_reset.store(counter.total(), Relaxed);
         }
-        self.memory.scan("", None).for_each(|cell| cell.reset_counts());
-        self.state.lock().entries.values_mut().for_each(|entry| entry.fetches = 0);
-    }
-
-    pub fn storage_trouble(&self) -> Option<String> {
-        self.storage.trouble()
-    }
-
-    /// In a fleet: this daemon's id, and why its link is down if it is.
-    pub fn link(&self) -> Option<(&str, Option<String>)> {
-        self.fleet.as_ref().map(|fleet| (&*self.daemon_id, fleet.trouble()))
     }
 }

@@ -12,6 +12,8 @@ pub enum Severity {
     Passing,
     /// Something has to change first.
     Lasting,
+    /// A password was refused, and trying it often would lock the account.
+    RisksLockout,
     /// Only a person can help.
     Final,
 }
@@ -25,6 +27,9 @@ pub fn retry_after(severity: Severity, failures: u32, ordinary_gap: Duration, dr
     let first = match severity {
         Severity::Passing => Duration::from_secs(1),
         Severity::Lasting => MINUTE,
+        Severity::RisksLockout => {
+            return Some(doubled(15 * MINUTE, failures.saturating_sub(1)).min(6 * 60 * MINUTE));
+        }
         Severity::Final => return None,
     };
     let cap = ordinary_gap.min(5 * MINUTE);
@@ -68,6 +73,13 @@ mod tests {
         assert_eq!([1, 2, 3].map(|n| seconds(Severity::Passing, n)), [Some(1), Some(2), Some(4)]);
         assert_eq!([1, 2].map(|n| seconds(Severity::Lasting, n)), [Some(60), Some(120)]);
         assert_eq!(seconds(Severity::Final, 1), None);
+    }
+
+    #[test]
+    fn a_refused_password_waits_long_however_short_the_gap() {
+        let minutes =
+            |failures| retry_after(Severity::RisksLockout, failures, MINUTE, 0.5).unwrap().as_secs() / 60;
+        assert_eq!([1, 2, 3, 50].map(minutes), [15, 30, 60, 360]);
     }
 
     #[test]

@@ -13,7 +13,7 @@ mod schedule;
 pub use backoff::{Severity, renewal_backoff, retry_after};
 pub use cron::Cron;
 pub use freshness::{Freshness, Life};
-pub use moment::Moment;
+pub use moment::{Moment, Now};
 pub use pause::{Pause, PauseScope, requested_pause};
 pub use rate_limits::{Quota, rate_limits};
 pub use schedule::{Draws, Jitter, Mode, Timing, Window};

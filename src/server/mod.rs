@@ -15,6 +15,7 @@ mod web;
 use std::collections::HashMap;
 use std::sync::Arc;
 
+use http::HeaderMap;
 use parking_lot::{Mutex, RwLock};
 use tokio::sync::{mpsc, oneshot};
 use tokio_rustls::TlsAcceptor;
@@ -30,7 +31,7 @@ use crate::engine::Engine;
 use crate::secret::Secret;
 use crate::store::StateFolder;
 use crate::upstream::WayBack;
-use access::Guard;
+use access::{Caller, Guard};
 use mirrors::Mirrors;
 
 /// A request to reload, with the way to answer it.
@@ -77,6 +78,11 @@ impl App {
             mirrors,
             logins: Mutex::default(),
         }))
+    }
+
+    /// Who a caller is now. Rights are checked when data is sent, and a reload may have come since the request did.
+    fn identify_again(&self, headers: &HeaderMap) -> Result<Caller, Problem> {
+        self.guard.read().identify(headers)
     }
 
     /// Takes on a new config's keys, rates and certificate, or else nothing of it.

@@ -7,7 +7,7 @@ use aws_lc_rs::aead::{Aad, CHACHA20_POLY1305, LessSafeKey, NONCE_LEN, Nonce, Unb
 use aws_lc_rs::pbkdf2;
 use bytes::Bytes;
 
-use super::{Record, StoreError};
+use super::{Change, Record, StoreError, migration};
 use crate::secret::Secret;
 
 /// Starts a sealed record; an open one starts with `{`.
@@ -50,14 +50,15 @@ impl Codec {
         self.seal(id, bytes)
     }
 
-    pub fn decode(&self, id: &str, bytes: Vec<u8>) -> Option<Record> {
+    /// A record of any released format, as the present one has it. `None` if it is damaged.
+    pub fn decode(&self, id: &str, bytes: Vec<u8>) -> Option<Change> {
         let bytes = Bytes::from(self.open(id, bytes)?);
         let end = bytes.iter().position(|&byte| byte == b'\n')?;
         let mut record: Record = serde_json::from_slice(&bytes[..end]).ok()?;
         if let Some(value) = record.value_mut() {
             value.content.body = bytes.slice(end + 1..);
         }
-        Some(record)
+        migration::upgrade(id, record)
     }
 
     /// Stored beside the records, so that a wrong key is noticed before anything is written.

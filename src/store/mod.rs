@@ -3,27 +3,34 @@
 mod cell;
 mod codec;
 mod disk;
+mod fleet;
 mod folder;
 mod memory;
+mod migration;
 mod record;
 mod redis;
 mod sqlite;
 mod stored;
+mod tombstone;
 
 use tokio::sync::oneshot;
 
-pub use self::redis::{Claim, Fence, Fleet, Lease, Notices, Position};
+pub use self::redis::Redis;
 pub use cell::{Cell, Kind};
 pub use codec::Codec;
 pub use disk::Disk;
+#[cfg(test)]
+pub use fleet::model;
+pub use fleet::{Claim, Fleet, Joined, Lease, Notices, Position};
 pub use folder::{FolderError, StateFolder};
 pub use memory::Memory;
 pub use record::{
     Change, Credential, Definition, LastError, Progress, Record, RecordId, Refusals, SavedEntry, SavedValue,
-    Sweep,
+    Used,
 };
 pub use sqlite::Database;
 pub use stored::{Slices, Stored};
+pub use tombstone::{Scope, Tombstone};
 
 /// The name of a value. Up to 24 bytes need no allocation.
 pub type Key = compact_str::CompactString;

@@ -1,7 +1,7 @@
 //! What is saved, in SQLite and in Redis alike.
 //!
-//! These types are the stored format. A field may be added with a default; any other change needs a new
-//! format version and a migration.
+//! These types are the stored format. A change to them needs a new format version, a migration and a fixture.
+//! Fields that format 1 lacks have defaults, and `migration` has the rest.
 
 use std::fmt;
 use std::sync::Arc;
@@ -9,25 +9,30 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
-use super::Key;
+use super::migration::Sweep;
+use super::{Key, Position, Scope, Tombstone};
 use crate::content::Content;
 use crate::failure::Failure;
 use crate::policy::{Draws, Life, Moment};
 use crate::secret::{Fingerprint, Secret};
 use crate::upstream::{Shape, Validators};
 
-#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub enum RecordId {
     Plain(Key),
-    /// Daemons whose entries of one name differ thus never see each other's values.
+    /// By key, and by the definitions that its value is made from: its own, and those of the entries that it uses.
+    /// Daemons that differ in any of them thus never see each other's values.
     Entry(Key, Fingerprint),
     Definition(Key),
     /// By entry, and by the endpoint and client that it is bound to.
     Credential(Key, Fingerprint),
     /// By host and account.
     Pause(Fingerprint),
-    /// Never saved locally.
-    Sweep(Fingerprint),
+    Tombstone(Scope, Key),
+    /// Never has a record. Commits that name it conflict, so one daemon at a time can begin to spend that token.
+    Token(Fingerprint),
+    /// An entry's `on_change` has yet to run for its value. Never shared.
+    OwedHook(Key),
     /// How far this daemon has followed its fleet. Never shared.
     Position,
 }
@@ -40,8 +45,11 @@ pub enum Record {
     Definition(Definition),
     Credential(Credential),
     Pause(Moment),
+    Tombstone(Tombstone),
+    OwedHook,
+    Position(Position),
+    /// Format 1 only.
     Sweep(Sweep),
-    Position(super::Position),
 }
 
 /// A record's new state; `None` deletes it.
@@ -54,6 +62,7 @@ pub struct Change {
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct SavedValue {
     pub content: Content,
+    /// Of two states of a plain value, the newer has the later one.
     pub fetched_at: Moment,
     pub changed_at: Moment,
     #[serde(default, skip_serializing_if = "Option::is_none")]
@@ -74,6 +83,8 @@ pub struct SavedEntry {
 #[serde(default)]
 pub struct Progress {
     pub started_at: Option<Moment>,
+    /// The start of the refresh that gave the value, or just after what that value replaced if that is later.
+    pub succeeded_at: Option<Moment>,
     pub draws: Draws,
     /// In a row.
     pub failures: u32,
@@ -91,33 +102,43 @@ pub struct Progress {
     pub reply_lifetime: Option<Duration>,
     pub shape: Option<Shape>,
     pub validators: Option<Box<Validators>>,
-    /// Of the values, secrets aside, that the last attempt used.
-    pub inputs: Fingerprint,
+    /// What the last attempt had of each entry that this one uses.
+    #[serde(skip_serializing_if = "<[_]>::is_empty")]
+    pub used: Box<[Used]>,
+    /// Format 1 had, in place of `used`, one fingerprint of the ETags of the inputs that are not secret.
+    #[serde(rename = "inputs", skip_serializing)]
+    pub combined_inputs: Fingerprint,
+    /// For a token: whom it stands for. A login or another client changes this, and a renewal does not.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub principal: Option<Fingerprint>,
     pub refusals: Option<Box<Refusals>>,
     pub secret: bool,
     /// A refresh token was sent again after its reply was lost.
     pub resent: bool,
     pub fetched_by: Option<Arc<str>>,
-    /// When the value was invalidated, if no refresh has ended since.
+    /// When the value was invalidated, if no refresh has succeeded since.
     pub cleared_at: Option<Moment>,
     /// For a family's member: its last read, and when it is dropped without another.
     pub read_at: Option<Moment>,
     pub idle_at: Option<Moment>,
 }
 
-/// An invalidation of a family's members. Each daemon of a fleet holds different ones, so each must look.
-#[derive(Clone, Debug, Serialize, Deserialize)]
-pub struct Sweep {
-    pub key: Key,
-    pub is_prefix: bool,
-    pub at: Moment,
-    pub kept_until: Moment,
+/// One input of an attempt.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Used {
+    pub name: Key,
+    /// [`Stored::hash`](super::Stored::hash) of its value; `None` if it had none to give.
+    pub value: Option<u64>,
+    pub principal: Option<Fingerprint>,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct LastError {
     pub failure: Failure,
     pub at: Moment,
+    /// Of the credentials that an issuer refused. Others are worth a try at once.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub refused: Option<Fingerprint>,
 }
 
 /// Renewals of a credential that did not stop an upstream from refusing it.
@@ -134,6 +155,7 @@ pub struct Refusals {
 pub struct Definition {
     /// Its keys, as JSON text.
     pub json: Arc<str>,
+    /// Of two states of a definition, the newer has the later one.
     pub declared_at: Moment,
 }
 
@@ -141,9 +163,13 @@ pub struct Definition {
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(default)]
 pub struct Credential {
-    /// `None` once the issuer has revoked it.
     pub token: Option<Secret>,
-    /// Counts logins and configured tokens; `turn` counts changes since. The higher pair is the newer.
+    /// The issuer has refused `token`, so it is sent again only on the admin's word.
+    pub is_refused: bool,
+    /// `token` was sent and the reply was lost, so it may be spent.
+    pub is_in_doubt: bool,
+    /// Counts logins and configured tokens; `turn` counts changes since. The higher pair is the newer,
+    /// and of equal pairs, the one that is no longer marked as sent.
     pub chain: u64,
     pub turn: u64,
     /// Every value that `oauth2.refresh_token` has had.
@@ -154,9 +180,41 @@ pub struct Credential {
     pub sent_by: Option<Arc<str>>,
 }
 
+impl Progress {
+    fn times(&mut self) -> impl Iterator<Item = &mut Moment> {
+        let Self {
+            started_at,
+            succeeded_at,
+            cleared_at,
+            read_at,
+            idle_at,
+            paused_until,
+            error,
+            refusals,
+            ..
+        } = self;
+        let nested = [error.as_mut().map(|error| &mut error.at), refusals.as_mut().map(|last| &mut last.at)];
+        let optional = [started_at, succeeded_at, cleared_at, read_at, idle_at].map(Option::as_mut);
+        optional.into_iter().chain(nested).flatten().chain([paused_until])
+    }
+}
+
 impl Credential {
+    /// A chain that starts from `token`, in place of this one and of the configured token `seed`.
+    pub fn next_chain(mut self, token: Secret, seed: Option<Fingerprint>) -> Self {
+        self.seen.extend(seed.filter(|seed| !self.seen.contains(seed)));
+        Self {
+            token: Some(token),
+            chain: self.chain + 1,
+            seen: self.seen,
+            spent: self.spent,
+            ..Self::default()
+        }
+    }
+
     pub fn is_newer_than(&self, other: &Self) -> bool {
-        (self.chain, self.turn) > (other.chain, other.turn)
+        let rank = |credential: &Self| (credential.chain, credential.turn, credential.sent_by.is_none());
+        rank(self) > rank(other)
     }
 }
 
@@ -189,24 +247,13 @@ impl Record {
         }
     }
 
-    /// Orders two states of one record.
-    pub fn written_at(&self) -> Option<Moment> {
-        match self {
-            Self::Plain(value) => Some(value.fetched_at),
-            Self::Entry(entry) => entry.progress.started_at,
-            Self::Definition(definition) => Some(definition.declared_at),
-            Self::Pause(until) => Some(*until),
-            Self::Credential(_) | Self::Sweep(_) | Self::Position(_) => None,
-        }
-    }
-
     /// When it stops being of any use, if that is known.
     pub fn useless_at(&self) -> Option<Moment> {
         match self {
             Self::Plain(value) => value.expires_at,
             Self::Pause(until) => Some(*until),
             Self::Entry(entry) => entry.progress.idle_at,
-            Self::Sweep(sweep) => Some(sweep.kept_until),
+            Self::Tombstone(tombstone) => Some(tombstone.kept_until),
             _ => None,
         }
     }
@@ -227,25 +274,16 @@ impl Change {
         match &mut self.record {
             Some(Record::Plain(value)) => value.times().for_each(shift),
             Some(Record::Entry(entry)) => {
-                let Progress {
-                    started_at, error, paused_until, refusals, cleared_at, read_at, idle_at, ..
-                } = &mut entry.progress;
-                let own = [
-                    started_at.as_mut(),
-                    cleared_at.as_mut(),
-                    read_at.as_mut(),
-                    idle_at.as_mut(),
-                    Some(paused_until),
-                ];
-                let nested =
-                    [error.as_mut().map(|error| &mut error.at), refusals.as_mut().map(|last| &mut last.at)];
-                own.into_iter().chain(nested).flatten().for_each(shift);
+                entry.progress.times().for_each(shift);
                 entry.value.iter_mut().flat_map(SavedValue::times).for_each(shift);
             }
             Some(Record::Definition(definition)) => shift(&mut definition.declared_at),
             Some(Record::Pause(until)) => shift(until),
-            Some(Record::Sweep(sweep)) => [&mut sweep.at, &mut sweep.kept_until].into_iter().for_each(shift),
-            Some(Record::Credential(_) | Record::Position(_)) | None => {}
+            Some(Record::Tombstone(Tombstone { at, kept_until })) => {
+                [at, kept_until].into_iter().for_each(shift)
+            }
+            Some(Record::Credential(_) | Record::OwedHook | Record::Position(_) | Record::Sweep(_))
+            | None => {}
         }
         self
     }
@@ -259,7 +297,9 @@ impl fmt::Display for RecordId {
             Self::Definition(name) => write!(out, "definition:{name}"),
             Self::Credential(key, binding) => write!(out, "credential:{binding}:{key}"),
             Self::Pause(account) => write!(out, "pause:{account}"),
-            Self::Sweep(id) => write!(out, "sweep:{id}"),
+            Self::Tombstone(scope, key) => write!(out, "tombstone:{}:{key}", scope.name()),
+            Self::Token(token) => write!(out, "token:{token}"),
+            Self::OwedHook(key) => write!(out, "hook:{key}"),
             Self::Position => out.write_str("position:"),
         }
     }
@@ -277,7 +317,12 @@ impl RecordId {
             ("definition", name) => Some(Self::Definition(name.into())),
             ("credential", rest) => marked(rest).map(|(key, binding)| Self::Credential(key, binding)),
             ("pause", account) => Fingerprint::parse(account).map(Self::Pause),
-            ("sweep", id) => Fingerprint::parse(id).map(Self::Sweep),
+            ("tombstone", rest) => {
+                let (scope, key) = rest.split_once(':')?;
+                Some(Self::Tombstone(Scope::named(scope)?, key.into()))
+            }
+            ("token", token) => Fingerprint::parse(token).map(Self::Token),
+            ("hook", key) => Some(Self::OwedHook(key.into())),
             ("position", _) => Some(Self::Position),
             _ => None,
         }

@@ -6,10 +6,10 @@ use std::path::{Path, PathBuf};
 
 use rusqlite::{Connection, ErrorCode, OpenFlags, OptionalExtension};
 
+use super::migration::FORMAT;
 use super::{Change, Codec, Record, RecordId, StoreError};
 use crate::files;
 
-const FORMAT: i64 = 1;
 const SCHEMA: &str = "
     BEGIN;
     CREATE TABLE records (id TEXT PRIMARY KEY NOT NULL, data BLOB NOT NULL);
@@ -17,6 +17,7 @@ const SCHEMA: &str = "
     PRAGMA user_version = 1;
     COMMIT;";
 const PUT: &str = "INSERT INTO records VALUES (?1, ?2) ON CONFLICT (id) DO UPDATE SET data = excluded.data";
+const LOADED_AT_ONCE: usize = 64;
 const KEY_PROOF: &str = "key_proof";
 
 pub struct Database {
@@ -61,7 +62,17 @@ impl Database {
         };
         let mut database = Self { connection, codec, path, is_syncing: true };
         database.check_key()?;
+        database.mark_as_upgraded()?;
         Ok(database)
+    }
+
+    /// Older records are upgraded as they are read. This keeps an older freshd from misreading the new ones.
+    fn mark_as_upgraded(&self) -> Result<(), StoreError> {
+        let format: u32 = self.connection.query_row("PRAGMA user_version", [], |row| row.get(0))?;
+        if format < FORMAT {
+            self.connection.pragma_update(None, "user_version", FORMAT)?;
+        }
+        Ok(())
     }
 
     fn check_key(&mut self) -> Result<(), StoreError> {
@@ -107,17 +118,21 @@ impl Database {
             .optional()?)
     }
 
-    /// Gives each record to `take`, in the order of their ids: definitions come before their entries.
-    pub fn load(&self, mut take: impl FnMut(RecordId, Record)) -> Result<(), StoreError> {
+    /// Gives all records to `take`, a few at a time.
+    pub fn load(&self, mut take: impl FnMut(Vec<Change>)) -> Result<(), StoreError> {
         let mut statement = self.connection.prepare("SELECT id, data FROM records ORDER BY id")?;
-        let mut rows = statement.query([])?;
+        let (mut rows, mut loaded) = (statement.query([])?, Vec::new());
         while let Some(row) = rows.next()? {
             let (id, data): (String, _) = (row.get(0).unwrap_or_default(), row.get(1).unwrap_or_default());
-            match RecordId::parse(&id).zip(self.codec.decode(&id, data)) {
-                Some((id, record)) => take(id, record),
+            match self.codec.decode(&id, data) {
+                Some(change) => loaded.push(change),
                 None => tracing::warn!(record = id, "a saved record is damaged, and was skipped"),
             }
+            if loaded.len() == LOADED_AT_ONCE {
+                take(std::mem::take(&mut loaded));
+            }
         }
+        take(loaded);
         Ok(())
     }
 
@@ -169,7 +184,7 @@ fn connect(path: &Path) -> Result<Connection, Unopened> {
         Unopened::Failed(StoreError::Disk(format!("cannot open {}: {error}", path.display())))
     })?;
     let connection = Connection::open(path)?;
-    let format: i64 = connection.query_row("PRAGMA user_version", [], |row| row.get(0))?;
+    let format: u32 = connection.query_row("PRAGMA user_version", [], |row| row.get(0))?;
     if format > FORMAT {
         return Err(Unopened::Failed(StoreError::Refused(format!(
             "{} has format {format}, from a newer freshd, and this one reads up to {FORMAT}; upgrade freshd, or use another `--state-dir`",

@@ -71,6 +71,12 @@ impl Stored {
         &self.buffer[..ETAG]
     }
 
+    /// The number in its ETag.
+    pub fn hash(&self) -> u64 {
+        let digits = std::str::from_utf8(&self.buffer[1..ETAG - 1]).unwrap_or_default();
+        u64::from_str_radix(digits, 16).unwrap_or_default()
+    }
+
     /// For a response, which takes them all.
     pub fn into_slices(self) -> Slices {
         let (label_start, body_start) = (self.label_start(), self.body_start());

@@ -9,7 +9,7 @@ use utoipa::{IntoParams, PartialSchema, ToSchema};
 
 use super::State;
 use crate::content::blocking;
-use crate::engine::{EntryState, Filter, Status};
+use crate::engine::{Condition, EntryState, Filter, Status};
 use crate::server::access::Caller;
 use crate::server::input::{Admin, Flag, JsonBody, Key, NoParams, Params, check_batch};
 use crate::server::problem::Problem;
@@ -94,7 +94,8 @@ pub async fn status(
 
 /// Declare or replace an entry
 ///
-/// It is kept across restarts, and cannot reach the machine's environment, files or programs.
+/// It is kept across restarts, and cannot reach the machine's environment, files or programs. With
+/// `If-None-Match: *` it must be new, and with `If-Match: *` it must not be.
 #[utoipa::path(put, path = "/v1/entries/{key}", tag = "entries", request_body = Entry, responses(
     (status = 200, description = "It replaced an entry", body = Status),
     (status = 201, description = "It is new", body = Status),
@@ -104,9 +105,10 @@ pub async fn declare(
     _: Admin,
     Key(name): Key,
     _: Params<NoParams>,
+    condition: Condition,
     body: JsonBody,
 ) -> Result<(StatusCode, Json<Status>), Problem> {
-    let done = app.engine.declare(named(&name, body).await?, false).await?;
+    let done = app.engine.declare(named(&name, body).await?, false, condition).await?;
     Ok((if done.created { StatusCode::CREATED } else { StatusCode::OK }, Json(app.engine.status(&name)?)))
 }
 
@@ -120,9 +122,10 @@ pub async fn merge(
     _: Admin,
     Key(name): Key,
     _: Params<NoParams>,
+    condition: Condition,
     body: JsonBody,
 ) -> Result<Json<Status>, Problem> {
-    app.engine.declare(named(&name, body).await?, true).await?;
+    app.engine.declare(named(&name, body).await?, true, condition).await?;
     Ok(Json(app.engine.status(&name)?))
 }
 
@@ -137,8 +140,9 @@ pub async fn remove(
     _: Admin,
     Key(name): Key,
     _: Params<NoParams>,
+    condition: Condition,
 ) -> Result<StatusCode, Problem> {
-    app.engine.undeclare(&name).await?;
+    app.engine.undeclare(&name, condition).await?;
     Ok(StatusCode::NO_CONTENT)
 }
 
@@ -154,9 +158,10 @@ pub async fn declare_many(
     app: State,
     _: Admin,
     _: Params<NoParams>,
+    condition: Condition,
     body: JsonBody,
 ) -> Result<Json<DeclaredCount>, Problem> {
     let entries: Map<_, _> = body.parse("an object of names and entries").await?;
     check_batch("body", entries.len())?;
-    Ok(Json(DeclaredCount { declared: app.engine.declare(entries, false).await?.count }))
+    Ok(Json(DeclaredCount { declared: app.engine.declare(entries, false, condition).await?.count }))
 }

@@ -62,8 +62,7 @@ pub async fn subscribe(
 impl Subscriber {
     async fn next(&mut self) -> Option<sse::Event> {
         let next = self.subscription.next().await?;
-        // A reload may have taken the subscriber's key away.
-        let caller = self.app.guard.read().identify(&self.headers).ok()?;
+        let caller = self.app.identify_again(&self.headers).ok()?;
         let (id, name, data) = match next {
             Err(Lagged(id)) => (id, "lagged", r#"{"event":"lagged"}"#.into()),
             Ok(event) => {

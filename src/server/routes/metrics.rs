@@ -12,7 +12,7 @@ use prometheus_client::registry::Registry;
 
 use super::State;
 use crate::content::blocking;
-use crate::engine::{Engine, Status};
+use crate::engine::{Engine, Status, Time};
 use crate::failure::{FailureKind, wire_name};
 
 /// Bounds the labels. Members and plain values, whose names callers choose, never get one.
@@ -101,9 +101,9 @@ fn register_totals(registry: &mut Registry, engine: &Engine) {
 
 fn register_entries(registry: &mut Registry, statuses: &[Status]) {
     let entry = |status: &Status| ("entry", status.key.clone());
-    let times = |time: fn(&Status) -> Option<&str>| {
+    let times = |time: fn(&Status) -> Option<Time>| {
         gauges(statuses.iter().filter_map(|status| {
-            let millis = chrono::DateTime::parse_from_rfc3339(time(status)?).ok()?.timestamp_millis();
+            let millis = time(status)?.0.micros() / 1000;
             Some((vec![entry(status), ("secret", status.secret.to_string())], millis as f64 / 1e3))
         }))
     };
@@ -114,12 +114,12 @@ fn register_entries(registry: &mut Registry, statuses: &[Status]) {
     registry.register(
         "entry_fetched_timestamp_seconds",
         "When an entry last succeeded",
-        times(|status| status.fetched_at.as_deref()),
+        times(|status| status.fetched_at),
     );
     registry.register(
         "entry_expires_timestamp_seconds",
         "When an entry's value expires",
-        times(|status| status.expires_at.as_deref()),
+        times(|status| status.expires_at),
     );
     registry.register("entry_consecutive_failures", "An entry's failures in a row", gauges(failures));
 }

@@ -54,7 +54,6 @@ pub struct Read {
 ))]
 pub async fn one(
     app: State,
-    caller: Caller,
     Key(key): Key,
     Params(read): Params<Read>,
     headers: HeaderMap,
@@ -69,15 +68,20 @@ pub async fn one(
     let mut wants =
         Wants { max_age: read.max_age.map(|age| age.0), min_ttl: read.min_ttl.map(|left| left.0) };
     let deadline = engine.clock.now() + wait;
+    // A reload can change the caller's rights, and the key's secrecy, while this waits for anything.
+    let check_rights = || {
+        let secret = engine.is_secret(&key);
+        app.identify_again(&headers)?.check_read(&key, secret).map(|()| secret)
+    };
+    check_rights()?;
     // Watching starts before the read, so no change falls between the two.
     let mut watch = (!wait.is_zero()).then(|| engine.watch_key(&key));
     loop {
-        caller.check_read(&key, engine.is_secret(&key))?;
-        let served = engine.read(&key, wants).await;
-        // A reload may have made it secret meanwhile.
-        let secret = engine.is_secret(&key);
-        caller.check_read(&key, secret)?;
-        let served = part_of(served?, path.clone(), read.raw.0).await?;
+        let served = match engine.read(&key, wants).await {
+            Ok(served) => part_of(served, path.clone(), read.raw.0).await,
+            Err(error) => Err(error.into()),
+        };
+        let (secret, served) = (check_rights()?, served?);
         let Some(changes) = watch.as_mut().filter(|_| reply::is_held_by_caller(&headers, &served.value))
         else {
             return Ok(reply::value(served, secret, &engine.clock, headers).map(axum::body::Body::from));
@@ -88,7 +92,7 @@ pub async fn one(
             () = engine.clock.sleep_until(deadline) => watch = None,
             () = engine.stopping().cancelled() => watch = None,
         }
-        app.guard.read().identify(&headers)?;
+        check_rights()?;
     }
 }
 
@@ -167,7 +171,7 @@ pub async fn many(
     Ok(([(CONTENT_TYPE, "application/json"), (CACHE_CONTROL, "no-store")], json).into_response())
 }
 
-fn gather(engine: &Arc<Engine>, caller: &Caller, choices: &[(Choice, String)]) -> Result<Vec<u8>, Problem> {
+fn gather(engine: &Engine, caller: &Caller, choices: &[(Choice, String)]) -> Result<Vec<u8>, Problem> {
     let mut keys = HashSet::new();
     for (choice, text) in choices {
         match choice {

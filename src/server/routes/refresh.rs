@@ -6,8 +6,8 @@ use axum::Json;
 use axum::body::Body;
 use axum::response::IntoResponse;
 use futures_util::{StreamExt, stream};
-use http::StatusCode;
 use http::header::CONTENT_TYPE;
+use http::{HeaderMap, StatusCode};
 use serde::{Deserialize, Serialize};
 use tokio::sync::mpsc;
 use utoipa::{IntoParams, ToSchema};
@@ -25,7 +25,7 @@ use crate::upstream::{Prompt, Step};
 #[serde(default, deny_unknown_fields)]
 #[into_params(parameter_in = Query)]
 pub struct Insistence {
-    /// Also ends a pause that the upstream asked for. For the admin only.
+    /// Also ends a pause that the upstream asked for, and tries a refresh token that was refused. For the admin only.
     force: Flag,
 }
 
@@ -37,11 +37,13 @@ pub async fn refresh(
     caller: Caller,
     WritableKey(key): WritableKey,
     Params(how): Params<Insistence>,
+    headers: HeaderMap,
 ) -> Result<Json<Status>, Problem> {
     if how.force.0 {
         caller.check_admin()?;
     }
-    let mut refreshed = app.engine.refresh(&key, how.force.0).await;
+    let mut refreshed = app.engine.refresh(&key, how.force.0).await.and_then(|()| app.engine.status(&key));
+    let caller = app.identify_again(&headers)?;
     if let Err(EngineError::Failed(failure) | EngineError::Unavailable { cause: Some(failure), .. }) =
         &mut refreshed
         && caller.check_read(&key, app.engine.is_secret(&key)).is_err()

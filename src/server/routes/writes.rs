@@ -13,7 +13,6 @@ use utoipa::{IntoParams, ToSchema};
 use super::State;
 use crate::content::Content;
 use crate::engine::{Condition, PlainValue, Selector, Served, Status, check_key};
-use crate::server::access::Caller;
 use crate::server::input::{Flag, JsonBody, Keyed, Lifetime, NoParams, Params, WritableKey, check_batch};
 use crate::server::problem::Problem;
 use crate::server::reply;
@@ -124,15 +123,15 @@ pub async fn retime(
 ))]
 pub async fn take(
     app: State,
-    caller: Caller,
     WritableKey(key): WritableKey,
     _: Params<NoParams>,
     condition: Condition,
+    headers: HeaderMap,
 ) -> Result<Response, Problem> {
     let (engine, was_secret) = (&app.engine, app.engine.is_secret(&key));
     let (value, now) = (engine.take(&key, condition).await?, engine.clock.now());
     let secret = was_secret || engine.is_secret(&key);
-    if caller.check_read(&key, secret).is_err() {
+    if app.identify_again(&headers).and_then(|caller| caller.check_read(&key, secret)).is_err() {
         return Ok(StatusCode::NO_CONTENT.into_response());
     }
     let freshness = value.life.freshness(now, value.stale_for(), value.doubtful);

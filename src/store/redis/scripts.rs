@@ -2,7 +2,8 @@
 //!
 //! | Key | Holds |
 //! |---|---|
-//! | `PREFIX:meta` | `format`, `proof` of the key, `epoch`, the last `sequence` number, and the log's `floor` |
+//! | `PREFIX:meta` | `format`, `proof` of the key, the `epoch` and when it `began`, the `term`, the last `sequence` number, and the log's `floor` |
+//! | `PREFIX:terms` | the sequence number at which each earlier term of this epoch ended |
 //! | `PREFIX:record:ID` | one sealed record |
 //! | `PREFIX:log` | ids, scored by the sequence number of their last change |
 //! | `PREFIX:lease:NAME`, `PREFIX:alive:DAEMON`, `PREFIX:pace:HOST` | short-lived coordination |
@@ -11,20 +12,39 @@ use std::sync::LazyLock;
 
 use redis::Script;
 
-/// Starts an epoch if Redis is empty, or has gone back to before what this daemon has seen.
+/// Starts a fleet if Redis has none, and answers its format and the proof of its key.
+pub static FOUND: LazyLock<Script> = LazyLock::new(|| {
+    Script::new(
+        r"
+        local meta = ARGV[1] .. ':meta'
+        if not redis.call('HGET', meta, 'epoch') then
+            redis.call('DEL', ARGV[1] .. ':log', ARGV[1] .. ':terms')
+            redis.call('HSET', meta, 'format', ARGV[2], 'proof', ARGV[3], 'epoch', ARGV[4], 'sequence', 0, 'floor', 0)
+        end
+        return redis.call('HMGET', meta, 'format', 'proof')",
+    )
+});
+
+/// Begins a term, and an epoch too if Redis has gone back to before what this daemon has seen.
 pub static JOIN: LazyLock<Script> = LazyLock::new(|| {
     Script::new(
         r"
-        local meta, format, proof, new_epoch, known_epoch, known = ARGV[1] .. ':meta', ARGV[2], ARGV[3], ARGV[4], ARGV[5], tonumber(ARGV[6])
-        local epoch, sequence = unpack(redis.call('HMGET', meta, 'epoch', 'sequence'))
-        if not epoch then
-            redis.call('DEL', ARGV[1] .. ':log')
-            redis.call('HSET', meta, 'format', format, 'proof', proof, 'epoch', new_epoch, 'sequence', 0, 'floor', 0)
-        elseif epoch == known_epoch and tonumber(sequence) < known then
-            redis.call('DEL', ARGV[1] .. ':log')
-            redis.call('HSET', meta, 'epoch', new_epoch, 'floor', 0)
+        local meta, terms, new_term = ARGV[1] .. ':meta', ARGV[1] .. ':terms', ARGV[4]
+        local known_epoch, known_term, known = ARGV[5], ARGV[6], tonumber(ARGV[7])
+        local epoch, term, sequence, began = unpack(redis.call('HMGET', meta, 'epoch', 'term', 'sequence', 'began'))
+        local now, reached = redis.call('TIME')[1], sequence or 0
+        if known_term ~= '' and known_term ~= term then reached = redis.call('HGET', terms, known_term) or -1 end
+        if not epoch or (epoch == known_epoch and tonumber(reached) < known) then
+            epoch, began, sequence = new_term, now, sequence or 0
+            redis.call('DEL', ARGV[1] .. ':log', terms)
+            redis.call('HSET', meta, 'proof', ARGV[3], 'epoch', epoch, 'sequence', sequence, 'floor', 0)
+        elseif term then
+            if redis.call('HLEN', terms) >= 10000 then redis.call('DEL', terms) end
+            redis.call('HSET', terms, term, sequence)
         end
-        return redis.call('HMGET', meta, 'format', 'proof', 'epoch', 'sequence')",
+        began = began or now
+        redis.call('HSET', meta, 'format', ARGV[2], 'term', new_term, 'began', began)
+        return {epoch, sequence, math.max(0, now - began)}",
     )
 });
 
@@ -33,7 +53,7 @@ pub static CHANGES: LazyLock<Script> = LazyLock::new(|| {
     Script::new(
         r"
         local prefix, after = ARGV[1], tonumber(ARGV[3])
-        local epoch, sequence, floor = unpack(redis.call('HMGET', prefix .. ':meta', 'epoch', 'sequence', 'floor'))
+        local epoch, term, sequence, floor = unpack(redis.call('HMGET', prefix .. ':meta', 'epoch', 'term', 'sequence', 'floor'))
         if epoch ~= ARGV[2] or after < tonumber(floor) or after > tonumber(sequence) then return false end
         local found, bytes = {}, 0
         local log = redis.call('ZRANGEBYSCORE', prefix .. ':log', '(' .. ARGV[3], '+inf', 'WITHSCORES', 'LIMIT', 0, 1000)
@@ -44,23 +64,22 @@ pub static CHANGES: LazyLock<Script> = LazyLock::new(|| {
             reached, bytes = log[i + 1], bytes + (record and #record or 0)
             if bytes > 8388608 then break end
         end
-        return {reached, sequence, found}",
+        return {term or '', reached, sequence, found}",
     )
 });
 
-/// Writes all or none, unless the lease is lost or one of the records changed after the writer last looked.
+/// Writes all or none, unless one of the records changed after the writer last looked.
 pub static COMMIT: LazyLock<Script> = LazyLock::new(|| {
     Script::new(
         r"
-        local prefix, seen, lease, holder = ARGV[1], tonumber(ARGV[3]), ARGV[4], ARGV[5]
+        local prefix, seen = ARGV[1], tonumber(ARGV[3])
         local meta, log = prefix .. ':meta', prefix .. ':log'
         local epoch, sequence, floor = unpack(redis.call('HMGET', meta, 'epoch', 'sequence', 'floor'))
-        if epoch ~= ARGV[2] or (seen and seen < tonumber(floor)) then return 0 end
-        if lease ~= '' and redis.call('GET', prefix .. ':lease:' .. lease) ~= holder then return 0 end
-        for i = 6, #ARGV, 3 do
-            if seen and tonumber(redis.call('ZSCORE', log, ARGV[i]) or 0) > seen then return 0 end
+        if epoch ~= ARGV[2] or seen < tonumber(floor) or seen > tonumber(sequence) then return 0 end
+        for i = 4, #ARGV, 3 do
+            if tonumber(redis.call('ZSCORE', log, ARGV[i]) or 0) > seen then return 0 end
         end
-        for i = 6, #ARGV, 3 do
+        for i = 4, #ARGV, 3 do
             local key, record, millis = prefix .. ':record:' .. ARGV[i], ARGV[i + 1], ARGV[i + 2]
             if record == '' then redis.call('DEL', key)
             elseif millis == '' then redis.call('SET', key, record)

@@ -1,0 +1,175 @@
+//! How each key is doing.
+
+use super::entry::Entry;
+use super::state::State;
+use crate::engine::error::EngineError;
+use crate::engine::key::needs_arguments;
+use crate::engine::status::{EntryState, RecentFetch, Span, Status, StatusError, Time};
+use crate::failure::FailureKind;
+use crate::policy::{Freshness, Life, Moment, Now, renewal_backoff};
+use crate::store::{Cell, Kind};
+use crate::text;
+
+/// What listings and counts go by.
+pub struct Health {
+    pub state: EntryState,
+    pub is_failing: bool,
+}
+
+impl State {
+    pub fn health(&self, cell: &Cell, now: Moment) -> Health {
+        let failure = self.entries.get(&cell.key).and_then(Entry::failure);
+        let state = match cell.servable(now) {
+            _ if failure.is_some_and(|failure| failure.kind == FailureKind::NeedsLogin) => {
+                EntryState::NeedsLogin
+            }
+            Some((_, Freshness::Fresh)) => EntryState::Fresh,
+            Some(_) => EntryState::Stale,
+            None if cell.stored_expiry().is_some() => EntryState::Expired,
+            None => EntryState::Pending,
+        };
+        Health { state, is_failing: failure.is_some() }
+    }
+
+    pub fn describe(&self, cell: &Cell, now: Now) -> Status {
+        let time = |moment| Time(now.to_wall(moment));
+        let (value, (hits, misses)) =
+            (cell.value().filter(|value| !value.is_initial), cell.hits_and_misses());
+        let life = value.as_ref().map(|value| value.life);
+        let status = Status {
+            key: cell.key.to_string(),
+            kind: cell.kind,
+            state: self.health(cell, now.at).state,
+            secret: cell.is_secret(),
+            fetched_at: life.map(|life| time(life.fetched_at)),
+            changed_at: value.as_ref().map(|value| time(value.changed_at)),
+            expires_at: life.and_then(|life| life.expires_at.finite()).map(time),
+            next_refresh_at: None,
+            refresh_window: None,
+            paused_until: None,
+            refreshing: self.flights.contains_key(cell),
+            failures: 0,
+            last_error: None,
+            fetches: 0,
+            hits,
+            misses,
+            bytes: value.map_or(0, |value| value.size()),
+            depends_on: Vec::new(),
+            tags: Vec::new(),
+            recent: Vec::new(),
+            notes: Vec::new(),
+            fetched_by: None,
+        };
+        match self.entries.get(&cell.key) {
+            Some(entry) => self.with_entry(status, entry, life, now),
+            None => status,
+        }
+    }
+
+    fn with_entry(&self, status: Status, entry: &Entry, life: Option<Life>, now: Now) -> Status {
+        let (spec, progress, time) = (&entry.spec, &entry.progress, |moment| Time(now.to_wall(moment)));
+        let window = |life: Life| {
+            let (window, length) = spec.timing.window().zip(life.length())?;
+            let [from, to] = [0.0, 1.0].map(|draw| time(life.fetched_at + window.point(length, draw)));
+            Some(Span { from, to })
+        };
+        let recent = entry.recent.iter().map(|fetch| RecentFetch {
+            at: time(fetch.at),
+            duration_ms: f64::from(fetch.micros) / 1e3,
+            ok: fetch.ok,
+        });
+        Status {
+            next_refresh_at: self.next_refresh(entry, now).map(time),
+            refresh_window: life.and_then(window),
+            paused_until: Some(self.paused_until(entry)).filter(|&until| until > now.at).map(time),
+            failures: progress.failures,
+            last_error: progress.error.as_ref().map(|error| StatusError {
+                kind: error.failure.kind,
+                message: Some(error.failure.message.clone()),
+                at: time(error.at),
+            }),
+            fetches: entry.fetches,
+            depends_on: spec.dependencies.iter().map(|used| used.name.to_string()).collect(),
+            tags: spec.tags.to_vec(),
+            recent: recent.collect(),
+            notes: self.notes(entry, now.at),
+            fetched_by: progress.fetched_by.as_deref().map(String::from),
+            ..status
+        }
+    }
+
+    fn next_refresh(&self, entry: &Entry, now: Now) -> Option<Moment> {
+        let due = self.due(entry, now).at.finite()?;
+        // A look at whether refused credentials have been corrected is no refresh.
+        let is_only_a_check = entry.progress.error.as_ref().is_some_and(|error| error.refused.is_some());
+        let due = entry.retry_at().filter(|_| is_only_a_check).map_or(due, |retry| retry.max(due));
+        match entry.progress.started_at {
+            Some(_) => Some(due.max(entry.last_start)),
+            None => (!self.waits_for_read(entry)).then(|| due.max(now.at)),
+        }
+    }
+
+    fn notes(&self, entry: &Entry, now: Moment) -> Vec<String> {
+        let mut notes = entry.progress.notes.to_vec();
+        if entry.progress.resent {
+            notes.push("the reply to an exchange was lost, so its refresh token was sent again".into());
+        }
+        notes.extend(entry.hold.as_ref().map(|hold| format!("waiting: {}", hold.reason)));
+        if let Some(last) = &entry.progress.refusals {
+            let left = (last.at + renewal_backoff(last.count)).since(now);
+            if !left.is_zero() {
+                let left = text::duration(left);
+                notes.push(format!(
+                    "`{}` was refused even after a renewal, so it gets no other for {left}",
+                    last.by
+                ));
+            }
+        }
+        if entry.remove_at <= now
+            && let Some(user) = self.entries.first_user_of(&entry.cell.key)
+        {
+            notes.push(format!(
+                "its `remove_after` has passed, and it goes once `{}` no longer uses it",
+                user.key
+            ));
+        }
+        notes.extend(self.outputs.troubles(&entry.cell));
+        notes
+    }
+
+    /// Why `key` has nothing to serve.
+    pub fn explain_miss(&self, key: &str) -> EngineError {
+        let Some(entry) = self.entries.get(key) else { return EngineError::unknown(key) };
+        match &entry.spec.family {
+            Some(family) if entry.cell.kind == Kind::Family => needs_arguments(key, family),
+            _ => EngineError::Unavailable {
+                reason: format!("`{key}` has no value to serve"),
+                cause: entry.failure().cloned(),
+                retry_after: None,
+            },
+        }
+    }
+
+    /// Where the file is at odds with what was stored or declared at run time.
+    pub fn clashes(&self) -> Vec<String> {
+        let mut clashes = Vec::new();
+        for name in self.entries.used_names() {
+            let problem = match self.entries.get(name).map(|entry| entry.cell.kind) {
+                None => "is not declared; declare it",
+                Some(Kind::Family) => "is a family and has no value of its own; take its `args` away",
+                Some(_) => continue,
+            };
+            let user = self.entries.first_user_of(name);
+            clashes.extend(user.map(|user| {
+                format!("`{}` uses `api.{name}`, which {problem}, or remove its user", user.key)
+            }));
+        }
+        if let Some(key) = self.hidden.keys().min() {
+            let others = self.hidden.len() - 1;
+            clashes.push(format!(
+                "an entry's name hides the stored value `{key}`, and {others} more; rename the entry to get them back"
+            ));
+        }
+        clashes
+    }
+}

@@ -1,0 +1,201 @@
+//! One entry, or one member of a family.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use super::message::Hold;
+use crate::config::EntrySpec;
+use crate::failure::Failure;
+use crate::policy::{Mode, Moment, Severity, retry_after};
+use crate::secret::Fingerprint;
+use crate::store::{Cell, Change, Kind, Progress, Record, RecordId, SavedEntry, Stored};
+
+const MOST_RECENT: usize = 16;
+/// How often credentials that were refused are read again, to see whether they have been corrected.
+const CREDENTIAL_CHECK: Duration = Duration::from_secs(2);
+
+pub struct Entry {
+    pub cell: Cell,
+    pub spec: Arc<EntrySpec>,
+    /// Of its definition and those of all the entries below it. A value is good only under the same one.
+    pub identity: Fingerprint,
+    /// What is saved and shared. The fields below are this daemon's own.
+    pub progress: Progress,
+    /// Its place in the deadline queue.
+    pub deadline: Moment,
+    /// Of the last fetch here, which may have been thrown away.
+    pub last_start: Moment,
+    /// Its turn in a backlog. Only a scheduled fetch waits for it.
+    pub paced_until: Moment,
+    pub hold: Option<Box<Hold>>,
+    pub remove_at: Moment,
+    pub fetches: u64,
+    pub recent: Vec<Attempt>,
+    /// Something that made it fail may have changed, so it is due at once.
+    pub retries_at_once: bool,
+    pub waits_for_lane: bool,
+    /// The daemon is not ready until its first attempt has ended.
+    pub delays_readiness: bool,
+    pub expiry_announced: bool,
+}
+
+#[derive(Clone, Copy)]
+pub struct Attempt {
+    pub at: Moment,
+    pub micros: u32,
+    pub ok: bool,
+}
+
+/// Orders the states of one entry, the same way on every daemon. The newer value or invalidation wins, so a
+/// failure on a daemon that was cut off cannot take back what another has fetched meanwhile.
+#[derive(PartialEq, Eq, PartialOrd, Ord)]
+pub struct Version<'a> {
+    pub value_as_of: Option<Moment>,
+    is_cleared: bool,
+    started_at: Option<Moment>,
+    fetched_by: Option<&'a str>,
+}
+
+impl<'a> Version<'a> {
+    pub fn of(progress: &'a Progress) -> Self {
+        Self {
+            value_as_of: progress.succeeded_at.max(progress.cleared_at),
+            is_cleared: progress.cleared_at.is_some(),
+            started_at: progress.started_at,
+            fetched_by: progress.fetched_by.as_deref(),
+        }
+    }
+}
+
+/// `progress` as an invalidation at `at` leaves it.
+pub fn cleared(progress: Progress, at: Moment) -> SavedEntry {
+    SavedEntry { value: None, progress: Progress { validators: None, cleared_at: Some(at), ..progress } }
+}
+
+impl Entry {
+    pub fn new(cell: Cell, spec: Arc<EntrySpec>, identity: Fingerprint) -> Self {
+        Self {
+            cell,
+            spec,
+            identity,
+            progress: Progress::default(),
+            deadline: Moment::NEVER,
+            last_start: Moment::default(),
+            paced_until: Moment::default(),
+            hold: None,
+            remove_at: Moment::NEVER,
+            fetches: 0,
+            recent: Vec::new(),
+            retries_at_once: false,
+            waits_for_lane: false,
+            delays_readiness: false,
+            expiry_announced: false,
+        }
+    }
+
+    pub fn record_id(&self) -> RecordId {
+        RecordId::Entry(self.cell.key.clone(), self.identity)
+    }
+
+    /// Whether anything has happened to it that is worth saving.
+    pub fn has_record(&self) -> bool {
+        let Progress { started_at, succeeded_at, cleared_at, paused_until, .. } = self.progress;
+        started_at.or(succeeded_at).or(cleared_at).is_some() || paused_until != Moment::default()
+    }
+
+    /// The value that a fetch gave, expired or not.
+    pub fn fetched(&self) -> Option<Stored> {
+        self.cell.value().filter(|value| !value.is_initial)
+    }
+
+    pub fn live(&self, now: Moment) -> Option<Stored> {
+        self.fetched().filter(|value| now < value.life.expires_at)
+    }
+
+    pub fn saved(&self) -> SavedEntry {
+        let progress = Progress {
+            secret: self.cell.is_secret(),
+            read_at: (self.cell.kind == Kind::Member).then(|| self.cell.last_read()),
+            idle_at: self.idle_at(),
+            ..self.progress.clone()
+        };
+        SavedEntry { value: self.fetched().map(|value| value.saved()), progress }
+    }
+
+    pub fn change(&self) -> Change {
+        Change::put(self.record_id(), Record::Entry(self.saved().into()))
+    }
+
+    pub fn cleared(&self, at: Moment) -> SavedEntry {
+        cleared(self.saved().progress, at)
+    }
+
+    /// `at`, or if that would not count as later than its value or its last invalidation, just after those.
+    pub fn stamp(&self, at: Moment) -> Moment {
+        Version::of(&self.progress).value_as_of.map_or(at, |last| at.max(last.just_after()))
+    }
+
+    pub fn failure(&self) -> Option<&Failure> {
+        self.progress.error.as_ref().map(|error| &error.failure)
+    }
+
+    pub fn is_run_time(&self) -> bool {
+        self.spec.machine.is_none()
+    }
+
+    /// Whether it takes a read to refresh it. That holds for a member that never had a value, or one bad argument
+    /// would be polled until it is idle.
+    pub fn is_on_read(&self) -> bool {
+        self.spec.timing.mode == Mode::OnRead
+            || (self.cell.kind == Kind::Member && self.progress.shape.is_none())
+    }
+
+    pub fn spends_refresh_token(&self) -> bool {
+        self.spec.request.oauth2.as_ref().is_some_and(|oauth2| oauth2.grant.lives_on_refresh_token())
+    }
+
+    /// Finding out costs no request: an attempt with a refused token ends before it sends anything.
+    pub fn may_have_new_refresh_token(&self) -> bool {
+        let is_configured =
+            self.spec.request.oauth2.as_ref().is_some_and(|oauth2| oauth2.refresh_token.is_some());
+        is_configured && self.spends_refresh_token() && self.retry_at() == Some(Moment::NEVER)
+    }
+
+    pub fn gap_ends(&self) -> Moment {
+        self.last_start.max(self.progress.started_at.unwrap_or_default()) + self.spec.timing.min_gap()
+    }
+
+    /// When the request that failed may be sent again; [`Moment::NEVER`] if only a person can help.
+    pub fn retry_at(&self) -> Option<Moment> {
+        let Progress { error, failures, draws, reply_lifetime, started_at, .. } = &self.progress;
+        let error = error.as_ref()?;
+        let severity = match error.failure.severity {
+            // Format 1 gave up on grants that need no person, too.
+            Severity::Final if !self.spends_refresh_token() => Severity::Lasting,
+            severity => severity,
+        };
+        let gap = self.spec.timing.ordinary_gap(started_at.unwrap_or(error.at), *reply_lifetime);
+        Some(retry_after(severity, *failures, gap, draws.gap).map_or(Moment::NEVER, |wait| error.at + wait))
+    }
+
+    /// When it is next attempted after a failure. Before [`Self::retry_at`], that only looks for new credentials.
+    pub fn backoff_ends(&self) -> Option<Moment> {
+        let error = self.progress.error.as_ref().filter(|_| !self.retries_at_once)?;
+        let check = error.refused.map(|_| self.last_start.max(error.at) + CREDENTIAL_CHECK);
+        self.retry_at().into_iter().chain(check).min()
+    }
+
+    /// When a member is dropped if nobody reads it.
+    pub fn idle_at(&self) -> Option<Moment> {
+        let family = self.spec.family.as_ref().filter(|_| self.cell.kind == Kind::Member)?;
+        Some(self.cell.last_read() + family.idle)
+    }
+
+    pub fn remember(&mut self, attempt: Attempt) {
+        if self.recent.len() == MOST_RECENT {
+            self.recent.remove(0);
+        }
+        self.recent.reserve_exact(1);
+        self.recent.push(attempt);
+    }
+}

@@ -1,0 +1,114 @@
+//! A fetch from its launch to its landing. An entry never has two.
+
+use std::time::Duration;
+
+use super::lanes::LaneId;
+use super::message::{Action, Cause, Demand, Job, Ticket};
+use super::state::{Flight, State};
+use crate::store::Cell;
+
+/// Frequent polls that have no deadline, or have long missed it, are a backlog. Begun at full speed, they would
+/// fall due again at full speed, and be late at the least delay. Jitter spreads rarer ones.
+const FREQUENT: Duration = Duration::from_mins(5);
+const LONG_MISSED: Duration = Duration::from_secs(1);
+
+impl State {
+    /// Does nothing if the entry has a flight.
+    pub fn launch(&mut self, cell: &Cell, cause: Cause, lane: Option<LaneId>) {
+        let Some(entry) = self.entries.get(&cell.key).filter(|_| !self.flights.contains_key(cell)) else {
+            return;
+        };
+        self.actions.push(Action::Fetch(Ticket {
+            cell: entry.cell.clone(),
+            record: entry.record_id(),
+            is_scheduled: matches!(cause, Cause::Schedule { .. }),
+            spends_refresh_token: entry.spends_refresh_token(),
+            is_first: entry.progress.started_at.is_none(),
+        }));
+        let flight =
+            Flight { cause, began_at: None, is_abandoned: false, has_ended: false, lane, token: None };
+        self.flights.insert(entry.cell.clone(), flight);
+        self.touch(cell);
+    }
+
+    /// For a read that has been served.
+    pub fn refresh_if_due(&mut self, cell: &Cell) {
+        match self.entries.get(&cell.key) {
+            Some(entry) if self.waits_for_read(entry) && self.is_due(entry) => {
+                self.launch(cell, Cause::Due, None)
+            }
+            _ => {}
+        }
+    }
+
+    /// Starts a scheduled fetch if its time has come, or else gives it a place in line.
+    pub fn start_if_due(&mut self, cell: &Cell, cron_fired: bool) {
+        self.touch(cell);
+        let (Some(entry), now) = (self.entries.get(&cell.key), self.now.at) else { return };
+        let is_idle = entry.idle_at().is_some_and(|at| at <= now) && !self.is_pinned(&cell.key);
+        if is_idle || self.scheduled_start(entry, cron_fired).is_none_or(|start| start > now) {
+            return;
+        }
+        let due = Some(self.due(entry, self.now)).filter(|due| !due.is_at_once).map(|due| due.at);
+        // Tokens go ahead of everything, and there are few of them.
+        if cell.is_secret() {
+            return self.launch(cell, Cause::Schedule { due }, None);
+        }
+        let Some(entry) = self.entries.get_mut(&cell.key) else { return };
+        let is_frequent = entry.spec.timing.every.is_some_and(|every| every < FREQUENT);
+        let has_had_turn = entry.paced_until > entry.last_start;
+        if is_frequent && due.is_none_or(|due| due + LONG_MISSED < now) && !has_had_turn {
+            let turn = self.lanes.next_backlog_turn(now);
+            if turn > now {
+                entry.paced_until = turn;
+                return;
+            }
+        }
+        let lane = LaneId::of(&entry.spec);
+        entry.waits_for_lane = !self.lanes.enter(lane, cell);
+        if !entry.waits_for_lane {
+            self.launch(cell, Cause::Schedule { due }, Some(lane));
+        }
+    }
+
+    /// `None` if the fetch is no longer needed, as when another daemon has made it meanwhile.
+    pub fn begin(&mut self, cell: &Cell) -> Option<Job> {
+        let cause = self.flights.get(cell).filter(|flight| !flight.is_abandoned)?.cause.clone();
+        let entry =
+            self.entries.get(&cell.key).filter(|entry| cause.demand().is_some() || self.is_due(entry))?;
+        let heeds_backoff =
+            !cause.demand().is_some_and(Demand::is_explicit) && entry.retry_at() > Some(self.now.at);
+        let job = Job {
+            cell: entry.cell.clone(),
+            spec: entry.spec.clone(),
+            cause,
+            progress: entry.progress.clone(),
+            previous: entry.fetched(),
+            refused: entry.progress.error.as_ref().filter(|_| heeds_backoff).and_then(|error| error.refused),
+        };
+        self.flights.get_mut(cell)?.began_at = Some(self.now.at);
+        self.entries.get_mut(&cell.key)?.last_start = self.now.at;
+        Some(job)
+    }
+
+    /// Gives up all that the flight held.
+    pub fn land(&mut self, cell: &Cell) {
+        let Some(flight) = self.flights.remove(cell) else { return };
+        self.touch(cell);
+        if flight.token.is_some() {
+            let marked = self.credentials.iter().filter(|(_, credential)| credential.sent_by.is_some());
+            for id in marked.map(|(id, _)| id.clone()).collect::<Vec<_>>() {
+                self.unmark_if_orphaned(&id, false);
+            }
+        }
+        if let Some(lane) = flight.lane {
+            self.lanes.leave(lane);
+            while let Some(next) = self.lanes.next_in_queue(lane) {
+                if let Some(entry) = self.entries.get_mut(&next.key).filter(|entry| entry.cell.is(&next)) {
+                    entry.waits_for_lane = false;
+                    self.start_if_due(&next, true);
+                }
+            }
+        }
+    }
+}

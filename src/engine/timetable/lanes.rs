@@ -1,0 +1,91 @@
+//! Keeps scheduled fetches from all starting at once.
+
+use std::collections::VecDeque;
+use std::time::Duration;
+
+use super::collections::Map;
+use crate::config::{Config, EntrySpec};
+use crate::policy::Moment;
+use crate::store::Cell;
+
+/// Room in a lane beyond what a host takes at once, for fetches that wait for an entry that they use.
+const SLACK: usize = 112;
+/// Polls in a backlog start this far apart, after a first burst.
+const BACKLOG_PACE: Duration = Duration::from_micros(500);
+const BACKLOG_BURST: Duration = Duration::from_millis(25);
+
+/// One lane for each host. Fetches beyond its width wait here as keys, which cost far less than tasks waiting in
+/// the host's queue.
+#[derive(Default)]
+pub struct Lanes {
+    lanes: Map<LaneId, Lane>,
+    width: usize,
+    last_backlog_turn: Moment,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+pub struct LaneId(u64);
+
+#[derive(Default)]
+struct Lane {
+    running: usize,
+    waiting: VecDeque<Cell>,
+}
+
+impl LaneId {
+    pub fn of(spec: &EntrySpec) -> Self {
+        let host = spec.request.url.as_ref().map_or("", |url| url.host_source());
+        Self(xxhash_rust::xxh3::xxh3_64(host.as_bytes()))
+    }
+}
+
+impl Lanes {
+    pub fn configure(&mut self, config: &Config) {
+        let widest = config.hosts.values().map(|host| host.concurrency).max().unwrap_or(0).max(16);
+        self.width = widest as usize + SLACK;
+    }
+
+    pub fn next_backlog_turn(&mut self, now: Moment) -> Moment {
+        self.last_backlog_turn = self.last_backlog_turn.max(now - BACKLOG_BURST) + BACKLOG_PACE;
+        self.last_backlog_turn
+    }
+
+    /// Takes a place, or else joins the lane's queue and answers `false`.
+    pub fn enter(&mut self, id: LaneId, cell: &Cell) -> bool {
+        let lane = self.lanes.entry(id).or_default();
+        let has_room = lane.running < self.width;
+        if has_room {
+            lane.running += 1;
+        } else {
+            lane.waiting.push_back(cell.clone());
+        }
+        has_room
+    }
+
+    pub fn leave(&mut self, id: LaneId) {
+        if let Some(lane) = self.lanes.get_mut(&id) {
+            lane.running -= 1;
+        }
+    }
+
+    /// The key that has waited longest, if the lane has room for it.
+    pub fn next_in_queue(&mut self, id: LaneId) -> Option<Cell> {
+        let lane = self.lanes.get_mut(&id).filter(|lane| lane.running < self.width)?;
+        let next = lane.waiting.pop_front();
+        if next.is_none() && lane.running == 0 {
+            self.lanes.remove(&id);
+        }
+        next
+    }
+
+    #[cfg(test)]
+    pub fn running(&self) -> usize {
+        self.lanes.values().map(|lane| lane.running).sum()
+    }
+
+    /// Whether a fetch that is running will make room for `cell`.
+    #[cfg(test)]
+    pub fn will_wake(&self, cell: &Cell) -> bool {
+        self.lanes.values().any(|lane| lane.running > 0 && lane.waiting.contains(cell))
+    }
+}

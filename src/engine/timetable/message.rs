@@ -1,0 +1,315 @@
+//! What goes into the timetable, and what comes out.
+
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::time::Duration;
+
+use chrono_tz::Tz;
+
+use crate::config::{Config, EntrySpec};
+use crate::content::Content;
+use crate::engine::error::EngineError;
+use crate::engine::event::Event;
+use crate::engine::read::{Served, Wants};
+use crate::engine::write::Operation;
+use crate::failure::Failure;
+use crate::policy::{Life, Moment, Pause};
+use crate::process::Product;
+use crate::secret::Fingerprint;
+use crate::store::{Cell, Change, Key, Position, Progress, RecordId, Stored};
+use crate::upstream::{Shape, Step, TokenReply, Validators};
+
+/// Times in records are the engine's own, here and in [`Action`].
+pub enum Input<'a> {
+    Configured(&'a Config),
+    /// Some of what the disk holds, in any order.
+    Restored(Vec<Change>),
+    RestoreEnded,
+    /// Until this, only what is asked for is fetched, and no output runs.
+    PollingStarted,
+    /// The next deadline may have come.
+    Woke,
+    CronFired(&'a CronSchedule),
+
+    /// A caller waits for one [`Action::Answer`].
+    Wanted {
+        key: &'a str,
+        waiter: WaiterId,
+        demand: Demand,
+    },
+    /// It hung up before the answer.
+    GaveUp {
+        key: &'a str,
+        waiter: WaiterId,
+    },
+    /// A read was served a value that is due.
+    Read(&'a Cell),
+    /// A reader waits for the key to change, which counts as reading it all the while.
+    Watched(&'a str),
+    Unwatched(&'a str),
+
+    /// A reply asked for a pause of the account or quota that has this fingerprint.
+    PauseAsked {
+        key: &'a Cell,
+        pause: Pause,
+        covered: Fingerprint,
+    },
+    PauseLifted(Fingerprint),
+    FetchEnded(&'a Cell, Box<Ended>),
+    /// The flight's task is over, however it ended.
+    Landed(&'a Cell),
+
+    /// A plan of writes takes effect.
+    Written(Plan, Source),
+    WriteFailed,
+    /// A credential has a new state.
+    CredentialChanged(Change, Source),
+
+    /// All that the fleet's store holds, as of `position` or later.
+    Joined {
+        records: Vec<Change>,
+        position: Position,
+        epoch_age: Duration,
+    },
+    /// With a position, these come from the log and lead up to it.
+    FleetChanged(Vec<Change>, Option<Position>),
+    /// The fleet's store has taken these.
+    Shared(Receipt),
+
+    OutputEnded(&'a Cell, Output, Result<(), String>),
+    /// Saves what only memory knows: the lives that reads have lengthened.
+    Stopping,
+    CountersReset,
+}
+
+pub enum Action {
+    /// Each is answered by one [`Input::Landed`].
+    Fetch(Ticket),
+    /// The result of this key's flight is no longer wanted.
+    Abandon(Cell),
+    Answer(WaiterId, Answer),
+    Save(Change),
+    /// There is something for the fleet's store.
+    Share,
+    Write(Operation),
+    Announce(Event),
+    /// Each is answered by one [`Input::OutputEnded`].
+    Deliver(Cell, Delivery),
+    CronsChanged,
+    Report(Report),
+}
+
+/// Where a change comes from, which says what has yet to be done with it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Source {
+    /// This daemon's disk, at start.
+    Disk,
+    /// This daemon, which has yet to save and share it.
+    Local,
+    /// This daemon, which has saved and shared it.
+    Committed,
+    Fleet,
+}
+
+/// A cron expression in its zone.
+pub type CronSchedule = (String, Tz);
+
+/// Later callers have higher ids.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct WaiterId(pub u64);
+
+#[derive(Clone)]
+pub enum Demand {
+    Read(Wants),
+    /// The request of another entry needs the value.
+    Use,
+    /// An upstream has refused the value with this life as a credential.
+    Renewal(Life),
+    /// `force` is the admin's: it overrides pauses, and what is held back for a refresh token's sake.
+    Refresh {
+        force: bool,
+    },
+    /// A refresh whose steps are recorded.
+    Trial,
+    /// A person has logged in, and this is the issuer's reply.
+    Login(Arc<TokenReply>),
+}
+
+pub struct Answer {
+    /// `None` after a refresh whose value has already expired.
+    pub result: Result<Option<Served>, EngineError>,
+    pub steps: Vec<Step>,
+}
+
+#[derive(Clone)]
+pub enum Cause {
+    /// `due` is `None` for a fetch that had no deadline to be late for.
+    Schedule {
+        due: Option<Moment>,
+    },
+    /// A read found the value due. Nobody waits.
+    Due,
+    Demand(WaiterId, Demand),
+}
+
+/// Leave to start a flight. In a fleet, it must get the record's lease before it begins.
+pub struct Ticket {
+    pub cell: Cell,
+    pub record: RecordId,
+    pub is_scheduled: bool,
+    pub spends_refresh_token: bool,
+    /// This daemon has no record of the entry, and the fleet may have one.
+    pub is_first: bool,
+}
+
+/// What a fetch works from: the entry as it was when the fetch began.
+pub struct Job {
+    pub cell: Cell,
+    pub spec: Arc<EntrySpec>,
+    pub cause: Cause,
+    pub progress: Progress,
+    pub previous: Option<Stored>,
+    /// Credentials that must not be tried again yet.
+    pub refused: Option<Fingerprint>,
+}
+
+pub struct Ended {
+    pub started_at: Moment,
+    pub outcome: Outcome,
+    pub account: Option<Fingerprint>,
+    pub quota: Option<Fingerprint>,
+    pub was_asked_to_pause: bool,
+    /// The hash of each value that went into the request, if all were there.
+    pub inputs: Option<Vec<(Key, u64)>>,
+    /// A refresh token went out again after its reply was lost.
+    pub resent: bool,
+    /// Its secret inputs were refused, and again after they had been renewed.
+    pub renewal_was_refused: bool,
+    pub steps: Vec<Step>,
+}
+
+pub enum Outcome {
+    Fetched(Fetched),
+    /// With the fingerprint of the entry's own credentials, if an issuer refused them.
+    Failed(Failure, Option<Fingerprint>),
+    /// Nothing was sent: a pause covers the request, or the credentials are still those that were refused.
+    Skipped,
+    Held(Hold),
+}
+
+pub struct Fetched {
+    pub product: Product,
+    /// `None` for a reply that says nothing of what to expect next time.
+    pub shape: Option<Shape>,
+    pub validators: Option<Validators>,
+    pub principal: Option<Fingerprint>,
+}
+
+/// A reason not to fetch that is no failure of the entry's.
+#[derive(Clone)]
+pub struct Hold {
+    pub until: Moment,
+    pub reason: String,
+}
+
+/// What a batch of writes will change.
+#[derive(Default)]
+pub struct Plan {
+    /// To be saved, all or none, before they take effect.
+    pub changes: Vec<Change>,
+    pub evicted: Vec<Cell>,
+    /// Each daemon lets these go by its own clock, so they are not shared.
+    pub expired: Vec<Cell>,
+}
+
+/// Names the states of records that were handed out to be shared.
+pub struct Receipt {
+    pub(super) ids: Vec<RecordId>,
+    pub(super) revision: u64,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Output {
+    WriteTo,
+    OnChange,
+    OnError,
+}
+
+pub enum Delivery {
+    File { path: PathBuf, content: Content, is_secret: bool },
+    Hook { output: Output, spec: Arc<EntrySpec>, event: Event },
+}
+
+/// For the log and the counters.
+pub enum Report {
+    Refreshed {
+        key: Cell,
+        took: Duration,
+        has_recovered: bool,
+    },
+    /// `is_news` unless it repeats the last failure.
+    Failed {
+        key: Cell,
+        took: Duration,
+        failure: Failure,
+        failures: u32,
+        is_news: bool,
+    },
+    Evicted,
+    Warning {
+        key: Key,
+        message: String,
+    },
+}
+
+impl Cause {
+    pub fn demand(&self) -> Option<&Demand> {
+        match self {
+            Self::Demand(_, demand) => Some(demand),
+            Self::Schedule { .. } | Self::Due => None,
+        }
+    }
+
+    pub fn is_forced(&self) -> bool {
+        matches!(self.demand(), Some(Demand::Refresh { force: true }))
+    }
+}
+
+impl Demand {
+    /// Whether the caller asked for a refresh as such, and not for a value.
+    pub fn is_explicit(&self) -> bool {
+        matches!(self, Self::Refresh { .. } | Self::Trial | Self::Login(_))
+    }
+
+    /// Whether no fetch that another began can stand in for its own.
+    pub fn needs_own_fetch(&self) -> bool {
+        matches!(self, Self::Refresh { force: true } | Self::Trial | Self::Login(_))
+    }
+}
+
+impl Ended {
+    pub fn new(started_at: Moment, outcome: Outcome) -> Self {
+        Self {
+            started_at,
+            outcome,
+            account: None,
+            quota: None,
+            was_asked_to_pause: false,
+            inputs: None,
+            resent: false,
+            renewal_was_refused: false,
+            steps: Vec::new(),
+        }
+    }
+}
+
+impl Output {
+    /// As the config spells it.
+    pub fn key(self) -> &'static str {
+        match self {
+            Self::WriteTo => "write_to",
+            Self::OnChange => "on_change",
+            Self::OnError => "on_error",
+        }
+    }
+}

@@ -1,0 +1,225 @@
+//! The engine's core: which entries exist, what each waits for, and when it is next due.
+//!
+//! It is synchronous, and has no clock, task or I/O. Inputs go in, and actions come out for the shell to carry out.
+//! Its files call only those above them in this list:
+//!
+//! | Files | Job |
+//! |---|---|
+//! | `message` | inputs and actions |
+//! | `entry`, `entries`, `deadlines`, `lanes`, `eviction`, `tombstones`, `outputs` | data, each with its own rules |
+//! | `state` | holds all of that |
+//! | `due`, `plain`, `values`, `credentials`, `pauses` | one key's rules |
+//! | `membership`, `topology` | which entries there are |
+//! | `merge`, `restore`, `replication`, `writes` | records, from the disk, the fleet and clients |
+//! | `flights`, `outcome`, `waiters` | fetches, and those who wait for them |
+//! | `review`, `describe`, `invariants` | the end of each input, and what can be asked after it |
+
+mod collections;
+mod credentials;
+mod deadlines;
+mod describe;
+mod due;
+mod entries;
+mod entry;
+mod eviction;
+mod flights;
+#[cfg(test)]
+mod invariants;
+mod lanes;
+mod membership;
+mod merge;
+mod message;
+mod outcome;
+mod outputs;
+mod pauses;
+mod plain;
+mod replication;
+mod restore;
+mod review;
+mod state;
+#[cfg(test)]
+mod tests;
+mod tombstones;
+mod topology;
+mod values;
+mod waiters;
+mod writes;
+
+use std::sync::Arc;
+
+use rand::rngs::SmallRng;
+
+pub use credentials::{Exchange, NoExchange, fingerprint_of};
+pub use describe::Health;
+pub use message::{
+    Action, Answer, Cause, CronSchedule, Delivery, Demand, Ended, Fetched, Hold, Input, Job, Outcome, Output,
+    Plan, Report, Source, Ticket, WaiterId,
+};
+pub use outputs::hook_of;
+pub use replication::Unshared;
+
+use super::error::EngineError;
+use super::status::Status;
+use super::write::{Done, Operation};
+use crate::config::EntrySpec;
+use crate::policy::{Life, Moment, Now};
+use crate::secret::{Fingerprint, Secret};
+use crate::store::{Cell, Memory, Position, Record, RecordId};
+use state::State;
+
+pub struct Timetable(State);
+
+impl Timetable {
+    pub fn new(memory: Arc<Memory>, daemon_id: Arc<str>, is_in_fleet: bool, random: SmallRng) -> Self {
+        Self(State::new(memory, daemon_id, is_in_fleet, random))
+    }
+
+    pub fn handle(&mut self, input: Input<'_>, now: Now, actions: &mut Vec<Action>) {
+        self.step(now, actions, |state| match input {
+            Input::Configured(config) => state.configure(config),
+            Input::Restored(changes) => state.restore(changes),
+            Input::RestoreEnded => state.end_restore(),
+            Input::PollingStarted => state.start_polling(),
+            Input::Woke => state.serve_deadlines(),
+            Input::CronFired(schedule) => {
+                state.entries.on_cron(schedule).iter().for_each(|cell| state.start_if_due(cell, true));
+            }
+            Input::Wanted { key, waiter, demand } => state.want(key, waiter, demand),
+            Input::GaveUp { key, waiter } => state.give_up(key, waiter),
+            Input::Read(cell) => {
+                state.refresh_if_due(cell);
+                state.touch(cell);
+            }
+            Input::Watched(key) => state.watch(key),
+            Input::Unwatched(key) => state.unwatch(key),
+            Input::PauseAsked { key, pause, covered } => state.take_pause(key, pause, covered),
+            Input::PauseLifted(covered) => state.lift_pause(covered, Source::Local),
+            Input::FetchEnded(cell, ended) => state.conclude(cell, *ended),
+            Input::Landed(cell) => state.land(cell),
+            Input::Written(plan, source) => state.carry_out(plan, source),
+            Input::WriteFailed => state.evictable.forget(),
+            Input::CredentialChanged(change, source) => drop(state.merge(vec![change], source)),
+            Input::Joined { records, position, epoch_age } => state.join(records, position, epoch_age),
+            Input::FleetChanged(changes, reached) => state.follow(changes, reached),
+            Input::Shared(receipt) => state.note_shared(receipt),
+            Input::OutputEnded(cell, output, result) => state.end_output(cell, output, result),
+            Input::Stopping => {
+                state.save_after_clock_step();
+                state.save_read_times();
+            }
+            Input::CountersReset => state.entries.iter_mut().for_each(|entry| entry.fetches = 0),
+        });
+    }
+
+    /// The flight is about to fetch. `None` if that is no longer needed.
+    pub fn begin_fetch(&mut self, cell: &Cell, now: Now, actions: &mut Vec<Action>) -> Option<Job> {
+        self.step(now, actions, |state| state.begin(cell))
+    }
+
+    /// The flight is about to trade a refresh token of the chain `id`, or else the configured `seed`.
+    pub fn begin_exchange(
+        &mut self,
+        cell: &Cell,
+        (id, seed): (&RecordId, Option<Secret>),
+        now: Now,
+        actions: &mut Vec<Action>,
+    ) -> Result<Exchange, NoExchange> {
+        self.step(now, actions, |state| state.begin_exchange(cell, id, seed))
+    }
+
+    /// Decides each operation in turn. Nothing shows until [`Input::Written`], and no other plan may come between.
+    pub fn plan<'a>(
+        &mut self,
+        operations: impl Iterator<Item = &'a Operation>,
+        now: Now,
+        actions: &mut Vec<Action>,
+    ) -> (Plan, Vec<Result<Done, EngineError>>) {
+        self.step(now, actions, |state| state.plan(operations))
+    }
+
+    fn step<T>(&mut self, now: Now, actions: &mut Vec<Action>, change: impl FnOnce(&mut State) -> T) -> T {
+        let state = &mut self.0;
+        std::mem::swap(&mut state.actions, actions);
+        // Cron times are the wall clock's, so they move when it is set back.
+        if std::mem::replace(&mut state.now, now).lead != now.lead {
+            state.touched = state.entries.cells_where(|entry| entry.spec.timing.cron.is_some());
+        }
+        let revision = state.fleet.as_ref().map(|replica| replica.revision);
+        let result = change(state);
+        state.review_touched();
+        state.save_position();
+        if state.fleet.as_ref().map(|replica| replica.revision) != revision {
+            state.actions.push(Action::Share);
+        }
+        std::mem::swap(&mut state.actions, actions);
+        result
+    }
+
+    /// When it next needs [`Input::Woke`].
+    pub fn next_deadline(&self) -> Moment {
+        self.0.deadlines.first().min(self.0.tombstones.first_end())
+    }
+
+    /// Whether [`Input::Woke`] would find anything to do: a deadline has come, or the clock has been set back.
+    pub fn needs_waking(&self, now: Now) -> bool {
+        self.next_deadline() <= now.at || self.0.saved_with_lead != now.lead
+    }
+
+    #[cfg(test)]
+    pub fn check_invariants(&self) -> Result<(), String> {
+        self.0.check_invariants()
+    }
+
+    /// Whether each entry's first attempt has ended. Once true, it stays so.
+    pub fn is_ready(&self) -> bool {
+        self.0.startup.was_ready
+    }
+
+    pub fn spec(&self, name: &str) -> Option<Arc<EntrySpec>> {
+        self.0.entries.get(name).map(|entry| entry.spec.clone())
+    }
+
+    pub fn cells(&self) -> Vec<Cell> {
+        self.0.entries.cells().cloned().collect()
+    }
+
+    pub fn cron_schedules(&self) -> Vec<CronSchedule> {
+        self.0.entries.cron_schedules().cloned().collect()
+    }
+
+    pub fn paused_until(&self, covered: Fingerprint) -> Option<Moment> {
+        self.0.pauses.get(&covered).copied()
+    }
+
+    pub fn may_renew(&self, name: &str, refused: Life, user: &Job, now: Moment) -> bool {
+        self.0.may_renew(name, refused, user, now)
+    }
+
+    pub fn record(&self, id: &RecordId) -> Option<Record> {
+        self.0.current_record(id)
+    }
+
+    pub fn position(&self) -> Option<Position> {
+        self.0.fleet.as_ref()?.position.clone()
+    }
+
+    pub fn unshared(&self) -> Option<Unshared> {
+        self.0.unshared()
+    }
+
+    pub fn health(&self, cell: &Cell, now: Moment) -> Health {
+        self.0.health(cell, now)
+    }
+
+    pub fn describe(&self, cell: &Cell, now: Now) -> Status {
+        self.0.describe(cell, now)
+    }
+
+    pub fn explain_miss(&self, key: &str) -> EngineError {
+        self.0.explain_miss(key)
+    }
+
+    pub fn clashes(&self) -> Vec<String> {
+        self.0.clashes()
+    }
+}

@@ -1,0 +1,200 @@
+//! What the end of a fetch makes of its entry.
+
+use rand::RngExt;
+
+use super::entry::{Attempt, Entry};
+use super::message::{Action, Cause, Ended, Fetched, Job, Outcome, Report, Source};
+use super::state::State;
+use crate::failure::Failure;
+use crate::policy::{Draws, Life, Moment, Severity, renewal_backoff};
+use crate::process::Product;
+use crate::secret::Fingerprint;
+use crate::store::{Cell, Key, LastError, Refusals, SavedEntry, SavedValue, Used};
+use crate::upstream::Shape;
+
+impl State {
+    pub fn conclude(&mut self, cell: &Cell, mut ended: Ended) {
+        let Some(flight) = self.flights.get_mut(cell) else { return };
+        flight.has_ended = true;
+        let (cause, is_abandoned) = (flight.cause.clone(), flight.is_abandoned);
+        if let Cause::Demand(id, _) = &cause
+            && let Some(waiter) = self.waiters.get_mut(&cell.key).and_then(|waiters| waiters.get_mut(id))
+        {
+            waiter.steps = std::mem::take(&mut ended.steps);
+        }
+        self.touch(cell);
+        self.note_verdict(cell, &ended);
+        let Some(used) = self.entries.get(&cell.key).map(|entry| self.used_by(entry, ended.inputs.take()))
+        else {
+            return;
+        };
+        let Some(entry) = self.entries.get_mut(&cell.key).filter(|entry| entry.cell.is(cell)) else { return };
+        entry.progress.account = ended.account.or(entry.progress.account);
+        entry.progress.quota = ended.quota;
+        if is_abandoned {
+            return;
+        }
+        self.startup.unready -= usize::from(std::mem::take(&mut entry.delays_readiness));
+        let result = match std::mem::replace(&mut ended.outcome, Outcome::Skipped) {
+            Outcome::Fetched(fetched) => Ok(fetched),
+            Outcome::Failed(failure, refused) => Err((failure, refused)),
+            Outcome::Held(hold) => return entry.hold = Some(hold.into()),
+            Outcome::Skipped => {
+                // With no pause in the way, it has seen that new inputs leave the refused credentials as they were.
+                if entry.progress.error.as_ref().is_some_and(|error| error.refused.is_some()) {
+                    (entry.progress.used, entry.retries_at_once) = (used, false);
+                }
+                return entry.hold = None;
+            }
+        };
+        let micros = self.now.at.since(ended.started_at).as_micros().try_into().unwrap_or(u32::MAX);
+        entry.fetches += 1;
+        entry.remember(Attempt { at: ended.started_at, micros, ok: result.is_ok() });
+
+        let Some(mut saved) = self.after_attempt(cell, &ended, used) else { return };
+        match result {
+            Ok(fetched) => self.succeed(cell, &mut saved, fetched, &ended),
+            Err((failure, refused)) => self.fail(cell, &mut saved, failure, refused, &ended),
+        }
+        let outcome = saved.progress.error.as_ref().map_or(Ok(()), |error| Err(error.failure.clone()));
+        self.adopt(cell, saved, Source::Local);
+        self.tell_waiters(cell, &cause, ended.started_at, outcome);
+        self.trim_if_over();
+    }
+
+    /// An attempt that could not gather its inputs is noted with those that are there now.
+    fn used_by(&self, entry: &Entry, gathered: Option<Vec<(Key, u64)>>) -> Box<[Used]> {
+        let used = |name: &str| {
+            let input = self.entries.get(name);
+            let value = match &gathered {
+                Some(gathered) => gathered.iter().find(|(key, _)| key == name).map(|(_, hash)| *hash),
+                None => input.and_then(|input| input.live(self.now.at)).map(|value| value.hash()),
+            };
+            Used { name: name.into(), value, principal: input.and_then(|input| input.progress.principal) }
+        };
+        entry.spec.dependencies.iter().map(|dependency| used(&dependency.name)).collect()
+    }
+
+    /// The entry's record, with what any attempt changes.
+    fn after_attempt(&mut self, cell: &Cell, ended: &Ended, used: Box<[Used]>) -> Option<SavedEntry> {
+        let mut saved = self.entries.get(&cell.key)?.saved();
+        let progress = &mut saved.progress;
+        // Outcomes are told apart by their start, even within one tick of the clock.
+        progress.started_at = Some(ended.started_at).max(progress.started_at.map(Moment::just_after));
+        progress.draws = Draws { gap: self.random.random(), window: self.random.random() };
+        progress.resent = ended.resent;
+        progress.used = used;
+        progress.fetched_by = self.fleet.as_ref().map(|_| self.daemon_id.clone());
+        Some(saved)
+    }
+
+    fn succeed(
+        &mut self,
+        cell: &Cell,
+        SavedEntry { value, progress }: &mut SavedEntry,
+        fetched: Fetched,
+        ended: &Ended,
+    ) {
+        let Fetched {
+            product: Product { content, life, reply_lifetime, notes },
+            shape,
+            validators,
+            principal,
+        } = fetched;
+        let Some(entry) = self.entries.get(&cell.key) else { return };
+        let removed_before = self.tombstones.removed_before(&cell.key, &entry.spec.tags);
+        let took = self.now.at.since(ended.started_at);
+        self.actions.push(Action::Report(Report::Refreshed {
+            key: cell.clone(),
+            took,
+            has_recovered: progress.failures > 0,
+        }));
+
+        let unchanged = value.take().filter(|old| old.content == content);
+        *value =
+            Some(SavedValue::new(content, life, unchanged.map_or(life.fetched_at, |old| old.changed_at)));
+        progress.succeeded_at = Some(entry.stamp(ended.started_at.max(removed_before.just_after())));
+        (progress.failures, progress.error, progress.cleared_at) = (0, None, None);
+        progress.reply_lifetime = reply_lifetime;
+        progress.shape = shape.or(progress.shape).or(Some(Shape::Empty));
+        progress.validators = validators.map(Box::new);
+        progress.principal = principal;
+        if let Some(notes) = notes {
+            progress.notes = notes.into();
+        }
+    }
+
+    fn fail(
+        &mut self,
+        cell: &Cell,
+        saved: &mut SavedEntry,
+        mut failure: Failure,
+        refused: Option<Fingerprint>,
+        ended: &Ended,
+    ) {
+        let progress = &mut saved.progress;
+        // An upstream that names a time has said that trying again is worth it.
+        if ended.was_asked_to_pause && failure.severity == Severity::Lasting {
+            failure.severity = Severity::Passing;
+        }
+        let last = progress.error.take();
+        // Other credentials start their own count, since the wait protects the account from repeats.
+        let are_others =
+            last.as_ref().and_then(|last| last.refused).zip(refused).is_some_and(|(old, new)| old != new);
+        progress.failures = if are_others { 1 } else { progress.failures.saturating_add(1) };
+        self.actions.push(Action::Report(Report::Failed {
+            key: cell.clone(),
+            took: self.now.at.since(ended.started_at),
+            is_news: last.is_none_or(|last| last.failure != failure),
+            failure: failure.clone(),
+            failures: progress.failures,
+        }));
+        progress.error = Some(LastError { failure, at: self.now.at, refused }.into());
+    }
+
+    fn tell_waiters(&mut self, cell: &Cell, cause: &Cause, started_at: Moment, outcome: Result<(), Failure>) {
+        for (id, waiter) in self.waiters.get_mut(&cell.key).into_iter().flatten() {
+            let counts = if waiter.demand.needs_own_fetch() {
+                matches!(cause, Cause::Demand(by, _) if by == id)
+            } else {
+                // Who asks for a refresh may know of a change since an earlier fetch began.
+                !waiter.demand.is_explicit() || started_at >= waiter.asked_at
+            };
+            if counts {
+                waiter.outcome.get_or_insert_with(|| outcome.clone());
+            }
+        }
+    }
+
+    /// Whether the secret `name`, whose value with the life `refused` was turned down, may be renewed for `user`.
+    pub fn may_renew(&self, name: &str, refused: Life, user: &Job, now: Moment) -> bool {
+        let Some(secret) = self.entries.get(name) else { return false };
+        let Some(refusals) = &secret.progress.refusals else { return true };
+        let is_renewed = secret.fetched().is_some_and(|value| value.life != refused);
+        // One entry that is always refused must not keep a revoked token from being renewed for the others.
+        let has_worked_since = user.progress.failures == 0 && user.progress.started_at > Some(refusals.at);
+        is_renewed || has_worked_since || now >= refusals.at + renewal_backoff(refusals.count)
+    }
+
+    /// Notes on the secrets that a fetch used that they were accepted, or refused although just renewed.
+    fn note_verdict(&mut self, user: &Cell, ended: &Ended) {
+        let (is_accepted, now) = (matches!(ended.outcome, Outcome::Fetched(_)), self.now.at);
+        for (name, _) in ended.inputs.iter().flatten().filter(|_| is_accepted || ended.renewal_was_refused) {
+            let Some(secret) = self.entries.get_mut(name).filter(|entry| entry.cell.is_secret()) else {
+                continue;
+            };
+            secret.progress.refusals = match secret.progress.refusals.as_deref() {
+                Some(last) if is_accepted && last.by == user.key => None,
+                _ if is_accepted => continue,
+                // All who shared one renewal report it.
+                Some(last) if now < last.at + renewal_backoff(last.count) => continue,
+                last => {
+                    let count = last.map_or(1, |last| last.count.saturating_add(1));
+                    Some(Refusals { count, at: now, by: user.key.clone() }.into())
+                }
+            };
+            let change = secret.change();
+            self.save(change);
+        }
+    }
+}

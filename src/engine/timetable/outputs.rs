@@ -1,0 +1,277 @@
+//! `write_to`, `on_change` and `on_error`: what each has yet to be given, and whose turn it is.
+
+use std::collections::VecDeque;
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::time::Duration;
+
+use super::collections::Map;
+use super::entry::Entry;
+use super::message::{Action, Delivery, Output, Report};
+use crate::config::{EntrySpec, Hook};
+use crate::engine::event::{Event, EventKind};
+use crate::policy::{Moment, Now};
+use crate::store::{Cell, Change, Record, RecordId};
+
+pub const MOST_RUNNING_HOOKS: usize = 32;
+/// A hook that falls further behind than this loses its oldest events.
+const MOST_WAITING_FOR_ONE: usize = 64;
+/// Past this many events in all, each hook keeps only its newest.
+const MOST_WAITING: usize = 4096;
+const LONGEST_RETRY: Duration = Duration::from_secs(10);
+
+#[derive(Default)]
+pub struct Outputs {
+    /// By key, so that an entry's outputs never overlap with those of the entry that it replaced.
+    by_key: Map<Cell, Progress>,
+    /// Hooks that have an event to take, in the order of their turns.
+    turns: VecDeque<(Cell, Output)>,
+    running_hooks: usize,
+    waiting_events: usize,
+    next_serial: u64,
+}
+
+#[derive(Default)]
+struct Progress {
+    file: File,
+    on_change: HookQueue,
+    on_error: HookQueue,
+    /// Whether the disk says that `on_change` has yet to run.
+    is_owed: bool,
+}
+
+#[derive(Default)]
+struct File {
+    /// What the last write was to leave there.
+    attempted: Option<FileContents>,
+    /// While a write runs: the serial of the first event that came after it began.
+    running_since: Option<u64>,
+    /// `on_change` may well read the file, so only events before this serial may go to it.
+    written_until: u64,
+    failures: u32,
+    retry_at: Option<Moment>,
+    trouble: Option<String>,
+}
+
+#[derive(Clone, PartialEq)]
+struct FileContents {
+    path: PathBuf,
+    hash: u64,
+    is_secret: bool,
+}
+
+#[derive(Default)]
+struct HookQueue {
+    waiting: VecDeque<(u64, Arc<EntrySpec>, Event)>,
+    has_turn: bool,
+    is_running: bool,
+    trouble: Option<String>,
+}
+
+pub fn hook_of(spec: &EntrySpec, output: Output) -> Option<&Hook> {
+    let outputs = spec.outputs.as_ref()?;
+    match output {
+        Output::WriteTo => None,
+        Output::OnChange => outputs.on_change.as_ref(),
+        Output::OnError => outputs.on_error.as_ref(),
+    }
+}
+
+fn wanted_file(entry: &Entry) -> Option<FileContents> {
+    let path = entry.spec.outputs.as_ref()?.write_to.clone()?;
+    Some(FileContents { path, hash: entry.cell.value()?.hash(), is_secret: entry.cell.is_secret() })
+}
+
+fn warning(cell: &Cell, message: String) -> Action {
+    Action::Report(Report::Warning { key: cell.key.clone(), message })
+}
+
+impl HookQueue {
+    fn is_idle(&self) -> bool {
+        self.waiting.is_empty() && !self.is_running
+    }
+}
+
+impl Progress {
+    fn queue(&mut self, output: Output) -> &mut HookQueue {
+        if output == Output::OnError { &mut self.on_error } else { &mut self.on_change }
+    }
+
+    /// Whether a hook could take its next event now.
+    fn is_ready(&mut self, output: Output) -> bool {
+        let limit = if output == Output::OnChange { self.file.written_until } else { u64::MAX };
+        let queue = self.queue(output);
+        !queue.is_running && queue.waiting.front().is_some_and(|(serial, ..)| *serial < limit)
+    }
+
+    fn troubles(&self) -> impl Iterator<Item = &String> {
+        [&self.file.trouble, &self.on_change.trouble, &self.on_error.trouble].into_iter().flatten()
+    }
+
+    fn is_blank(&self) -> bool {
+        let has_file = self.file.attempted.is_some() || self.file.running_since.is_some();
+        self.on_change.is_idle() && self.on_error.is_idle() && !has_file && self.troubles().next().is_none()
+    }
+
+    /// Keeps a record for as long as `on_change` is behind, so that a restart makes up for it.
+    fn save_debt(&mut self, cell: &Cell, actions: &mut Vec<Action>) {
+        let is_owed = !self.on_change.is_idle();
+        if std::mem::replace(&mut self.is_owed, is_owed) != is_owed {
+            let (id, record) = (RecordId::OwedHook(cell.key.clone()), is_owed.then_some(Record::OwedHook));
+            actions.push(Action::Save(Change { id, record }));
+        }
+    }
+}
+
+impl Outputs {
+    /// In a fleet every daemon runs a command, and only the one that `fetched_here` calls a URL.
+    pub fn notify(
+        &mut self,
+        entry: &Entry,
+        kind: &EventKind,
+        fetched_here: bool,
+        now: Now,
+        actions: &mut Vec<Action>,
+    ) {
+        let output = match kind {
+            EventKind::Changed { .. } => Output::OnChange,
+            EventKind::Failed(_) => Output::OnError,
+            EventKind::Recovered | EventKind::Expired | EventKind::Removed => return,
+        };
+        if !hook_of(&entry.spec, output).is_some_and(|hook| fetched_here || matches!(hook, Hook::Command(_)))
+        {
+            return;
+        }
+        let progress = self.by_key.entry(entry.cell.clone()).or_default();
+        let waiting = &mut progress.queue(output).waiting;
+        let room = if self.waiting_events < MOST_WAITING { MOST_WAITING_FOR_ONE } else { 1 };
+        let dropped = waiting.drain(..(waiting.len() + 1).saturating_sub(room)).count();
+        if dropped > 0 {
+            let message = format!("`{}` is too far behind, and its oldest events were dropped", output.key());
+            actions.push(warning(&entry.cell, message));
+        }
+        let event = Event::new(&entry.cell, kind.clone(), now.to_wall(now.at));
+        waiting.push_back((self.next_serial, entry.spec.clone(), event));
+        self.next_serial += 1;
+        self.waiting_events = self.waiting_events + 1 - dropped;
+        progress.save_debt(&entry.cell, actions);
+    }
+
+    pub fn is_behind(&self, cell: &Cell) -> bool {
+        self.by_key.get(cell).is_some_and(|progress| progress.is_owed)
+    }
+
+    /// Starts a write if the file is behind, and gives hooks their turns. Answers when to look again.
+    pub fn review(&mut self, entry: &Entry, now: Moment, actions: &mut Vec<Action>) -> Moment {
+        let (cell, wanted) = (&entry.cell, wanted_file(entry));
+        if wanted.is_none() && (self.by_key.is_empty() || !self.by_key.contains_key(cell)) {
+            return Moment::NEVER;
+        }
+        let progress = self.by_key.entry(cell.clone()).or_default();
+        let file = &mut progress.file;
+        if file.running_since.is_none() {
+            let is_behind = file.attempted != wanted || file.retry_at.is_some_and(|at| at <= now);
+            if is_behind {
+                (file.attempted, file.retry_at) = (wanted.clone(), None);
+            }
+            match wanted.zip(cell.value()) {
+                Some((FileContents { path, is_secret, .. }, value)) if is_behind => {
+                    file.running_since = Some(self.next_serial);
+                    let delivery = Delivery::File { path, content: value.content(), is_secret };
+                    actions.push(Action::Deliver(cell.clone(), delivery));
+                }
+                Some(_) => file.written_until = self.next_serial,
+                None => *file = File { written_until: self.next_serial, ..File::default() },
+            }
+        }
+        let retry_at = file.retry_at.unwrap_or(Moment::NEVER);
+        for output in [Output::OnChange, Output::OnError] {
+            if progress.is_ready(output) && !std::mem::replace(&mut progress.queue(output).has_turn, true) {
+                self.turns.push_back((cell.clone(), output));
+            }
+        }
+        retry_at
+    }
+
+    pub fn start_hooks(&mut self, actions: &mut Vec<Action>) {
+        while self.running_hooks < MOST_RUNNING_HOOKS
+            && let Some((cell, output)) = self.turns.pop_front()
+        {
+            let Some(progress) = self.by_key.get_mut(&cell) else { continue };
+            let is_ready = progress.is_ready(output);
+            let queue = progress.queue(output);
+            queue.has_turn = false;
+            if let Some((_, spec, event)) = queue.waiting.pop_front_if(|_| is_ready) {
+                queue.is_running = true;
+                self.running_hooks += 1;
+                self.waiting_events -= 1;
+                actions.push(Action::Deliver(cell, Delivery::Hook { output, spec, event }));
+            }
+        }
+    }
+
+    /// Answers whether a file has just been written after failing.
+    pub fn ended(
+        &mut self,
+        cell: &Cell,
+        output: Output,
+        result: Result<(), String>,
+        now: Moment,
+        actions: &mut Vec<Action>,
+    ) -> bool {
+        let Some(progress) = self.by_key.get_mut(cell) else { return false };
+        let trouble = result.err().map(|cause| format!("`{}` failed: {cause}", output.key()));
+        let is_repeat = output == Output::WriteTo && trouble == progress.file.trouble;
+        actions.extend(trouble.clone().filter(|_| !is_repeat).map(|message| warning(cell, message)));
+        let mut has_recovered = false;
+        if output == Output::WriteTo {
+            let file = &mut progress.file;
+            has_recovered = file.failures > 0 && trouble.is_none();
+            file.written_until = file.running_since.take().unwrap_or_default();
+            file.failures = if trouble.is_some() { file.failures.saturating_add(1) } else { 0 };
+            file.retry_at =
+                trouble.as_ref().map(|_| now + (Duration::from_secs(1) * file.failures).min(LONGEST_RETRY));
+            file.trouble = trouble;
+        } else {
+            self.running_hooks -= 1;
+            let queue = progress.queue(output);
+            (queue.is_running, queue.trouble) = (false, trouble);
+        }
+        progress.save_debt(cell, actions);
+        if progress.is_blank() {
+            self.by_key.remove(cell);
+        }
+        has_recovered
+    }
+
+    /// The entry has gone. What is running goes on to its end.
+    pub fn forget(&mut self, cell: &Cell, actions: &mut Vec<Action>) {
+        let Some(progress) = self.by_key.get_mut(cell) else { return };
+        progress.file = File { running_since: progress.file.running_since, ..File::default() };
+        for queue in [&mut progress.on_change, &mut progress.on_error] {
+            self.waiting_events -= queue.waiting.drain(..).count();
+            queue.trouble = None;
+        }
+        progress.save_debt(cell, actions);
+        if progress.is_blank() {
+            self.by_key.remove(cell);
+        }
+    }
+
+    pub fn troubles(&self, cell: &Cell) -> impl Iterator<Item = String> {
+        self.by_key.get(cell).into_iter().flat_map(Progress::troubles).cloned()
+    }
+
+    /// Whether each output of `entry` has caught up with it, or something will make it.
+    #[cfg(test)]
+    pub fn will_catch_up(&self, entry: &Entry) -> bool {
+        let Some(progress) = self.by_key.get(&entry.cell) else { return wanted_file(entry).is_none() };
+        let File { attempted, running_since, trouble, retry_at, .. } = &progress.file;
+        let is_written = *attempted == wanted_file(entry)
+            && (trouble.is_none() || retry_at.is_some_and(|at| entry.deadline <= at));
+        let waits_for_room = |queue: &HookQueue| queue.has_turn && self.running_hooks == MOST_RUNNING_HOOKS;
+        let moves = |queue: &HookQueue| queue.waiting.is_empty() || queue.is_running || waits_for_room(queue);
+        let file_and_its_hook = running_since.is_some() || (is_written && moves(&progress.on_change));
+        file_and_its_hook && moves(&progress.on_error) && self.running_hooks <= MOST_RUNNING_HOOKS
+    }
+}

@@ -1,0 +1,103 @@
+//! This daemon's place in its fleet's history, and what it has that the fleet's store lacks.
+
+use std::time::Duration;
+
+use super::collections::Set;
+use super::message::{Receipt, Source};
+use super::state::State;
+use super::tombstones::TOMBSTONE_LIFE;
+use crate::store::{Change, Position, Record, RecordId};
+
+const MOST_IN_A_COMMIT: usize = 500;
+const LARGEST_COMMIT: usize = 8 << 20;
+
+/// Changes for the fleet's store, to land only if their records are unchanged there since `seen`.
+pub struct Unshared {
+    pub changes: Vec<Change>,
+    pub seen: Position,
+    pub receipt: Receipt,
+}
+
+impl State {
+    pub fn join(&mut self, records: Vec<Change>, position: Position, epoch_age: Duration) {
+        let Some(replica) = &mut self.fleet else { return };
+        // A store that has lost nothing lacks a value because it was deleted. An old epoch is trusted in the same
+        // way, since the tombstones of what was deleted in it may be gone.
+        let is_complete = (replica.position.replace(position.clone()))
+            .is_some_and(|known| known.epoch == position.epoch || epoch_age > TOMBSTONE_LIFE);
+        replica.is_position_saved = false;
+
+        let theirs: Set<_> = records.iter().map(|change| change.id.clone()).collect();
+        let unmatched = self.merge(records, Source::Fleet);
+        self.upgrade_from_format_1(unmatched, Source::Fleet);
+        let mut deleted = Vec::new();
+        for id in self.record_ids().into_iter().filter(|id| !theirs.contains(id)) {
+            if is_complete && self.goes_only_by_deletion(&id) {
+                deleted.push(Change::delete(id));
+            } else {
+                self.mark_unshared(id);
+            }
+        }
+        self.merge(deleted, Source::Fleet);
+        self.trim_if_over();
+    }
+
+    /// The other records can change while the store is away, and a sliding value can outlive its copy there.
+    fn goes_only_by_deletion(&self, id: &RecordId) -> bool {
+        match id {
+            RecordId::Plain(key) => self.plain_value(key).is_some_and(|value| value.sliding.is_none()),
+            RecordId::Definition(_) => true,
+            _ => false,
+        }
+    }
+
+    pub fn follow(&mut self, changes: Vec<Change>, reached: Option<Position>) {
+        let has_entries = changes.iter().any(|change| matches!(change.id, RecordId::Entry(..)));
+        self.merge(changes, Source::Fleet);
+        if let Some((replica, reached)) = self.fleet.as_mut().zip(reached) {
+            (replica.position, replica.is_position_saved) = (Some(reached), false);
+        }
+        if has_entries {
+            self.trim_if_over();
+        }
+    }
+
+    /// The next changes to share, if there are any.
+    pub fn unshared(&self) -> Option<Unshared> {
+        let replica = self.fleet.as_ref().filter(|replica| !replica.unshared.is_empty())?;
+        let (mut changes, mut bytes) = (Vec::new(), 0);
+        for id in replica.unshared.keys().take(MOST_IN_A_COMMIT) {
+            let mut record = self.current_record(id);
+            bytes += record.as_mut().and_then(Record::value_mut).map_or(0, |value| value.content.body.len());
+            changes.push(Change { id: id.clone(), record });
+            if bytes > LARGEST_COMMIT {
+                break;
+            }
+        }
+        let ids = changes.iter().map(|change| change.id.clone()).collect();
+        Some(Unshared {
+            changes,
+            seen: replica.position.clone()?,
+            receipt: Receipt { ids, revision: replica.revision },
+        })
+    }
+
+    pub fn note_shared(&mut self, Receipt { ids, revision }: Receipt) {
+        let Some(replica) = &mut self.fleet else { return };
+        for id in ids {
+            if replica.unshared.get(&id).is_some_and(|&changed| changed <= revision) {
+                replica.unshared.remove(&id);
+            }
+        }
+    }
+
+    /// A restart forgets what is unshared. So the disk gets a position only once the store has all that we have.
+    pub fn save_position(&mut self) {
+        let Some(replica) = self.fleet.as_mut().filter(|replica| replica.unshared.is_empty()) else { return };
+        if !std::mem::replace(&mut replica.is_position_saved, true)
+            && let Some(position) = replica.position.clone()
+        {
+            self.save(Change::put(RecordId::Position, Record::Position(position)));
+        }
+    }
+}

@@ -1,0 +1,146 @@
+//! The end of every input: each entry that it touched is looked at afresh, so no rule has to remember what its
+//! change means for deadlines, waiters, outputs or readiness.
+
+use std::time::Duration;
+
+use super::entry::Entry;
+use super::message::{Action, Output};
+use super::outputs::hook_of;
+use super::state::State;
+use crate::config::Hook;
+use crate::engine::event::EventKind;
+use crate::engine::write::Operation;
+use crate::policy::Moment;
+use crate::store::{Cell, Change, Kind};
+
+/// Deadlines served by one input, so that others get their turn.
+const MOST_AT_ONE_WAKE: usize = 32;
+/// How soon a removal that was asked for is asked for again, if the entry is still there.
+const REMOVAL_RETRY: Duration = Duration::from_secs(1);
+
+impl State {
+    pub fn serve_deadlines(&mut self) {
+        if self.saved_with_lead != self.now.lead {
+            self.actions.push(Action::Write(Operation::SaveAfterClockStep));
+        }
+        for _ in 0..MOST_AT_ONE_WAKE {
+            if let Some(id) = self.tombstones.pop_expired(self.now.at) {
+                self.unmark_unshared(&id);
+                self.save(Change::delete(id));
+            }
+            let Some(cell) = self.deadlines.pop_due(self.now.at) else { break };
+            if let Some(entry) = self.entries.get_mut(&cell.key) {
+                entry.deadline = Moment::NEVER;
+                self.start_if_due(&cell, false);
+            } else {
+                cell.set_due(Moment::NEVER, false);
+                self.actions.push(Action::Write(Operation::Review(cell)));
+            }
+        }
+    }
+
+    pub fn end_output(&mut self, cell: &Cell, output: Output, result: Result<(), String>) {
+        let file_has_recovered = self.outputs.ended(cell, output, result, self.now.at, &mut self.actions);
+        let hook = self.entries.get(&cell.key).and_then(|entry| hook_of(&entry.spec, Output::OnChange));
+        // A command that ran while the file could not be written may have read the old one.
+        if file_has_recovered && matches!(hook, Some(Hook::Command(_))) {
+            self.make_up_hook(&cell.key);
+        }
+        self.touch(cell);
+    }
+
+    pub fn review_touched(&mut self) {
+        while let Some(cell) = self.touched.pop() {
+            self.review(&cell.key);
+        }
+        self.touched.shrink_to(1024);
+        if self.startup.is_polling {
+            self.outputs.start_hooks(&mut self.actions);
+            self.startup.was_ready |= self.startup.unready == 0;
+        }
+        if self.entries.take_crons_changed() {
+            self.actions.push(Action::CronsChanged);
+        }
+    }
+
+    fn review(&mut self, key: &str) {
+        if let Some(entry) = self.entries.get(key) {
+            let cell = entry.cell.clone();
+            if self.is_for_other_principal(entry) {
+                self.clear_with_users(&cell);
+            }
+            self.announce_expiry(&cell);
+            self.remove_if_unwanted(&cell);
+        }
+        if !self.waiters.is_empty() {
+            self.serve_waiters(key);
+        }
+        self.arm(key);
+    }
+
+    fn announce_expiry(&mut self, cell: &Cell) {
+        let Some(entry) = self.entries.get_mut(&cell.key).filter(|entry| !entry.expiry_announced) else {
+            return;
+        };
+        if entry.fetched().is_some_and(|value| value.life.expires_at <= self.now.at) {
+            entry.expiry_announced = true;
+            self.announce(cell, EventKind::Expired);
+        }
+    }
+
+    fn remove_if_unwanted(&mut self, cell: &Cell) {
+        let (Some(entry), now) = (self.entries.get(&cell.key), self.now.at) else { return };
+        match (cell.kind, &entry.spec.family) {
+            (Kind::Member, _) if self.is_pinned(&cell.key) => cell.touch(now),
+            (Kind::Member, _) if entry.idle_at() <= Some(now) => return self.remove_entry(cell),
+            (Kind::Family, Some(family)) => self.trim_family(&cell.key, family.max_members),
+            _ => {}
+        }
+        if self.entries.get(&cell.key).is_some_and(|entry| self.removal(entry) <= now) {
+            self.actions.push(Action::Write(Operation::RemoveIfOver(cell.key.clone())));
+            self.entries
+                .get_mut(&cell.key)
+                .into_iter()
+                .for_each(|entry| entry.remove_at = now + REMOVAL_RETRY);
+        }
+    }
+
+    /// `remove_after` waits for the entry's last user to go, as `DELETE` has to.
+    fn removal(&self, entry: &Entry) -> Moment {
+        let is_free = |_: &Moment| self.entries.first_user_of(&entry.cell.key).is_none();
+        entry.remove_at.finite().filter(is_free).unwrap_or(Moment::NEVER)
+    }
+
+    /// Gives the entry its one deadline: the first moment at which anything about it needs doing.
+    fn arm(&mut self, key: &str) {
+        let Some(entry) = self.entries.get(key) else { return };
+        let is_up_to_reads = self.waits_for_read(entry) && !self.flights.contains_key(key);
+        entry.cell.set_due(
+            if is_up_to_reads { self.due(entry, self.now).at } else { Moment::NEVER },
+            is_up_to_reads,
+        );
+
+        let output_retry =
+            self.startup.is_polling.then(|| self.outputs.review(entry, self.now.at, &mut self.actions));
+        let expiry = entry.fetched().filter(|_| !entry.expiry_announced).map(|value| value.life.expires_at);
+        let optional = [self.scheduled_start(entry, false), expiry, entry.idle_at(), output_retry];
+        let deadline = optional
+            .into_iter()
+            .flatten()
+            .fold(self.waiters_deadline(entry).min(self.removal(entry)), Moment::min);
+        let is_ready = entry.delays_readiness && self.needs_no_first_fetch(entry);
+
+        self.deadlines.shift(&entry.cell, entry.deadline, deadline);
+        if let Some(entry) = self.entries.get_mut(key) {
+            entry.deadline = deadline;
+            entry.delays_readiness &= !is_ready;
+            self.startup.unready -= usize::from(is_ready);
+        }
+    }
+
+    /// Whether the daemon can be ready without an attempt at this entry: it has a value, or none is coming soon.
+    fn needs_no_first_fetch(&self, entry: &Entry) -> bool {
+        let is_put_off = entry.has_record() && !self.flights.contains_key(&entry.cell) && !self.is_due(entry);
+        entry.is_on_read() || entry.live(self.now.at).is_some() || is_put_off
+    }
+}

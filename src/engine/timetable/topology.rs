@@ -1,0 +1,254 @@
+//! Which entries are declared, by the file and at run time. Only those that differ from before are changed.
+
+use std::sync::Arc;
+
+use super::collections::{Map, Set};
+use super::entry::Entry;
+use super::message::Action;
+use super::state::{Limits, State};
+use crate::config::{Config, ConfigError, EntrySpec, RunTimeEntry, read_run_time_entries};
+use crate::policy::Moment;
+use crate::secret::Fingerprint;
+use crate::store::{Cell, Definition, Key, Kind};
+
+pub struct Declared {
+    pub spec: Arc<EntrySpec>,
+    pub remove_at: Moment,
+}
+
+/// What each name is to be; `None` for one that is to go.
+type Declarations = Map<Arc<str>, Option<Declared>>;
+
+impl State {
+    pub fn configure(&mut self, config: &Config) {
+        self.limits = Limits { max_keys: config.server.max_keys, max_memory: config.server.max_memory };
+        self.lanes.configure(config);
+        self.defaults = config.defaults.clone();
+
+        let of_file = self.entries.iter().filter(|entry| !entry.is_run_time());
+        let mut wanted: Declarations = of_file.map(|entry| (entry.spec.name.clone(), None)).collect();
+        wanted.extend(config.entries.iter().map(|spec| {
+            (spec.name.clone(), Some(Declared { spec: spec.clone(), remove_at: Moment::NEVER }))
+        }));
+        // `[defaults]` may have changed, or the file may no longer hide one.
+        for name in self.definitions.keys().cloned().collect::<Vec<_>>() {
+            let is_in_file = matches!(wanted.get(&*name), Some(Some(_)));
+            self.declare_run_time(&name, is_in_file, &mut wanted);
+        }
+        self.entries.reserve(config.entries.len());
+        self.redeclare(wanted);
+        self.trim_if_over();
+    }
+
+    /// Makes the entries of these names follow their definitions.
+    pub fn definitions_changed(&mut self, names: &[Key]) {
+        let mut wanted = Declarations::default();
+        for name in names {
+            let is_in_file = self.entries.get(name).is_some_and(|entry| !entry.is_run_time());
+            self.declare_run_time(name, is_in_file, &mut wanted);
+        }
+        self.redeclare(wanted);
+    }
+
+    fn declare_run_time(&mut self, name: &str, is_in_file: bool, wanted: &mut Declarations) {
+        let declared = match self
+            .definitions
+            .get(name)
+            .map(|definition| self.read_definition(name, definition))
+        {
+            None if is_in_file => return,
+            Some(_) if is_in_file => {
+                return self.warn(name, "the file's entry hides the run-time entry of the same name".into());
+            }
+            None => None,
+            Some(Ok(declared)) => declared,
+            Some(Err(error)) => {
+                self.warn(name, format!("a run-time entry is no longer valid; declare it again: {error}"));
+                None
+            }
+        };
+        wanted.insert(name.into(), declared);
+    }
+
+    pub fn read_definition(
+        &self,
+        name: &str,
+        definition: &Definition,
+    ) -> Result<Option<Declared>, ConfigError> {
+        let json = serde_json::from_str(&definition.json).unwrap_or_default();
+        let entry = read_run_time_entries([(name, &json)], &self.defaults)?.pop();
+        Ok(entry.map(|RunTimeEntry { spec, remove_after }| Declared {
+            spec,
+            remove_at: remove_after.map_or(Moment::NEVER, |after| definition.declared_at + after),
+        }))
+    }
+
+    fn redeclare(&mut self, mut wanted: Declarations) {
+        self.add_users(&mut wanted);
+        let mut identities = Map::default();
+        for (name, declared) in &wanted {
+            match (declared, self.entries.get(name)) {
+                (Some(declared), _) => {
+                    let identity = self.identity_of(&declared.spec, &wanted, &mut identities);
+                    self.install(declared, identity);
+                }
+                (None, Some(entry)) => self.remove_entry(&entry.cell.clone()),
+                (None, None) => {}
+            }
+        }
+        // Secrecy depends on all the others, and must be settled before a value is shown.
+        self.settle_secrecy(wanted.keys());
+        for name in wanted.keys() {
+            if let Some(entry) = self.entries.get(name).filter(|entry| entry.cell.value().is_none()) {
+                self.show(&entry.cell.clone(), None);
+            }
+        }
+        if wanted.values().any(Option::is_none) {
+            self.reveal_plain_values();
+        }
+    }
+
+    /// An entry's identity covers those that it uses, so their users are declared again with them.
+    fn add_users(&self, wanted: &mut Declarations) {
+        let mut left: Vec<_> =
+            wanted.keys().filter(|name| self.entries.users_of(name).next().is_some()).cloned().collect();
+        while let Some(name) = left.pop() {
+            for user in self.entries.users_of(&name) {
+                wanted.entry(user.spec.name.clone()).or_insert_with(|| {
+                    left.push(user.spec.name.clone());
+                    Some(Declared { spec: user.spec.clone(), remove_at: user.remove_at })
+                });
+            }
+        }
+    }
+
+    /// Saved values depend on this staying the same from release to release.
+    fn identity_of(
+        &self,
+        spec: &EntrySpec,
+        wanted: &Declarations,
+        known: &mut Map<Arc<str>, Fingerprint>,
+    ) -> Fingerprint {
+        if spec.dependencies.is_empty() {
+            return spec.fingerprint;
+        } else if let Some(&identity) = known.get(&spec.name) {
+            return identity;
+        }
+        // Definitions made on different daemons can form a cycle, which this ends.
+        known.insert(spec.name.clone(), spec.fingerprint);
+        let mut parts = vec![spec.fingerprint.to_string()];
+        for name in spec.dependencies.iter().map(|used| &used.name) {
+            let identity = match wanted.get(name) {
+                Some(declared) => {
+                    declared.as_ref().map(|declared| self.identity_of(&declared.spec, wanted, known))
+                }
+                None => self.entries.get(name).map(|entry| entry.identity),
+            };
+            parts.push(format!("{name}={}", identity.unwrap_or_default()));
+        }
+        parts.sort();
+        let identity = Fingerprint::of(parts);
+        known.insert(spec.name.clone(), identity);
+        identity
+    }
+
+    fn install(&mut self, Declared { spec, remove_at }: &Declared, identity: Fingerprint) {
+        match self.entries.get(&spec.name) {
+            Some(old) if old.identity == identity && old.spec == *spec => {}
+            Some(old) if old.identity == identity => self.respecify(&old.cell.clone(), spec),
+            _ => self.replace(spec, identity),
+        }
+        if let Some(entry) = self.entries.get_mut(&spec.name) {
+            entry.remove_at = *remove_at;
+            entry.retries_at_once |= entry.may_have_new_refresh_token();
+        }
+        self.touch_key(&spec.name);
+    }
+
+    /// What its value is made from has changed, so only secrecy and a pause carry over from an old entry.
+    fn replace(&mut self, spec: &Arc<EntrySpec>, identity: Fingerprint) {
+        let kind = if spec.family.is_some() { Kind::Family } else { Kind::Entry };
+        let mut entry = Entry::new(Cell::new(&spec.name, kind, self.now.at), spec.clone(), identity);
+        entry.delays_readiness = kind == Kind::Entry;
+        match self.entries.get(&spec.name) {
+            Some(old) => {
+                entry.cell.set_secret(old.cell.is_secret());
+                if old.progress.paused_until > self.now.at {
+                    entry.progress.paused_until = old.progress.paused_until;
+                    self.actions.push(Action::Save(entry.change()));
+                }
+                self.remove_entry(&old.cell.clone());
+            }
+            None => self.hide_plain_values(&spec.name),
+        }
+        self.insert_entry(entry);
+    }
+
+    /// Only what does not shape the value has changed, so the value stays.
+    fn respecify(&mut self, cell: &Cell, spec: &Arc<EntrySpec>) {
+        for cell in self.entries.with_members(cell) {
+            let Some(old) = self.entries.respecify(&cell, spec) else { continue };
+            let Some(entry) = self.entries.get_mut(&cell.key) else { continue };
+            let will_retry = entry.retry_at().is_some_and(|at| at != Moment::NEVER);
+            entry.retries_at_once |= will_retry && old.request != spec.request;
+            let value = entry.fetched().map(|value| value.saved());
+            self.show(&cell, value);
+            self.touch(&cell);
+        }
+        // A longer lifetime may have given them an input that they lacked.
+        self.touched.extend(self.users_and_members(cell));
+    }
+
+    fn settle_secrecy<'a>(&mut self, names: impl Iterator<Item = &'a Arc<str>>) {
+        let (mut credentials, mut keys) = (Vec::new(), Vec::new());
+        for name in names {
+            let Some(entry) = self.entries.get(name) else { continue };
+            let (cell, spec) = (entry.cell.clone(), entry.spec.clone());
+            let uses_of_it = self
+                .entries
+                .users_of(name)
+                .flat_map(|user| &user.spec.dependencies)
+                .filter(|used| used.name == *name);
+            for used in uses_of_it.chain(&spec.dependencies) {
+                credentials.extend(used.as_credential.then(|| used.name.clone()));
+                keys.extend(used.as_key.then(|| used.name.clone()));
+            }
+            self.set_secret(&cell, spec.secret.unwrap_or_else(|| cell.is_secret() || spec.looks_secret()));
+        }
+        for name in credentials.into_iter().chain(self.with_all_inputs(keys)).collect::<Set<_>>() {
+            self.make_secret_by_default(&name);
+        }
+    }
+
+    /// `names`, and all that their values are made from. `secret = false` ends a trail.
+    fn with_all_inputs(&self, mut names: Vec<Arc<str>>) -> Set<Arc<str>> {
+        let mut found = Set::default();
+        while let Some(name) = names.pop() {
+            let entry = self.entries.get(&name).filter(|entry| entry.spec.secret != Some(false));
+            if let Some(entry) = entry.filter(|_| found.insert(name.clone())) {
+                names.extend(entry.spec.dependencies.iter().map(|used| used.name.clone()));
+            }
+        }
+        found
+    }
+
+    pub fn make_secret_by_default(&mut self, name: &str) {
+        if let Some(entry) = self.entries.get(name).filter(|entry| entry.spec.secret.is_none()) {
+            self.set_secret(&entry.cell.clone(), true);
+        }
+    }
+
+    fn set_secret(&mut self, cell: &Cell, secret: bool) {
+        if cell.is_secret() == secret {
+            return;
+        }
+        for cell in self.entries.with_members(cell) {
+            cell.set_secret(secret);
+            if let Some(entry) = self.entries.get(&cell.key).filter(|entry| entry.has_record()) {
+                self.save(entry.change());
+            }
+            self.touch(&cell);
+        }
+        self.touched.extend(self.users_and_members(cell));
+    }
+}

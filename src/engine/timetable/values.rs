@@ -1,0 +1,172 @@
+//! An entry takes on a new state. Every change of its value comes through here, whatever its source.
+
+use std::time::Duration;
+
+use super::entry::Entry;
+use super::message::Source;
+use super::state::State;
+use crate::content::Content;
+use crate::engine::event::EventKind;
+use crate::policy::Life;
+use crate::store::{Cell, Kind, Progress, SavedEntry, SavedValue, Stored};
+
+/// How a new state of an entry differs from the last.
+struct Step {
+    /// It comes from another refresh.
+    is_outcome: bool,
+    is_invalidation: bool,
+    is_other_principal: bool,
+    was_failing: bool,
+}
+
+impl Step {
+    fn between(old: &Progress, new: &Progress) -> Self {
+        Self {
+            is_outcome: new.started_at != old.started_at,
+            is_invalidation: new.cleared_at > old.cleared_at,
+            is_other_principal: old.principal.zip(new.principal).is_some_and(|(old, new)| old != new),
+            was_failing: old.failures > 0,
+        }
+    }
+}
+
+impl State {
+    pub fn adopt(&mut self, cell: &Cell, saved: SavedEntry, source: Source) {
+        let Some(entry) = self.entries.get_mut(&cell.key) else { return };
+        let (step, before) = (Step::between(&entry.progress, &saved.progress), entry.fetched());
+        let last = std::mem::replace(&mut entry.progress, saved.progress);
+        // A newer value can come from an earlier refresh than the one that was asked to pause.
+        if last.started_at > entry.progress.started_at {
+            entry.progress.paused_until = entry.progress.paused_until.max(last.paused_until);
+        }
+        if step.is_outcome {
+            entry.hold = None;
+            entry.retries_at_once = source == Source::Disk && entry.may_have_new_refresh_token();
+        }
+        self.show(cell, saved.value);
+        self.touch(cell);
+
+        let Some(entry) = self.entries.get_mut(&cell.key) else { return };
+        let after = entry.fetched();
+        let has_changed = before.as_ref().map(Stored::etag) != after.as_ref().map(Stored::etag);
+        if source == Source::Disk {
+            entry.expiry_announced = entry.live(self.now.at).is_none();
+        } else {
+            // Saved again even if it was committed, in case a fetch has saved its result on top since.
+            let change = entry.change();
+            self.record(change, if source == Source::Committed { Source::Local } else { source });
+            self.tell_of(cell, &step, has_changed.then_some((before, after)), source);
+        }
+        if step.is_invalidation {
+            self.abandon_fetch(cell);
+        }
+        self.wake_users(cell, &step, has_changed);
+    }
+
+    /// Drops an entry's value as an invalidation does, and keeps a fetch that has begun from bringing it back.
+    pub fn clear(&mut self, cell: &Cell) {
+        if let Some(entry) = self.entries.get(&cell.key) {
+            self.adopt(cell, entry.cleared(entry.stamp(self.now.at)), Source::Local);
+        }
+    }
+
+    fn tell_of(
+        &mut self,
+        cell: &Cell,
+        step: &Step,
+        change: Option<(Option<Stored>, Option<Stored>)>,
+        source: Source,
+    ) {
+        let of_value = change.map(|(before, after)| match after {
+            Some(after) => {
+                EventKind::Changed { before: before.map(|value| value.content()), after: after.content() }
+            }
+            None => EventKind::Removed,
+        });
+        let of_health = match self.entries.get(&cell.key).and_then(Entry::failure) {
+            Some(failure) => step.is_outcome.then(|| EventKind::Failed(failure.clone())),
+            None => step.was_failing.then_some(EventKind::Recovered),
+        };
+        for kind in of_value.into_iter().chain(of_health) {
+            if let Some(entry) = self.entries.get(&cell.key) {
+                self.outputs.notify(entry, &kind, source != Source::Fleet, self.now, &mut self.actions);
+            }
+            self.announce(cell, kind);
+        }
+    }
+
+    /// A mere renewal of a token matters only to the users that have failed.
+    fn wake_users(&mut self, cell: &Cell, step: &Step, has_changed: bool) {
+        let is_token =
+            || cell.is_secret() && self.entries.get(&cell.key).is_some_and(|entry| entry.spec.looks_secret());
+        let matters_to_all = step.is_other_principal || (has_changed && !is_token());
+        for user in self.users_and_members(cell) {
+            if step.is_other_principal {
+                self.abandon_fetch(&user);
+            }
+            if matters_to_all || self.entries.get(&user.key).is_some_and(lacked_an_input) {
+                self.touch(&user);
+            }
+        }
+    }
+
+    pub fn users_and_members(&self, cell: &Cell) -> Vec<Cell> {
+        self.entries.users_of(&cell.key).flat_map(|user| self.entries.with_members(&user.cell)).collect()
+    }
+
+    /// Puts an entry's value where reads find it, under the entry's present Time keys.
+    pub fn show(&mut self, cell: &Cell, value: Option<SavedValue>) {
+        let Some(entry) = self.entries.get(&cell.key) else { return };
+        let shown = match value {
+            Some(value) => Some(self.as_fetched(entry, value)),
+            None => self.initial(entry),
+        };
+        let is_live = shown.as_ref().is_some_and(|value| self.now.at < value.life.expires_at);
+        self.memory.set(&entry.cell, shown);
+        if let Some(entry) = self.entries.get_mut(&cell.key).filter(|_| is_live) {
+            entry.expiry_announced = false;
+        }
+    }
+
+    fn as_fetched(&self, entry: &Entry, mut value: SavedValue) -> Stored {
+        let lifetime = entry.progress.reply_lifetime.or(entry.spec.fallback_lifetime());
+        value.expires_at = Life::new(value.fetched_at, lifetime).expires_at.finite();
+        let mut stored = self.stored(&value, entry.spec.timing.stale_for);
+        stored.doubtful = lifetime.is_none() && entry.progress.failures > 0;
+        stored
+    }
+
+    fn initial(&self, entry: &Entry) -> Option<Stored> {
+        let has_succeeded = entry.progress.shape.is_some();
+        let initial =
+            entry.spec.initial.as_ref().filter(|_| !has_succeeded && entry.cell.kind != Kind::Family)?;
+        let value = SavedValue::new(Content::json(initial), Life::new(self.now.at, None), self.now.at);
+        let mut stored = self.stored(&value, Duration::ZERO);
+        (stored.doubtful, stored.is_initial) = (true, true);
+        Some(stored)
+    }
+
+    /// Whether its value was fetched for another than the one whom a token that it uses now stands for.
+    pub fn is_for_other_principal(&self, entry: &Entry) -> bool {
+        let differs = entry.progress.used.iter().any(|used| {
+            let present = self.entries.get(&used.name).and_then(|input| input.progress.principal);
+            used.principal.zip(present).is_some_and(|(then, present)| then != present)
+        });
+        differs && entry.fetched().is_some()
+    }
+
+    /// Drops the value, and those that were made from it.
+    pub fn clear_with_users(&mut self, cell: &Cell) {
+        let mut left = vec![cell.clone()];
+        while let Some(cell) = left.pop() {
+            if self.entries.get(&cell.key).is_some_and(|entry| entry.fetched().is_some()) {
+                self.clear(&cell);
+                left.extend(self.users_and_members(&cell));
+            }
+        }
+    }
+}
+
+fn lacked_an_input(entry: &Entry) -> bool {
+    entry.progress.used.iter().any(|used| used.value.is_none())
+}

@@ -1,0 +1,267 @@
+//! Callers who want a value or a refresh: they join the fetch in flight, wait out `min_gap`, or are turned away.
+
+use std::time::Duration;
+
+use super::entry::Entry;
+use super::message::{Action, Answer, Cause, Demand, WaiterId};
+use super::state::{State, Waiter};
+use crate::engine::error::EngineError;
+use crate::engine::key::entry_name;
+use crate::engine::read::Served;
+use crate::policy::Moment;
+use crate::store::{Cell, Kind};
+use crate::text;
+
+/// Lets a fetch that fails at its `timeout` tell its waiters why.
+const GRACE: Duration = Duration::from_millis(250);
+
+type Reply = Result<Option<Served>, EngineError>;
+
+enum Next {
+    Answer(Reply),
+    Launch,
+    Wait,
+}
+
+fn deadline(entry: &Entry, waiter: &Waiter) -> Moment {
+    waiter.asked_at + entry.spec.request.timeout + GRACE
+}
+
+impl State {
+    pub fn want(&mut self, key: &str, id: WaiterId, demand: Demand) {
+        let is_forced = matches!(demand, Demand::Refresh { force: true });
+        if let Some(entry) = self.entries.get_mut(key) {
+            let cell = entry.cell.clone();
+            if is_forced {
+                (entry.progress.paused_until, entry.hold) = (Moment::default(), None);
+                self.touch(&cell);
+            } else if matches!(demand, Demand::Login(_)) {
+                self.abandon_flight(&cell);
+            }
+        }
+        let waiter = Waiter { demand, asked_at: self.now.at, outcome: None, steps: Vec::new() };
+        if let Some(waiter) = self.serve(key, id, waiter) {
+            let waiters = self.waiters.entry(key.into()).or_default();
+            waiters.insert(id, waiter);
+            // A later waiter has a later deadline, and a review goes through them all.
+            if waiters.len() == 1 {
+                self.touch_key(key);
+            }
+        }
+    }
+
+    pub fn give_up(&mut self, key: &str, id: WaiterId) {
+        if self
+            .waiters
+            .get_mut(key)
+            .is_some_and(|waiters| waiters.remove(&id).is_some() && waiters.is_empty())
+        {
+            self.waiters.remove(key);
+            self.unpin(key);
+        }
+    }
+
+    pub fn watch(&mut self, key: &str) {
+        let watchers = self.watchers.entry(key.into()).or_default();
+        *watchers += 1;
+        if *watchers == 1 {
+            self.touch_key(key);
+        }
+    }
+
+    pub fn unwatch(&mut self, key: &str) {
+        match self.watchers.get_mut(key) {
+            Some(watchers @ 2..) => *watchers -= 1,
+            _ => {
+                self.watchers.remove(key);
+                self.entries.get(key).inspect(|entry| entry.cell.touch(self.now.at));
+                self.unpin(key);
+            }
+        }
+    }
+
+    /// Its family may have grown past `max_members` while it could not be evicted.
+    fn unpin(&mut self, key: &str) {
+        self.touch_key(key);
+        self.touch_key(entry_name(key));
+    }
+
+    pub fn serve_waiters(&mut self, key: &str) {
+        let Some((key, waiters)) = self.waiters.remove_entry(key) else { return };
+        let left = waiters.into_iter().filter_map(|(id, waiter)| Some((id, self.serve(&key, id, waiter)?)));
+        let left: std::collections::BTreeMap<_, _> = left.collect();
+        if !left.is_empty() {
+            self.waiters.insert(key, left);
+        } else if key.contains('/') {
+            self.touch_key(entry_name(&key));
+        }
+    }
+
+    /// When the entry's waiters must next be looked at, if nothing happens before.
+    pub fn waiters_deadline(&self, entry: &Entry) -> Moment {
+        let Some((_, first)) =
+            self.waiters.get(&entry.cell.key).and_then(|waiters| waiters.first_key_value())
+        else {
+            return Moment::NEVER;
+        };
+        let gap_ends = if self.flights.contains_key(&entry.cell) { Moment::NEVER } else { entry.gap_ends() };
+        deadline(entry, first).min(gap_ends)
+    }
+
+    /// Gives the waiter back if it has to wait.
+    fn serve(&mut self, key: &str, id: WaiterId, waiter: Waiter) -> Option<Waiter> {
+        let found = match waiter.demand {
+            Demand::Use | Demand::Renewal(_) => self
+                .memory
+                .get(key)
+                .filter(|cell| cell.kind == Kind::Entry)
+                .ok_or_else(|| EngineError::unknown(key)),
+            _ => self.find_or_add(key),
+        };
+        let result = match found.map(|cell| (self.next_for(&cell, &waiter), cell)) {
+            Err(error) => Err(error),
+            Ok((Next::Wait, _)) => return Some(waiter),
+            Ok((Next::Launch, cell)) => {
+                self.launch(&cell, Cause::Demand(id, waiter.demand.clone()), None);
+                return Some(Waiter { outcome: None, ..waiter });
+            }
+            Ok((Next::Answer(result), cell)) => {
+                if matches!(waiter.demand, Demand::Read(_) | Demand::Use) {
+                    self.count_as_read(&cell, result.is_ok() && waiter.outcome.is_none());
+                }
+                result
+            }
+        };
+        self.actions.push(Action::Answer(id, Answer { result, steps: waiter.steps }));
+        None
+    }
+
+    fn count_as_read(&mut self, cell: &Cell, may_be_due: bool) {
+        if cell.kind != Kind::Plain {
+            cell.touch(self.now.at);
+        }
+        if may_be_due {
+            self.refresh_if_due(cell);
+        }
+    }
+
+    fn next_for(&self, cell: &Cell, waiter: &Waiter) -> Next {
+        let Some(entry) = self.entries.get(&cell.key) else {
+            return Next::Answer(self.plain_reply(cell, waiter));
+        };
+        let is_late = deadline(entry, waiter) <= self.now.at;
+        let flight = self.flights.get(cell);
+        if let Some(outcome) = waiter.outcome.as_ref().filter(|_| waiter.demand.is_explicit()) {
+            // The answer waits until the fleet has the result, and the lease is free for the caller's next step.
+            if flight.is_some_and(|flight| flight.has_ended) && !is_late {
+                return Next::Wait;
+            }
+            let served = || Served::from(cell, self.now.at);
+            return Next::Answer(outcome.clone().map(|()| served()).map_err(EngineError::Failed));
+        }
+        if let Some(served) = self.good_enough(entry, waiter) {
+            return Next::Answer(Ok(Some(served)));
+        }
+        let next = match &waiter.outcome {
+            Some(Err(_)) => Err(self.turned_away(entry, format!("`{}` could not be fetched", cell.key))),
+            Some(Ok(())) if entry.fetched().is_some() => {
+                Err(EngineError::unmet(&cell.key, Some(entry.gap_ends().since(self.now.at))))
+            }
+            _ if is_late => {
+                let reason =
+                    format!("`{}` was not fetched within its `timeout`; the fetch goes on", cell.key);
+                Err(EngineError::unavailable(reason, Duration::from_secs(1)))
+            }
+            _ if flight.is_some() => Ok(Next::Wait),
+            _ => self.leave_to_fetch(entry, waiter),
+        };
+        next.unwrap_or_else(|refusal| Next::Answer(self.second_best(entry, waiter).map(Some).ok_or(refusal)))
+    }
+
+    fn plain_reply(&self, cell: &Cell, waiter: &Waiter) -> Reply {
+        let key = &cell.key;
+        let Demand::Read(wants) = &waiter.demand else {
+            return Err(EngineError::Conflict(format!(
+                "`{key}` is a stored value, with no request to refresh it by"
+            )));
+        };
+        let served = Served::from(cell, self.now.at).ok_or_else(|| EngineError::unknown(key))?;
+        if wants.are_met_by(&served, waiter.asked_at) {
+            Ok(Some(served))
+        } else {
+            Err(EngineError::unmet(key, None))
+        }
+    }
+
+    fn good_enough(&self, entry: &Entry, waiter: &Waiter) -> Option<Served> {
+        let served = Served::from(&entry.cell, self.now.at)?;
+        let is_good = match &waiter.demand {
+            Demand::Read(wants) => wants.are_met_by(&served, waiter.asked_at),
+            Demand::Use => entry.live(self.now.at).is_some() && !self.is_about_to_change(entry, waiter),
+            Demand::Renewal(refused) => entry.fetched().is_some_and(|value| value.life != *refused),
+            Demand::Refresh { .. } | Demand::Trial | Demand::Login(_) => false,
+        };
+        is_good.then_some(served)
+    }
+
+    /// A use counts as a read, and so refreshes an `on_read` input that is due. The user waits for that: if it
+    /// went ahead with the old value, the new one would make it due again, and so on for ever.
+    fn is_about_to_change(&self, input: &Entry, waiter: &Waiter) -> bool {
+        let is_refreshing = self.flights.get(&input.cell).is_some_and(|flight| !flight.has_ended);
+        let matters = self.waits_for_read(input) && !input.cell.is_secret() && waiter.outcome.is_none();
+        matters && (is_refreshing || self.is_due(input))
+    }
+
+    /// What readers may still be served will do for a request too, but an expired credential will not.
+    fn second_best(&self, entry: &Entry, waiter: &Waiter) -> Option<Served> {
+        let is_allowed = matches!(waiter.demand, Demand::Use) && !entry.cell.is_secret();
+        Served::from(&entry.cell, self.now.at).filter(|_| is_allowed)
+    }
+
+    /// Whether a fetch may start for this caller, who may have to wait for `min_gap` first.
+    fn leave_to_fetch(&self, entry: &Entry, waiter: &Waiter) -> Result<Next, EngineError> {
+        let (key, now, demand) = (&entry.cell.key, self.now.at, &waiter.demand);
+        if matches!(demand, Demand::Login(_)) {
+            return Ok(Next::Launch);
+        }
+        let is_forced = matches!(demand, Demand::Refresh { force: true });
+        let pause = self.paused_until(entry).since(now);
+        if !pause.is_zero() && !is_forced {
+            let left = text::duration(pause);
+            let reason = format!(
+                "the upstream of `{key}` asked for a pause, which has {left} left; `freshd refresh {key} --force` ends it"
+            );
+            return Err(self.turned_away(entry, reason));
+        }
+        if let Some(hold) = entry.hold.as_ref().filter(|hold| hold.until > now) {
+            return Err(EngineError::unavailable(
+                format!("`{key}` is waiting: {}", hold.reason),
+                hold.until.since(now),
+            ));
+        }
+        match (entry.backoff_ends(), entry.failure()) {
+            (Some(end), _) if end > now && !demand.is_explicit() => {
+                return Err(self.turned_away(entry, format!("`{key}` could not be fetched")));
+            }
+            (Some(Moment::NEVER), Some(failure)) if !is_forced && !entry.may_have_new_refresh_token() => {
+                return Err(EngineError::Failed(failure.clone()));
+            }
+            _ => {}
+        }
+        let gap_ends = entry.gap_ends();
+        if gap_ends <= now || matches!(demand, Demand::Renewal(_)) {
+            Ok(Next::Launch)
+        } else if gap_ends < deadline(entry, waiter) {
+            Ok(Next::Wait)
+        } else {
+            let reason = format!("`{key}` cannot be fetched again until its `min_gap` has passed");
+            Err(EngineError::unavailable(reason, gap_ends.since(now)))
+        }
+    }
+
+    fn turned_away(&self, entry: &Entry, reason: String) -> EngineError {
+        let free_at = entry.retry_at().unwrap_or_default().max(self.not_before(entry));
+        let retry_after = free_at.finite().map_or(Duration::from_secs(60), |at| at.since(self.now.at));
+        EngineError::Unavailable { reason, cause: entry.failure().cloned(), retry_after: Some(retry_after) }
+    }
+}
