@@ -25,6 +25,8 @@ use crate::upstream::{Call, Reply, Shape};
 pub struct Processor<'a> {
     pub workers: &'a JqWorkers,
     pub previous: Option<Content>,
+    /// An earlier release made `previous`, and may have got the order of its keys wrong.
+    pub previous_is_outdated: bool,
     /// What the last good reply was.
     pub previous_shape: Option<Shape>,
     /// Keeps the reply out of messages.
@@ -140,7 +142,7 @@ impl Processor<'_> {
                     .await?;
             self.note(call, "command", &content);
         }
-        if let Some(previous) = self.previous.clone() {
+        if let Some(previous) = self.previous.clone().filter(|_| !self.previous_is_outdated) {
             content = weighed(content.body.len(), move || {
                 if previous.is_equivalent(&content) { previous } else { content }
             })

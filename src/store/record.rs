@@ -98,6 +98,8 @@ pub struct Progress {
     /// What had to be mended in the reply that gave the value.
     #[serde(skip_serializing_if = "<[_]>::is_empty")]
     pub notes: Box<[String]>,
+    /// Of the processors that made the value.
+    pub processing_version: u32,
     /// The last lifetime that a reply gave. Without one, `ttl` applies.
     pub reply_lifetime: Option<Duration>,
     pub shape: Option<Shape>,

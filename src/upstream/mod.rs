@@ -38,7 +38,7 @@ pub use hosts::{Hosts, SharedPace};
 pub use login::{Prompt, log_in};
 pub use oauth::TokenEndpoint;
 pub use pages::Pager;
-pub use reply::{Reply, Validators};
+pub use reply::{PROCESSING_VERSION, Reply, Validators};
 pub use request::{Outgoing, account_of};
 pub use token_reply::TokenReply;
 pub use transport::{Network, Transport};

@@ -22,7 +22,7 @@ const SECOND: Duration = Duration::from_secs(1);
 const MOST_SKEW: Duration = Duration::from_secs(300);
 /// Raised whenever the same reply and config can give another value than before. A 304 would otherwise keep
 /// a value that an earlier release got wrong.
-const PROCESSING_VERSION: u32 = 1;
+pub const PROCESSING_VERSION: u32 = 1;
 
 pub struct Reply {
     /// Where it came from, after redirects.

@@ -1,4 +1,4 @@
-//! What released versions stored. Each file in `tests/fixtures/format-1/` holds the same records.
+//! What released versions stored. Each format's folder in `tests/fixtures/` holds the same records.
 
 use axum::Json;
 use serde_json::json;
@@ -7,17 +7,28 @@ use super::{Daemon, Upstream, repository};
 
 pub const KEY: &str = "encryption_key = 'the-key-of-the-fixtures'";
 
-pub fn read(name: &str) -> Vec<u8> {
-    std::fs::read(repository("tests/fixtures/format-1").join(name)).unwrap()
+pub const FORMATS: [u32; 2] = [1, 2];
+
+pub fn read(format: u32, name: &str) -> Vec<u8> {
+    std::fs::read(repository(&format!("tests/fixtures/format-{format}")).join(name)).unwrap()
 }
 
-/// The fixtures' config with `store` as its `[store]`, and the proxy that gets its requests.
-pub async fn config(store: &str) -> (String, Upstream) {
+/// A fixture's config with `store` as its `[store]`, and the proxy that gets its requests.
+pub async fn config(format: u32, name: &str, store: &str) -> (String, Upstream) {
     let proxy = Upstream::answering(|_| Json(json!({ "access_token": "new-access-token" }))).await;
-    let config = String::from_utf8(read("apis.toml")).unwrap().replace("PROXY", &proxy.url);
+    let config = String::from_utf8(read(format, name)).unwrap().replace("PROXY", &proxy.url);
     (format!("{config}\n[store]\n{store}"), proxy)
 }
 
+/// For `users.toml`.
+pub async fn assert_users_whole(daemon: &Daemon, proxy: &Upstream) {
+    for key in ["middle", "last", "town/oslo"] {
+        assert_eq!(daemon.value(key).await, format!("/{key}"));
+    }
+    assert_eq!(proxy.count(), 0);
+}
+
+/// For `apis.toml`.
 pub async fn assert_whole(daemon: &Daemon, proxy: &Upstream) {
     assert_eq!(daemon.read("plain").await.expect(200).text(), r#"{"z":1.10,"a":"Zoë"}"#);
     assert_eq!(daemon.value("sliding").await, 7);

@@ -50,7 +50,7 @@ fn environment(in_url: bool) -> Environment<'static> {
     });
     environment.add_filter("tojson", |value: &Value| to_json(value).map(|json| json.to_string()));
     environment.add_filter("fromjson", |text: &str| {
-        serde_json::from_str(text)
+        crate::query::parse_tree(text.as_bytes())
             .map(|json| from_json(&json))
             .map_err(|error| invalid(format!("not JSON: {error}")))
     });

@@ -10,7 +10,7 @@ use crate::policy::{Draws, Life, Moment, Severity, renewal_backoff};
 use crate::process::Product;
 use crate::secret::Fingerprint;
 use crate::store::{Cell, Key, LastError, Refusals, SavedEntry, SavedValue, Used};
-use crate::upstream::Shape;
+use crate::upstream::{PROCESSING_VERSION, Shape};
 
 impl State {
     pub fn conclude(&mut self, cell: &Cell, mut ended: Ended) {
@@ -119,6 +119,7 @@ impl State {
         progress.shape = shape.or(progress.shape).or(Some(Shape::Empty));
         progress.validators = validators.map(Box::new);
         progress.principal = principal;
+        progress.processing_version = PROCESSING_VERSION;
         if let Some(notes) = notes {
             progress.notes = notes.into();
         }

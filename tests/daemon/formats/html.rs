@@ -71,7 +71,11 @@ async fn limits_are_named() {
         (count, page("<div>".repeat(511)), "nested past the limit of 512"),
         (count, page("<div>".repeat(500_000)), "nested past the limit of 512"),
         (count, page(format!("<div{}>", attributes(500_000))), "one tag past the limit of 1024"),
-        (count, page(format!("<p>{left_open}{}", "<p>x".repeat(100_000))), "past the limit of 1000000"),
+        (
+            "css = 'div'\ntimeout = '1m'",
+            page(format!("<p>{left_open}{}", "<p>x".repeat(100_000))),
+            "past the limit of 1000000",
+        ),
         ("css = 'div'\nmax_body = '64KiB'", page("<div>".repeat(100) + &"x".repeat(1000)), "`max_body`"),
     ])
     .await;

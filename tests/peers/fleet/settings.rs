@@ -129,14 +129,29 @@ async fn rediss_works_with_a_user_and_password_and_checks_the_certificate() {
     assert!(said.contains("certificate") && !said.contains("p%40ss") && !said.contains("p@ss"), "{said}");
 }
 
-#[tokio::test]
-#[ignore = "needs redis-server"]
-async fn format_1_opens_whole() {
+/// A Redis with a fixture's records, and a project with its config.
+async fn restored(format: u32, dump: &str, config: &str) -> (Redis, Project, Upstream) {
     let folder = Project::empty();
-    folder.write("data/dump.rdb", fixture::read("redis.rdb"));
+    folder.write("data/dump.rdb", fixture::read(format, dump));
     let redis = Redis::with(folder, "appendonly no").await;
     until("Redis has loaded", async || redis.cli(&["info", "persistence"]).await.contains("\nloading:0"))
         .await;
-    let (config, proxy) = fixture::config(&format!("redis = '{}'\n{}", redis.url(), fixture::KEY)).await;
-    fixture::assert_whole(&Project::new(&config).start().await, &proxy).await;
+    let (config, proxy) =
+        fixture::config(format, config, &format!("redis = '{}'\n{}", redis.url(), fixture::KEY)).await;
+    (redis, Project::new(&config), proxy)
+}
+
+#[tokio::test]
+#[ignore = "needs redis-server"]
+async fn each_format_opens_whole() {
+    for format in fixture::FORMATS {
+        let (_redis, project, proxy) = restored(format, "redis.rdb", "apis.toml").await;
+        fixture::assert_whole(&project.start().await, &proxy).await;
+
+        let (_redis, project, proxy) = restored(format, "users.rdb", "users.toml").await;
+        let first = project.start().await;
+        fixture::assert_users_whole(&first, &proxy).await;
+        let second = Project::new(&std::fs::read_to_string(project.path("apis.toml")).unwrap());
+        fixture::assert_users_whole(&second.start().await, &proxy).await;
+    }
 }

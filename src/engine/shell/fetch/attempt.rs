@@ -14,7 +14,9 @@ use crate::engine::timetable::{Cause, Demand, Ended, Fetched, Input, Job, Outcom
 use crate::failure::{Failure, FailureKind};
 use crate::policy::Moment;
 use crate::process::{Processor, Product};
-use crate::upstream::{Call, Outgoing, Pager, Reply, Shape, TokenEndpoint, TokenReply, Validators};
+use crate::upstream::{
+    Call, Outgoing, PROCESSING_VERSION, Pager, Reply, Shape, TokenEndpoint, TokenReply, Validators,
+};
 
 pub struct Attempt<'a> {
     context: &'a Context,
@@ -59,6 +61,7 @@ impl Attempt<'_> {
             processor: Processor {
                 workers: &context.jq,
                 previous,
+                previous_is_outdated: job.progress.processing_version < PROCESSING_VERSION,
                 previous_shape: job.progress.shape,
                 secret,
             },
