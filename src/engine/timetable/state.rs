@@ -140,7 +140,7 @@ impl State {
 
     /// Has the entry reviewed once this input has been handled.
     pub fn touch(&mut self, cell: &Cell) {
-        if !self.touched.last().is_some_and(|last| last == cell) {
+        if self.touched.last() != Some(cell) {
             self.touched.push(cell.clone());
         }
     }

@@ -186,9 +186,10 @@ impl Run {
             }
             require(is_well("east") != is_well("west"), || unwell("east") + &unwell("west"))?;
             let (source, derived) = (held(daemon, "source").unwrap(), held(daemon, "derived").unwrap());
-            require(derived["for"] == source["made"].to_string(), || {
-                format!("{} has {derived} from {source}", daemon.name)
-            })?;
+            require(
+                derived["for"].as_str().and_then(|made| made.parse().ok()) == source["made"].as_u64(),
+                || format!("{} has {derived} from {source}", daemon.name),
+            )?;
         }
         Ok(())
     }
