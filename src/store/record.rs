@@ -139,8 +139,8 @@ pub struct LastError {
     pub failure: Failure,
     pub at: Moment,
     /// Of the credentials that an issuer refused. Others are worth a try at once.
-    #[serde(default, skip_serializing_if = "Option::is_none")]
-    pub refused: Option<Fingerprint>,
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub refused: Vec<Fingerprint>,
 }
 
 /// Renewals of a credential that did not stop an upstream from refusing it.
@@ -202,6 +202,11 @@ impl Progress {
 }
 
 impl Credential {
+    /// Whom the tokens of a chain stand for. Each login may be another person's.
+    pub fn principal(binding: Fingerprint, chain: u64) -> Fingerprint {
+        Fingerprint::of([binding.to_string(), chain.to_string()])
+    }
+
     /// A chain that starts from `token`, in place of this one and of the configured token `seed`.
     pub fn next_chain(mut self, token: Secret, seed: Option<Fingerprint>) -> Self {
         self.seen.extend(seed.filter(|seed| !self.seen.contains(seed)));

@@ -101,7 +101,7 @@ impl State {
     fn next_refresh(&self, entry: &Entry, now: Now) -> Option<Moment> {
         let due = self.due(entry, now).at.finite()?;
         // A look at whether refused credentials have been corrected is no refresh.
-        let is_only_a_check = entry.progress.error.as_ref().is_some_and(|error| error.refused.is_some());
+        let is_only_a_check = !entry.refused_credentials().is_empty();
         let due = entry.retry_at().filter(|_| is_only_a_check).map_or(due, |retry| retry.max(due));
         match entry.progress.started_at {
             Some(_) => Some(due.max(entry.last_start)),

@@ -26,20 +26,21 @@ fn next_cron_firing(entry: &Entry, now: Now) -> Moment {
     }
 }
 
-/// Whether a change of `input` makes `user` due. Of secrets, that holds only for a key or password that is not a
-/// token itself, since a renewal changes nothing that the user would fetch.
-fn follows(user: &Entry, input: &Entry) -> bool {
-    let is_key = || user.spec.dependencies.iter().any(|used| used.as_key && used.name == input.spec.name);
-    !input.cell.is_secret() || (is_key() && !input.spec.looks_secret())
-}
-
 impl State {
     pub fn due(&self, entry: &Entry, now: Now) -> Due {
+        self.due_given(self.has_newer_inputs(entry, now.at), entry, now)
+    }
+
+    /// Whether it would not be due if its inputs had stayed as they were.
+    pub fn is_due_only_for_inputs(&self, entry: &Entry) -> bool {
+        self.has_newer_inputs(entry, self.now.at) && self.due_given(false, entry, self.now).at > self.now.at
+    }
+
+    fn due_given(&self, has_newer_inputs: bool, entry: &Entry, now: Now) -> Due {
         let (timing, progress, at_once) = (&entry.spec.timing, &entry.progress, Moment::default());
         let is_done =
             entry.cell.kind == Kind::Family || (timing.mode == Mode::Manual && progress.shape.is_some());
         let backoff = entry.backoff_ends();
-        let has_newer_inputs = self.has_newer_inputs(entry, now.at);
         let needs_person =
             backoff == Some(Moment::NEVER) && !(has_newer_inputs && entry.may_have_new_refresh_token());
         if is_done || needs_person {
@@ -82,7 +83,7 @@ impl State {
     pub fn has_newer_inputs(&self, entry: &Entry, now: Moment) -> bool {
         let is_newer = |used: &Used, input: &Entry| match used.value {
             None => input.live(now).is_some(),
-            Some(hash) => follows(entry, input) && input.fetched().is_some_and(|value| value.hash() != hash),
+            Some(hash) => input.is_followed() && input.fetched().is_some_and(|value| value.hash() != hash),
         };
         entry
             .progress

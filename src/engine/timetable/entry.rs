@@ -33,6 +33,8 @@ pub struct Entry {
     pub recent: Vec<Attempt>,
     /// Something that made it fail may have changed, so it is due at once.
     pub retries_at_once: bool,
+    /// It gives a key or a password, or goes into the request for one.
+    pub is_behind_key: bool,
     pub waits_for_lane: bool,
     /// The daemon is not ready until its first attempt has ended.
     pub delays_readiness: bool,
@@ -87,6 +89,7 @@ impl Entry {
             fetches: 0,
             recent: Vec::new(),
             retries_at_once: false,
+            is_behind_key: false,
             waits_for_lane: false,
             delays_readiness: false,
             expiry_announced: false,
@@ -150,6 +153,16 @@ impl Entry {
             || (self.cell.kind == Kind::Member && self.progress.shape.is_none())
     }
 
+    /// Whether a change of its value makes its users due. A renewed token changes nothing that they would fetch.
+    pub fn is_followed(&self) -> bool {
+        !self.cell.is_secret() || (self.is_behind_key && !self.spec.looks_secret())
+    }
+
+    /// The credentials of its own that an issuer has refused since it last succeeded.
+    pub fn refused_credentials(&self) -> &[Fingerprint] {
+        self.progress.error.as_ref().map_or(&[], |error| &error.refused)
+    }
+
     pub fn spends_refresh_token(&self) -> bool {
         self.spec.request.oauth2.as_ref().is_some_and(|oauth2| oauth2.grant.lives_on_refresh_token())
     }
@@ -181,7 +194,7 @@ impl Entry {
     /// When it is next attempted after a failure. Before [`Self::retry_at`], that only looks for new credentials.
     pub fn backoff_ends(&self) -> Option<Moment> {
         let error = self.progress.error.as_ref().filter(|_| !self.retries_at_once)?;
-        let check = error.refused.map(|_| self.last_start.max(error.at) + CREDENTIAL_CHECK);
+        let check = (!error.refused.is_empty()).then(|| self.last_start.max(error.at) + CREDENTIAL_CHECK);
         self.retry_at().into_iter().chain(check).min()
     }
 

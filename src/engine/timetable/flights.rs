@@ -78,13 +78,15 @@ impl State {
             self.entries.get(&cell.key).filter(|entry| cause.demand().is_some() || self.is_due(entry))?;
         let heeds_backoff =
             !cause.demand().is_some_and(Demand::is_explicit) && entry.retry_at() > Some(self.now.at);
+        let only_follows_inputs = cause.demand().is_none() && self.is_due_only_for_inputs(entry);
         let job = Job {
             cell: entry.cell.clone(),
             spec: entry.spec.clone(),
             cause,
             progress: entry.progress.clone(),
             previous: entry.fetched(),
-            refused: entry.progress.error.as_ref().filter(|_| heeds_backoff).and_then(|error| error.refused),
+            refused: if heeds_backoff { entry.refused_credentials().to_vec() } else { Vec::new() },
+            only_follows_inputs,
         };
         self.flights.get_mut(cell)?.began_at = Some(self.now.at);
         self.entries.get_mut(&cell.key)?.last_start = self.now.at;

@@ -56,7 +56,9 @@ impl State {
         require(is_due || !self.has_newer_inputs(entry, self.now.at), "has newer inputs and is not due")?;
         let removed_before = self.tombstones.removed_before(&entry.cell.key, &entry.spec.tags);
         require(
-            entry.fetched().is_none() || entry.progress.succeeded_at >= Some(removed_before),
+            !self.startup.is_polling
+                || entry.fetched().is_none()
+                || entry.progress.succeeded_at >= Some(removed_before),
             "has a value that was removed",
         )
     }

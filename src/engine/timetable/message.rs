@@ -122,7 +122,9 @@ pub struct WaiterId(pub u64);
 pub enum Demand {
     Read(Wants),
     /// The request of another entry needs the value.
-    Use,
+    Use {
+        counts_as_read: bool,
+    },
     /// An upstream has refused the value with this life as a credential.
     Renewal(Life),
     /// `force` is the admin's: it overrides pauses, and what is held back for a refresh token's sake.
@@ -170,7 +172,10 @@ pub struct Job {
     pub progress: Progress,
     pub previous: Option<Stored>,
     /// Credentials that must not be tried again yet.
-    pub refused: Option<Fingerprint>,
+    pub refused: Vec<Fingerprint>,
+    /// It only catches up with inputs that have changed. Were that a read of them, they could change again, and
+    /// their users would keep each other busy for ever.
+    pub only_follows_inputs: bool,
 }
 
 pub struct Ended {

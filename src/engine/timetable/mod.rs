@@ -8,9 +8,9 @@
 //! | `message` | inputs and actions |
 //! | `entry`, `entries`, `deadlines`, `lanes`, `eviction`, `tombstones`, `outputs` | data, each with its own rules |
 //! | `state` | holds all of that |
-//! | `due`, `plain`, `values`, `credentials`, `pauses` | one key's rules |
+//! | `due`, `plain`, `values`, `credentials`, `pauses`, `sweep` | one key's rules |
 //! | `membership`, `topology` | which entries there are |
-//! | `merge`, `restore`, `replication`, `writes` | records, from the disk, the fleet and clients |
+//! | `entry_records`, `merge`, `restore`, `replication`, `writes` | records, from the disk, the fleet and clients |
 //! | `flights`, `outcome`, `waiters` | fetches, and those who wait for them |
 //! | `review`, `describe`, `invariants` | the end of each input, and what can be asked after it |
 
@@ -21,6 +21,7 @@ mod describe;
 mod due;
 mod entries;
 mod entry;
+mod entry_records;
 mod eviction;
 mod flights;
 #[cfg(test)]
@@ -37,6 +38,7 @@ mod replication;
 mod restore;
 mod review;
 mod state;
+mod sweep;
 #[cfg(test)]
 mod tests;
 mod tombstones;

@@ -12,6 +12,8 @@ use crate::secret::Fingerprint;
 use crate::store::{Cell, Key, LastError, Refusals, SavedEntry, SavedValue, Used};
 use crate::upstream::{PROCESSING_VERSION, Shape};
 
+const MOST_REFUSED: usize = 32;
+
 impl State {
     pub fn conclude(&mut self, cell: &Cell, mut ended: Ended) {
         let Some(flight) = self.flights.get_mut(cell) else { return };
@@ -23,7 +25,7 @@ impl State {
             waiter.steps = std::mem::take(&mut ended.steps);
         }
         self.touch(cell);
-        self.note_verdict(cell, &ended);
+        self.note_refusals(cell, &ended);
         let Some(used) = self.entries.get(&cell.key).map(|entry| self.used_by(entry, ended.inputs.take()))
         else {
             return;
@@ -41,7 +43,7 @@ impl State {
             Outcome::Held(hold) => return entry.hold = Some(hold.into()),
             Outcome::Skipped => {
                 // With no pause in the way, it has seen that new inputs leave the refused credentials as they were.
-                if entry.progress.error.as_ref().is_some_and(|error| error.refused.is_some()) {
+                if !entry.refused_credentials().is_empty() {
                     (entry.progress.used, entry.retries_at_once) = (used, false);
                 }
                 return entry.hold = None;
@@ -139,10 +141,14 @@ impl State {
             failure.severity = Severity::Passing;
         }
         let last = progress.error.take();
-        // Other credentials start their own count, since the wait protects the account from repeats.
-        let are_others =
-            last.as_ref().and_then(|last| last.refused).zip(refused).is_some_and(|(old, new)| old != new);
-        progress.failures = if are_others { 1 } else { progress.failures.saturating_add(1) };
+        // Daemons of a fleet may each have other wrong credentials, which must not count as new to each other.
+        let mut all_refused =
+            last.as_ref().filter(|_| refused.is_some()).map(|last| last.refused.clone()).unwrap_or_default();
+        let new = refused.filter(|credentials| !all_refused.contains(credentials));
+        all_refused.extend(new);
+        all_refused.drain(..all_refused.len().saturating_sub(MOST_REFUSED));
+        // New credentials start their own count, since the wait protects the account from repeats.
+        progress.failures = if new.is_some() { 1 } else { progress.failures.saturating_add(1) };
         self.actions.push(Action::Report(Report::Failed {
             key: cell.clone(),
             took: self.now.at.since(ended.started_at),
@@ -150,7 +156,7 @@ impl State {
             failure: failure.clone(),
             failures: progress.failures,
         }));
-        progress.error = Some(LastError { failure, at: self.now.at, refused }.into());
+        progress.error = Some(LastError { failure, at: self.now.at, refused: all_refused }.into());
     }
 
     fn tell_waiters(&mut self, cell: &Cell, cause: &Cause, started_at: Moment, outcome: Result<(), Failure>) {
@@ -178,7 +184,7 @@ impl State {
     }
 
     /// Notes on the secrets that a fetch used that they were accepted, or refused although just renewed.
-    fn note_verdict(&mut self, user: &Cell, ended: &Ended) {
+    fn note_refusals(&mut self, user: &Cell, ended: &Ended) {
         let (is_accepted, now) = (matches!(ended.outcome, Outcome::Fetched(_)), self.now.at);
         for (name, _) in ended.inputs.iter().flatten().filter(|_| is_accepted || ended.renewal_was_refused) {
             let Some(secret) = self.entries.get_mut(name).filter(|entry| entry.cell.is_secret()) else {

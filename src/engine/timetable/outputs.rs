@@ -23,7 +23,7 @@ const LONGEST_RETRY: Duration = Duration::from_secs(10);
 #[derive(Default)]
 pub struct Outputs {
     /// By key, so that an entry's outputs never overlap with those of the entry that it replaced.
-    by_key: Map<Cell, Progress>,
+    by_key: Map<Cell, OutputsOfKey>,
     /// Hooks that have an event to take, in the order of their turns.
     turns: VecDeque<(Cell, Output)>,
     running_hooks: usize,
@@ -32,7 +32,7 @@ pub struct Outputs {
 }
 
 #[derive(Default)]
-struct Progress {
+struct OutputsOfKey {
     file: File,
     on_change: HookQueue,
     on_error: HookQueue,
@@ -92,7 +92,7 @@ impl HookQueue {
     }
 }
 
-impl Progress {
+impl OutputsOfKey {
     fn queue(&mut self, output: Output) -> &mut HookQueue {
         if output == Output::OnError { &mut self.on_error } else { &mut self.on_change }
     }
@@ -114,7 +114,7 @@ impl Progress {
     }
 
     /// Keeps a record for as long as `on_change` is behind, so that a restart makes up for it.
-    fn save_debt(&mut self, cell: &Cell, actions: &mut Vec<Action>) {
+    fn save_whether_owed(&mut self, cell: &Cell, actions: &mut Vec<Action>) {
         let is_owed = !self.on_change.is_idle();
         if std::mem::replace(&mut self.is_owed, is_owed) != is_owed {
             let (id, record) = (RecordId::OwedHook(cell.key.clone()), is_owed.then_some(Record::OwedHook));
@@ -142,8 +142,8 @@ impl Outputs {
         {
             return;
         }
-        let progress = self.by_key.entry(entry.cell.clone()).or_default();
-        let waiting = &mut progress.queue(output).waiting;
+        let own = self.by_key.entry(entry.cell.clone()).or_default();
+        let waiting = &mut own.queue(output).waiting;
         let room = if self.waiting_events < MOST_WAITING { MOST_WAITING_FOR_ONE } else { 1 };
         let dropped = waiting.drain(..(waiting.len() + 1).saturating_sub(room)).count();
         if dropped > 0 {
@@ -154,11 +154,11 @@ impl Outputs {
         waiting.push_back((self.next_serial, entry.spec.clone(), event));
         self.next_serial += 1;
         self.waiting_events = self.waiting_events + 1 - dropped;
-        progress.save_debt(&entry.cell, actions);
+        own.save_whether_owed(&entry.cell, actions);
     }
 
     pub fn is_behind(&self, cell: &Cell) -> bool {
-        self.by_key.get(cell).is_some_and(|progress| progress.is_owed)
+        self.by_key.get(cell).is_some_and(|own| own.is_owed)
     }
 
     /// Starts a write if the file is behind, and gives hooks their turns. Answers when to look again.
@@ -167,8 +167,8 @@ impl Outputs {
         if wanted.is_none() && (self.by_key.is_empty() || !self.by_key.contains_key(cell)) {
             return Moment::NEVER;
         }
-        let progress = self.by_key.entry(cell.clone()).or_default();
-        let file = &mut progress.file;
+        let own = self.by_key.entry(cell.clone()).or_default();
+        let file = &mut own.file;
         if file.running_since.is_none() {
             let is_behind = file.attempted != wanted || file.retry_at.is_some_and(|at| at <= now);
             if is_behind {
@@ -186,7 +186,7 @@ impl Outputs {
         }
         let retry_at = file.retry_at.unwrap_or(Moment::NEVER);
         for output in [Output::OnChange, Output::OnError] {
-            if progress.is_ready(output) && !std::mem::replace(&mut progress.queue(output).has_turn, true) {
+            if own.is_ready(output) && !std::mem::replace(&mut own.queue(output).has_turn, true) {
                 self.turns.push_back((cell.clone(), output));
             }
         }
@@ -197,9 +197,9 @@ impl Outputs {
         while self.running_hooks < MOST_RUNNING_HOOKS
             && let Some((cell, output)) = self.turns.pop_front()
         {
-            let Some(progress) = self.by_key.get_mut(&cell) else { continue };
-            let is_ready = progress.is_ready(output);
-            let queue = progress.queue(output);
+            let Some(own) = self.by_key.get_mut(&cell) else { continue };
+            let is_ready = own.is_ready(output);
+            let queue = own.queue(output);
             queue.has_turn = false;
             if let Some((_, spec, event)) = queue.waiting.pop_front_if(|_| is_ready) {
                 queue.is_running = true;
@@ -219,13 +219,13 @@ impl Outputs {
         now: Moment,
         actions: &mut Vec<Action>,
     ) -> bool {
-        let Some(progress) = self.by_key.get_mut(cell) else { return false };
+        let Some(own) = self.by_key.get_mut(cell) else { return false };
         let trouble = result.err().map(|cause| format!("`{}` failed: {cause}", output.key()));
-        let is_repeat = output == Output::WriteTo && trouble == progress.file.trouble;
+        let is_repeat = output == Output::WriteTo && trouble == own.file.trouble;
         actions.extend(trouble.clone().filter(|_| !is_repeat).map(|message| warning(cell, message)));
         let mut has_recovered = false;
         if output == Output::WriteTo {
-            let file = &mut progress.file;
+            let file = &mut own.file;
             has_recovered = file.failures > 0 && trouble.is_none();
             file.written_until = file.running_since.take().unwrap_or_default();
             file.failures = if trouble.is_some() { file.failures.saturating_add(1) } else { 0 };
@@ -234,11 +234,11 @@ impl Outputs {
             file.trouble = trouble;
         } else {
             self.running_hooks -= 1;
-            let queue = progress.queue(output);
+            let queue = own.queue(output);
             (queue.is_running, queue.trouble) = (false, trouble);
         }
-        progress.save_debt(cell, actions);
-        if progress.is_blank() {
+        own.save_whether_owed(cell, actions);
+        if own.is_blank() {
             self.by_key.remove(cell);
         }
         has_recovered
@@ -246,32 +246,32 @@ impl Outputs {
 
     /// The entry has gone. What is running goes on to its end.
     pub fn forget(&mut self, cell: &Cell, actions: &mut Vec<Action>) {
-        let Some(progress) = self.by_key.get_mut(cell) else { return };
-        progress.file = File { running_since: progress.file.running_since, ..File::default() };
-        for queue in [&mut progress.on_change, &mut progress.on_error] {
+        let Some(own) = self.by_key.get_mut(cell) else { return };
+        own.file = File { running_since: own.file.running_since, ..File::default() };
+        for queue in [&mut own.on_change, &mut own.on_error] {
             self.waiting_events -= queue.waiting.drain(..).count();
             queue.trouble = None;
         }
-        progress.save_debt(cell, actions);
-        if progress.is_blank() {
+        own.save_whether_owed(cell, actions);
+        if own.is_blank() {
             self.by_key.remove(cell);
         }
     }
 
     pub fn troubles(&self, cell: &Cell) -> impl Iterator<Item = String> {
-        self.by_key.get(cell).into_iter().flat_map(Progress::troubles).cloned()
+        self.by_key.get(cell).into_iter().flat_map(OutputsOfKey::troubles).cloned()
     }
 
     /// Whether each output of `entry` has caught up with it, or something will make it.
     #[cfg(test)]
     pub fn will_catch_up(&self, entry: &Entry) -> bool {
-        let Some(progress) = self.by_key.get(&entry.cell) else { return wanted_file(entry).is_none() };
-        let File { attempted, running_since, trouble, retry_at, .. } = &progress.file;
+        let Some(own) = self.by_key.get(&entry.cell) else { return wanted_file(entry).is_none() };
+        let File { attempted, running_since, trouble, retry_at, .. } = &own.file;
         let is_written = *attempted == wanted_file(entry)
             && (trouble.is_none() || retry_at.is_some_and(|at| entry.deadline <= at));
         let waits_for_room = |queue: &HookQueue| queue.has_turn && self.running_hooks == MOST_RUNNING_HOOKS;
         let moves = |queue: &HookQueue| queue.waiting.is_empty() || queue.is_running || waits_for_room(queue);
-        let file_and_its_hook = running_since.is_some() || (is_written && moves(&progress.on_change));
-        file_and_its_hook && moves(&progress.on_error) && self.running_hooks <= MOST_RUNNING_HOOKS
+        let file_and_its_hook = running_since.is_some() || (is_written && moves(&own.on_change));
+        file_and_its_hook && moves(&own.on_error) && self.running_hooks <= MOST_RUNNING_HOOKS
     }
 }

@@ -29,7 +29,10 @@ impl State {
         }
         self.pauses.insert(covered, until);
         self.record(Change::put(RecordId::Pause(covered), Record::Pause(until)), source);
-        self.forget_past_pauses();
+        // Not each time, or many pauses would cost the square of their number.
+        if self.pauses.len().is_power_of_two() {
+            self.forget_past_pauses();
+        }
         false
     }
 

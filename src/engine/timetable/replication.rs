@@ -6,6 +6,7 @@ use super::collections::Set;
 use super::message::{Receipt, Source};
 use super::state::State;
 use super::tombstones::TOMBSTONE_LIFE;
+use crate::policy::Moment;
 use crate::store::{Change, Position, Record, RecordId};
 
 const MOST_IN_A_COMMIT: usize = 500;
@@ -21,10 +22,13 @@ pub struct Unshared {
 impl State {
     pub fn join(&mut self, records: Vec<Change>, position: Position, epoch_age: Duration) {
         let Some(replica) = &mut self.fleet else { return };
-        // A store that has lost nothing lacks a value because it was deleted. An old epoch is trusted in the same
-        // way, since the tombstones of what was deleted in it may be gone.
-        let is_complete = (replica.position.replace(position.clone()))
-            .is_some_and(|known| known.epoch == position.epoch || epoch_age > TOMBSTONE_LIFE);
+        // A store that has lost nothing lacks a value because it was deleted. So does one whose epoch began after the
+        // value was written, and so long ago that the tombstone may be gone.
+        let deleted_if_before = match replica.position.replace(position.clone()) {
+            Some(known) if known.epoch == position.epoch => Moment::NEVER,
+            Some(_) if epoch_age > TOMBSTONE_LIFE => self.now.at - epoch_age,
+            _ => Moment::default(),
+        };
         replica.is_position_saved = false;
 
         let theirs: Set<_> = records.iter().map(|change| change.id.clone()).collect();
@@ -32,7 +36,7 @@ impl State {
         self.upgrade_from_format_1(unmatched, Source::Fleet);
         let mut deleted = Vec::new();
         for id in self.record_ids().into_iter().filter(|id| !theirs.contains(id)) {
-            if is_complete && self.goes_only_by_deletion(&id) {
+            if self.written_through_store_at(&id).is_some_and(|at| at < deleted_if_before) {
                 deleted.push(Change::delete(id));
             } else {
                 self.mark_unshared(id);
@@ -42,12 +46,12 @@ impl State {
         self.trim_if_over();
     }
 
-    /// The other records can change while the store is away, and a sliding value can outlive its copy there.
-    fn goes_only_by_deletion(&self, id: &RecordId) -> bool {
-        match id {
-            RecordId::Plain(key) => self.plain_value(key).is_some_and(|value| value.sliding.is_none()),
-            RecordId::Definition(_) => true,
-            _ => false,
+    /// `None` for a record that can change while the store is away, or outlive its copy there as a sliding value can.
+    fn written_through_store_at(&self, id: &RecordId) -> Option<Moment> {
+        match self.current_record(id)? {
+            Record::Plain(value) if value.sliding.is_none() => Some(value.fetched_at),
+            Record::Definition(definition) => Some(definition.declared_at),
+            _ => None,
         }
     }
 

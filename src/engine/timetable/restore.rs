@@ -1,11 +1,12 @@
 //! The disk's records at start, and what must be saved although no fetch or write has changed it.
 
+use super::collections::Map;
 use super::entry::Entry;
 use super::message::Source;
 use super::state::State;
 use crate::engine::event::EventKind;
 use crate::secret::Fingerprint;
-use crate::store::{Change, Kind, Record, RecordId, SavedEntry, Stored, Used};
+use crate::store::{Change, Credential, Kind, Record, RecordId, SavedEntry, Stored, Used};
 
 impl State {
     pub fn restore(&mut self, mut changes: Vec<Change>) {
@@ -32,6 +33,7 @@ impl State {
             self.keep_pause_of(change);
         }
         self.upgrade_from_format_1(unmatched, Source::Disk);
+        self.sweep_tags();
         self.trim_if_over();
     }
 
@@ -52,6 +54,7 @@ impl State {
     /// Format 1 kept the value of an entry that uses others under its own fingerprint, and not its identity.
     /// Such a record is moved, if the entries that it uses have kept their records too.
     pub fn upgrade_from_format_1(&mut self, unmatched: Vec<Change>, source: Source) {
+        self.name_principals();
         let mut old = Vec::new();
         for Change { id, record } in unmatched {
             let (RecordId::Entry(key, fingerprint), Some(Record::Entry(saved))) = (&id, record) else {
@@ -80,6 +83,27 @@ impl State {
         }
     }
 
+    /// Format 1 did not say whom a token stands for. Its chain does, if it has only one.
+    fn name_principals(&mut self) {
+        let mut principals = Map::default();
+        for (id, credential) in &self.credentials {
+            if let RecordId::Credential(key, binding) = id {
+                let principal = Some(Credential::principal(*binding, credential.chain));
+                principals.entry(key).and_modify(|known| *known = None).or_insert(principal);
+            }
+        }
+        for (key, principal) in principals {
+            let is_unnamed = |entry: &&mut Entry| {
+                entry.spends_refresh_token()
+                    && entry.progress.succeeded_at.is_some()
+                    && entry.progress.principal.is_none()
+            };
+            if let Some(entry) = self.entries.get_mut(key).filter(is_unnamed) {
+                entry.progress.principal = principal;
+            }
+        }
+    }
+
     fn upgrade_entry(&mut self, key: &str, mut saved: SavedEntry, source: Source) {
         let Some(owner) = self.entries.owner_of(key) else { return };
         let inputs: Vec<_> =
@@ -93,7 +117,7 @@ impl State {
         let used = |input: &&Entry| Used {
             name: input.cell.key.clone(),
             value: input.fetched().filter(|_| is_current).map(|value| value.hash()),
-            principal: None,
+            principal: input.progress.principal,
         };
         saved.progress.used = inputs.iter().map(used).collect();
         let Some(cell) = self.entry_for(key, owner.identity, &saved) else { return };

@@ -169,11 +169,11 @@ fn a_paused_entry_does_not_delay_readiness_in_whichever_order_the_records_are_re
 #[test]
 fn a_use_waits_for_an_on_read_input_that_is_due_and_falls_back_on_its_last_value() {
     let mut table = Table::new("api.a = { url = 'http://a/', mode = 'on_read', every = '10s' }");
-    assert_eq!(table.want("a", 1, Demand::Use), ["fetch a"]);
+    assert_eq!(table.want("a", 1, Demand::Use { counts_as_read: true }), ["fetch a"]);
     assert_eq!(table.fetch("a", Some("1"), None), ["serve 1"]);
-    assert_eq!(table.want("a", 2, Demand::Use), ["serve 2"]);
+    assert_eq!(table.want("a", 2, Demand::Use { counts_as_read: true }), ["serve 2"]);
     assert_eq!(table.after(20), NOTHING);
-    assert_eq!(table.want("a", 3, Demand::Use), ["fetch a"]);
+    assert_eq!(table.want("a", 3, Demand::Use { counts_as_read: true }), ["fetch a"]);
     assert_eq!(table.fetch("a", None, None), ["serve 3"]);
 }
 
@@ -252,5 +252,69 @@ fn a_later_failure_elsewhere_does_not_take_back_a_newer_value() {
     for (table, theirs) in [(&mut fetcher, failed), (&mut cut_off, newer)] {
         table.send(Input::FleetChanged(theirs, None));
         assert_eq!(table.cell("a").value().unwrap().content().body, "new");
+    }
+}
+
+#[test]
+fn a_fetch_that_only_follows_its_inputs_does_not_read_them() {
+    let mut table = Table::new(A_AND_ITS_USER);
+    table.after(0);
+    table.fetch("a", Some("1"), None);
+    table.fetch("b", Some("from 1"), None);
+    for (seconds, only_follows_inputs) in [(10, true), (5000, false)] {
+        table.after(seconds);
+        table.want("a", seconds, Demand::Refresh { force: false });
+        table.fetch("a", Some(&seconds.to_string()), None);
+        table.after(0);
+        let job = table.timetable.begin_fetch(&table.cell("b"), table.now, &mut Vec::new()).unwrap();
+        assert_eq!(job.only_follows_inputs, only_follows_inputs);
+        table.send(Input::Landed(&job.cell));
+    }
+}
+
+#[test]
+fn what_goes_into_the_request_for_a_key_is_secret_and_still_followed() {
+    let token = "api.t = { url = 'http://t/', mode = 'on_read', oauth2 = { client_id = 'c', client_secret = '{{ api.b }}' } }";
+    let mut table = Table::new(&format!("{A_AND_ITS_USER}\n{token}"));
+    table.after(0);
+    table.fetch("a", Some("1"), None);
+    table.fetch("b", Some("from 1"), None);
+    table.after(10);
+    table.want("a", 1, Demand::Refresh { force: false });
+    table.fetch("a", Some("2"), None);
+    assert!(table.cell("a").is_secret());
+    assert_eq!(table.after(0), ["fetch b"]);
+}
+
+#[test]
+fn its_own_record_in_the_log_is_not_shared_again_after_the_clock_was_set_back() {
+    let mut table = Table::start("api.a.url = 'http://a/'", true, 0, Vec::new());
+    table.send(Input::Joined { records: Vec::new(), position: position("first"), epoch_age: Duration::ZERO });
+    table.now.lead = 1_000_000;
+    table.after(0);
+    table.fetch("a", Some("1"), None);
+    let shared = table.timetable.unshared().unwrap();
+    table.send(Input::Shared(shared.receipt));
+    table.send(Input::FleetChanged(shared.changes, None));
+    assert!(table.timetable.unshared().is_none());
+}
+
+#[test]
+fn an_old_epoch_that_lacks_a_value_has_deleted_it_only_if_the_value_is_older_still() {
+    for (epoch_days, is_kept) in [(1, true), (8, false), (30, true)] {
+        let mut table = Table::start("", true, 0, Vec::new());
+        table.send(Input::Joined {
+            records: Vec::new(),
+            position: position("ours"),
+            epoch_age: Duration::ZERO,
+        });
+        let value =
+            PlainValue { key: "k".into(), content: Content::text("7".into()), ttl: None, sliding: false };
+        let changes = table.write(Operation::Put(vec![value], Condition::default()));
+        table.send(Input::FleetChanged(changes, None));
+        table.after(10 * 86_400);
+        let epoch_age = Duration::from_hours(24 * epoch_days);
+        table.send(Input::Joined { records: Vec::new(), position: position("other"), epoch_age });
+        assert_eq!(table.memory.get("k").is_some(), is_kept, "{epoch_days}");
     }
 }

@@ -21,6 +21,10 @@ impl Tombstones {
         self.by_scope[scope as usize].get(key).copied()
     }
 
+    pub fn has_any(&self, scope: Scope) -> bool {
+        !self.by_scope[scope as usize].is_empty()
+    }
+
     /// A value of `key` that was made before this has been removed.
     pub fn removed_before(&self, key: &str, tags: &[String]) -> Moment {
         if self.by_end.is_empty() {

@@ -103,6 +103,8 @@ impl State {
                 self.show(&entry.cell.clone(), None);
             }
         }
+        // An entry may have gained a tag that was invalidated.
+        self.sweep_tags();
         if wanted.values().any(Option::is_none) {
             self.reveal_plain_values();
         }
@@ -215,8 +217,16 @@ impl State {
             }
             self.set_secret(&cell, spec.secret.unwrap_or_else(|| cell.is_secret() || spec.looks_secret()));
         }
-        for name in credentials.into_iter().chain(self.with_all_inputs(keys)).collect::<Set<_>>() {
-            self.make_secret_by_default(&name);
+        let behind_keys = self.with_all_inputs(keys);
+        for name in credentials.iter().chain(&behind_keys).collect::<Set<_>>() {
+            self.make_secret_by_default(name);
+        }
+        for name in &behind_keys {
+            if let Some(entry) = self.entries.get_mut(name).filter(|entry| !entry.is_behind_key) {
+                entry.is_behind_key = true;
+                let cell = entry.cell.clone();
+                self.touched.extend(self.users_and_members(&cell));
+            }
         }
     }
 

@@ -97,9 +97,8 @@ impl State {
 
     /// A mere renewal of a token matters only to the users that have failed.
     fn wake_users(&mut self, cell: &Cell, step: &Step, has_changed: bool) {
-        let is_token =
-            || cell.is_secret() && self.entries.get(&cell.key).is_some_and(|entry| entry.spec.looks_secret());
-        let matters_to_all = step.is_other_principal || (has_changed && !is_token());
+        let is_followed = self.entries.get(&cell.key).is_some_and(Entry::is_followed);
+        let matters_to_all = step.is_other_principal || (has_changed && is_followed);
         for user in self.users_and_members(cell) {
             if step.is_other_principal {
                 self.abandon_fetch(&user);
@@ -114,7 +113,7 @@ impl State {
         self.entries.users_of(&cell.key).flat_map(|user| self.entries.with_members(&user.cell)).collect()
     }
 
-    /// Puts an entry's value where reads find it, under the entry's present Time keys.
+    /// Puts an entry's value where reads find it, under the entry's present `ttl` and `stale_for`.
     pub fn show(&mut self, cell: &Cell, value: Option<SavedValue>) {
         let Some(entry) = self.entries.get(&cell.key) else { return };
         let shown = match value {

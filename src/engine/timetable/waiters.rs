@@ -111,7 +111,7 @@ impl State {
     /// Gives the waiter back if it has to wait.
     fn serve(&mut self, key: &str, id: WaiterId, waiter: Waiter) -> Option<Waiter> {
         let found = match waiter.demand {
-            Demand::Use | Demand::Renewal(_) => self
+            Demand::Use { .. } | Demand::Renewal(_) => self
                 .memory
                 .get(key)
                 .filter(|cell| cell.kind == Kind::Entry)
@@ -126,7 +126,7 @@ impl State {
                 return Some(Waiter { outcome: None, ..waiter });
             }
             Ok((Next::Answer(result), cell)) => {
-                if matches!(waiter.demand, Demand::Read(_) | Demand::Use) {
+                if matches!(waiter.demand, Demand::Read(_) | Demand::Use { counts_as_read: true }) {
                     self.count_as_read(&cell, result.is_ok() && waiter.outcome.is_none());
                 }
                 result
@@ -173,9 +173,9 @@ impl State {
                 Err(EngineError::unavailable(reason, Duration::from_secs(1)))
             }
             _ if flight.is_some() => Ok(Next::Wait),
-            _ => self.leave_to_fetch(entry, waiter),
+            _ => self.check_may_fetch(entry, waiter),
         };
-        next.unwrap_or_else(|refusal| Next::Answer(self.second_best(entry, waiter).map(Some).ok_or(refusal)))
+        next.unwrap_or_else(|refusal| Next::Answer(self.fallback(entry, waiter).map(Some).ok_or(refusal)))
     }
 
     fn plain_reply(&self, cell: &Cell, waiter: &Waiter) -> Reply {
@@ -197,15 +197,18 @@ impl State {
         let served = Served::from(&entry.cell, self.now.at)?;
         let is_good = match &waiter.demand {
             Demand::Read(wants) => wants.are_met_by(&served, waiter.asked_at),
-            Demand::Use => entry.live(self.now.at).is_some() && !self.is_about_to_change(entry, waiter),
+            Demand::Use { counts_as_read } => {
+                entry.live(self.now.at).is_some()
+                    && !(*counts_as_read && self.is_about_to_change(entry, waiter))
+            }
             Demand::Renewal(refused) => entry.fetched().is_some_and(|value| value.life != *refused),
             Demand::Refresh { .. } | Demand::Trial | Demand::Login(_) => false,
         };
         is_good.then_some(served)
     }
 
-    /// A use counts as a read, and so refreshes an `on_read` input that is due. The user waits for that: if it
-    /// went ahead with the old value, the new one would make it due again, and so on for ever.
+    /// A use that counts as a read refreshes an `on_read` input that is due. The user waits for that: if it went
+    /// ahead with the old value, the new one would make it due again.
     fn is_about_to_change(&self, input: &Entry, waiter: &Waiter) -> bool {
         let is_refreshing = self.flights.get(&input.cell).is_some_and(|flight| !flight.has_ended);
         let matters = self.waits_for_read(input) && !input.cell.is_secret() && waiter.outcome.is_none();
@@ -213,13 +216,13 @@ impl State {
     }
 
     /// What readers may still be served will do for a request too, but an expired credential will not.
-    fn second_best(&self, entry: &Entry, waiter: &Waiter) -> Option<Served> {
-        let is_allowed = matches!(waiter.demand, Demand::Use) && !entry.cell.is_secret();
+    fn fallback(&self, entry: &Entry, waiter: &Waiter) -> Option<Served> {
+        let is_allowed = matches!(waiter.demand, Demand::Use { .. }) && !entry.cell.is_secret();
         Served::from(&entry.cell, self.now.at).filter(|_| is_allowed)
     }
 
     /// Whether a fetch may start for this caller, who may have to wait for `min_gap` first.
-    fn leave_to_fetch(&self, entry: &Entry, waiter: &Waiter) -> Result<Next, EngineError> {
+    fn check_may_fetch(&self, entry: &Entry, waiter: &Waiter) -> Result<Next, EngineError> {
         let (key, now, demand) = (&entry.cell.key, self.now.at, &waiter.demand);
         if matches!(demand, Demand::Login(_)) {
             return Ok(Next::Launch);

@@ -120,3 +120,23 @@ async fn a_rollback_does_not_bring_back_what_was_invalidated() {
         }
     }
 }
+
+#[tokio::test]
+#[ignore = "needs redis-server"]
+async fn daemons_with_different_wrong_passwords_try_each_once() {
+    let redis = Redis::new().await;
+    let refusal = || (http::StatusCode::BAD_REQUEST, Json(json!({ "error": "invalid_grant" })));
+    let issuer = Upstream::answering(move |_| refusal()).await;
+    let oauth2 =
+        "{ grant = 'password', client_id = 'c', username = 'u', password = '{{ file(\"password\") }}' }";
+    let file = config(&redis.url(), &format!("api.token = {{ url = '{}', oauth2 = {oauth2} }}", issuer.url));
+    let mut fleet = Vec::new();
+    for password in ["outdated", "mistyped"] {
+        let project = Project::new(&file);
+        project.write("password", password);
+        fleet.push(project.start().await);
+    }
+    issuer.count_reaches(2).await;
+    leases_pass(3).await;
+    assert_eq!(issuer.count(), 2);
+}

@@ -137,7 +137,9 @@ impl Attempt<'_> {
             return Err(FailureKind::Template.because(&**mistake).into());
         }
         self.inputs = None;
-        self.inputs = Some(Inputs::gather(self.context, spec, &mut self.call.scope).await?);
+        self.inputs = Some(
+            Inputs::gather(self.context, spec, !self.job.only_follows_inputs, &mut self.call.scope).await?,
+        );
         match spec.request.oauth2.as_deref() {
             Some(oauth2) => Box::pin(self.token(oauth2)).await,
             None => self.request().await,
@@ -249,9 +251,8 @@ impl Attempt<'_> {
 
     async fn token(&mut self, oauth2: &OAuth2) -> Result<Fetched, Setback> {
         let (context, job) = (self.context, self.job);
-        if job.refused.is_some()
-            && credentials_of(&self.call, oauth2).ok().is_none_or(|now| Some(now) == job.refused)
-        {
+        let are_new = || credentials_of(&self.call, oauth2).is_ok_and(|now| !job.refused.contains(&now));
+        if !job.refused.is_empty() && !are_new() {
             return Err(Setback::Unchanged);
         }
         let endpoint = TokenEndpoint::find(&mut self.call, oauth2).await?;

@@ -39,11 +39,11 @@ pub fn credentials_of(call: &Call<'_>, oauth2: &OAuth2) -> Result<Fingerprint, F
     rendered.collect::<Result<Vec<_>, _>>().map(Fingerprint::of)
 }
 
-/// Whom the tokens of an entry stand for. Each login may be another person's.
+/// Whom the tokens of an entry stand for.
 pub fn principal_of(context: &Context, job: &Job, endpoint: &TokenEndpoint<'_>) -> Fingerprint {
     let id = RecordId::Credential(job.cell.key.clone(), endpoint.binding);
     let chain = endpoint.oauth2.grant.lives_on_refresh_token().then(|| held(context, &id).chain);
-    Fingerprint::of([endpoint.binding.to_string(), chain.unwrap_or_default().to_string()])
+    Credential::principal(endpoint.binding, chain.unwrap_or_default())
 }
 
 /// Saves the refresh token of a login, which replaces whatever was held and the configured `seed`.

@@ -49,7 +49,7 @@ impl Flight {
         let Context { tasks, daemon_id, random, .. } = &*self.context;
         let holder = format!("{daemon_id}:{:016x}", random.lock().random::<u64>());
         let mut lease = LeaseOwner::new(link, tasks, Lease { name: self.ticket.record.to_string(), holder });
-        let Some(claimed) = self.unless_unwanted(self.claim(link, &mut lease)).await else { return };
+        let Some(claimed) = self.until_abandoned(self.claim(link, &mut lease)).await else { return };
         if claimed.is_err() {
             // With the store away, each daemon polls for itself.
             drop(lease);
@@ -87,7 +87,7 @@ impl Flight {
         Ok(())
     }
 
-    async fn unless_unwanted<T>(&self, work: impl Future<Output = T>) -> Option<T> {
+    async fn until_abandoned<T>(&self, work: impl Future<Output = T>) -> Option<T> {
         tokio::select! {
             biased;
             () = self.abandoned.cancelled() => None,
@@ -104,7 +104,7 @@ impl Flight {
         let attempt =
             AssertUnwindSafe(Attempt::run(&self.context, &job, has_lease, &is_exchanging)).catch_unwind();
         let mut attempt = std::pin::pin!(attempt);
-        let result = match self.unless_unwanted(&mut attempt).await {
+        let result = match self.until_abandoned(&mut attempt).await {
             Some(result) => result,
             None if is_exchanging.load(Relaxed) => attempt.await,
             None => return None,

@@ -42,10 +42,15 @@ async fn load(context: &Context, name: &str, value: &Stored, scope: &mut Scope) 
 
 impl Inputs {
     /// Waits for the entries that `spec` uses, and puts their values into `scope`.
-    pub async fn gather(context: &Context, spec: &EntrySpec, scope: &mut Scope) -> Result<Self, Failure> {
+    pub async fn gather(
+        context: &Context,
+        spec: &EntrySpec,
+        counts_as_read: bool,
+        scope: &mut Scope,
+    ) -> Result<Self, Failure> {
         let mut inputs = Vec::new();
         for name in spec.dependencies.iter().map(|used| &*used.name) {
-            let served = context.want(name, Demand::Use).await.result;
+            let served = context.want(name, Demand::Use { counts_as_read }).await.result;
             let served = served.and_then(|served| served.ok_or_else(|| EngineError::unmet(name, None)));
             let value = served.map_err(|error| missing(context, name, &error))?.value;
             load(context, name, &value, scope).await?;

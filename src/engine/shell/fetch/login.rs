@@ -33,7 +33,7 @@ async fn ask_issuer(
     let spec = call.spec;
     let oauth2 =
         spec.request.oauth2.as_deref().ok_or_else(|| FailureKind::Template.because("`oauth2` is missing"))?;
-    Inputs::gather(context, spec, &mut call.scope).await?;
+    Inputs::gather(context, spec, true, &mut call.scope).await?;
     let endpoint = TokenEndpoint::find(call, oauth2).await?;
     let reply = upstream::log_in(call, &endpoint, prompt, abandoned).await?;
     match reply.refresh_token.clone() {
