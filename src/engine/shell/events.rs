@@ -114,6 +114,11 @@ impl Events {
 }
 
 impl Subscription {
+    /// The id from which another subscription would go on where this one is.
+    pub fn last_id(&self) -> u64 {
+        self.next_id.saturating_sub(1)
+    }
+
     /// `None` once the daemon is stopping.
     pub async fn next(&mut self) -> Option<Result<Arc<Event>, Lagged>> {
         loop {

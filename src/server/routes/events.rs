@@ -51,12 +51,13 @@ pub async fn subscribe(
     let last_id = last_id.map(|id| id.to_str().ok().and_then(|id| id.parse().ok()).unwrap_or(0));
     let subscriber =
         Subscriber { subscription: app.engine.subscribe(&interest.prefix, last_id)?, app: app.0, headers };
+    // With an id from the start, a client that reconnects before its first event misses nothing.
+    let opening = sse::Event::default().comment("freshd").id(subscriber.subscription.last_id().to_string());
     let events =
         stream::unfold(subscriber, async |mut subscriber| Some((subscriber.next().await?, subscriber)));
-    // Some clients report the stream as open only with its first bytes.
-    let opening = stream::iter([sse::Event::default().comment("freshd")]);
-    Ok(Sse::new(opening.chain(events).map(Ok::<_, Infallible>))
-        .keep_alive(KeepAlive::new().interval(HEARTBEAT)))
+    let events = Sse::new(stream::iter([opening]).chain(events).map(Ok::<_, Infallible>));
+    // Without this header, nginx holds events back until its buffer is full.
+    Ok(([("x-accel-buffering", "no")], events.keep_alive(KeepAlive::new().interval(HEARTBEAT))))
 }
 
 impl Subscriber {

@@ -142,3 +142,18 @@ async fn a_client_certificate_is_accepted_over_http2() {
     assert_eq!(daemon.failure("unknown").await["kind"], "status");
     assert!(nginx.log(2).await.contains(&"200 HTTP/2.0 -".into()));
 }
+
+#[tokio::test]
+#[ignore = "needs nginx"]
+async fn events_pass_through_a_default_proxy_at_once() {
+    let daemon = Project::new("").start().await;
+    let server = format!("listen ADDRESS; location / {{ proxy_pass {}; }}", daemon.url);
+    let nginx = Nginx::start(Project::empty(), &server).await;
+    let request = crate::support::http_client().get(format!("http://127.0.0.1:{}/v1/events", nginx.port));
+    let mut stream = request.send().await.unwrap();
+    daemon.send(http::Method::PUT, "/v1/values/k", &json!(1)).await.expect(201);
+    let mut seen = String::new();
+    while !seen.contains("event: changed") {
+        seen += &String::from_utf8_lossy(&stream.chunk().await.unwrap().unwrap());
+    }
+}
