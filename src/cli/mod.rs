@@ -177,6 +177,15 @@ impl Place {
         Config::load(config::find_file(self.config.as_deref())?)
     }
 
+    /// In a container, the state folder may be the only one that can be written.
+    fn scratch_folder(&self, prefix: &str) -> Outcome<tempfile::TempDir> {
+        let made = tempfile::TempDir::with_prefix(prefix)
+            .or_else(|error| tempfile::TempDir::with_prefix_in(prefix, self.state_folder()).or(Err(error)));
+        made.map_err(|error| {
+            Exit::failure(format!("cannot make a temporary folder: {error}; set TMPDIR to a writable one"))
+        })
+    }
+
     /// Found without loading the config, which may have a mistake or need the daemon's environment.
     fn state_folder(&self) -> PathBuf {
         self.state_dir.clone().unwrap_or_else(|| {

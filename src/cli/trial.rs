@@ -5,7 +5,7 @@ use std::collections::{HashMap, HashSet};
 use http::Method;
 
 use super::client::{self, Client};
-use super::exit::{Exit, Outcome};
+use super::exit::Outcome;
 use super::terminal::say;
 use super::{Place, get, one_shot};
 use crate::config::{Config, StoreSettings, secret_names};
@@ -27,8 +27,7 @@ pub async fn run(Arguments { key }: Arguments, place: &Place) -> Outcome {
     }
     let loaded = match place.load() {
         Ok(mut config) if !needs_saved_state(&config, &key, place) => {
-            let scratch = tempfile::tempdir()
-                .map_err(|error| Exit::failure(format!("cannot make a temporary folder: {error}")))?;
+            let scratch = place.scratch_folder("freshd-try-")?;
             config.store = StoreSettings::default();
             return one_shot::run(config, scratch.path().into(), trial).await;
         }

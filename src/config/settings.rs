@@ -11,6 +11,7 @@ use globset::{Glob, GlobSet};
 use super::entry::{Reader, certificates, private_key};
 use super::keys;
 use super::node::Node;
+use super::redis_url::{RedisUrl, Topology};
 use super::scalar::{self, Rate};
 use super::section::{Fault, Parsed, Section};
 use crate::secret::Secret;
@@ -24,6 +25,7 @@ pub enum Listen {
 #[derive(Clone, PartialEq)]
 pub struct ServerSettings {
     pub listen: Vec<Listen>,
+    pub socket_mode: Option<u32>,
     pub state_dir: Option<PathBuf>,
     pub require_key: Option<bool>,
     pub allow_hosts: Vec<String>,
@@ -61,6 +63,7 @@ pub struct ClientSettings {
 #[derive(Clone, Default, PartialEq)]
 pub struct StoreSettings {
     pub encryption_key: Option<Secret>,
+    pub previous_encryption_keys: Vec<Secret>,
     pub redis: Option<RedisSettings>,
 }
 
@@ -102,6 +105,7 @@ impl Default for ServerSettings {
     fn default() -> Self {
         Self {
             listen: vec![Listen::Tcp((Ipv4Addr::LOCALHOST, 7370).into())],
+            socket_mode: None,
             state_dir: None,
             require_key: None,
             allow_hosts: Vec::new(),
@@ -129,6 +133,7 @@ impl ServerSettings {
         });
         Self {
             listen: section.get("listen", |node| scalar::each(node, listen)).unwrap_or(usual.listen),
+            socket_mode: section.get("socket_mode", file_mode),
             state_dir: section.get("state_dir", |node| reader.path(node)),
             require_key: section.get("require_key", scalar::flag),
             allow_hosts: section.get("allow_hosts", |node| scalar::each(node, host_name)).unwrap_or_default(),
@@ -141,6 +146,12 @@ impl ServerSettings {
             max_memory: section.get("max_memory", scalar::size).unwrap_or(usual.max_memory),
         }
     }
+}
+
+fn file_mode(node: &Node) -> Parsed<u32> {
+    let digits = scalar::text(node).ok().filter(|text| text.len() >= 3 && !text.starts_with('+'));
+    let mode = digits.and_then(|digits| u32::from_str_radix(digits, 8).ok()).filter(|mode| *mode <= 0o777);
+    mode.ok_or_else(|| Fault::new("it is not a file mode", "write it in octal and in quotes, like \"0660\""))
 }
 
 /// `NAME` or `NAME:PORT`, spelt as URLs spell it.
@@ -216,35 +227,40 @@ fn globs(node: &Node) -> Parsed<GlobSet> {
 }
 
 impl StoreSettings {
+    /// The one that seals comes first.
+    pub fn keys(&self) -> impl Iterator<Item = &Secret> {
+        self.encryption_key.iter().chain(&self.previous_encryption_keys)
+    }
+
     pub fn read(section: &Section<'_>, reader: &Reader<'_>) -> Self {
         section.only_with("redis", &["prefix", "lease"]);
         if section.has("redis") {
             section
                 .require("encryption_key", "\"{{ env.FRESHD_ENCRYPTION_KEY }}\", the same on every daemon");
         }
-        let encryption_key = section.get("encryption_key", |node| match reader.resolved(node)? {
-            key if key.chars().count() >= 16 => Ok(key.into()),
+        section.only_with("encryption_key", &["previous_encryption_keys"]);
+        let key = |node: &Node| match reader.resolved(node)? {
+            key if key.chars().count() >= 16 => Ok(Secret::from(key)),
             _ => Err(Fault::new("it is shorter than 16 characters", "make one with `openssl rand -hex 32`")),
-        });
-        let prefix = section.get("prefix", scalar::filled_text).unwrap_or("freshd").into();
+        };
+        let encryption_key = section.get("encryption_key", key);
+        let previous_encryption_keys =
+            section.get("previous_encryption_keys", |node| scalar::each(node, key)).unwrap_or_default();
+        let prefix: String = section.get("prefix", scalar::filled_text).unwrap_or("freshd").into();
         let lease = section.get("lease", |node| match scalar::duration(node)? {
             lease if lease >= Duration::from_secs(1) => Ok(lease),
             _ => Err(Fault::new("it is shorter than 1s", "use a longer lease, or leave it out")),
         });
         let url = section.get("redis", |node| {
             let url = reader.resolved(node)?;
-            if url.starts_with("redis")
-                && redis::IntoConnectionInfo::into_connection_info(url.as_str()).is_ok()
-            {
-                return Ok(url.into());
+            if RedisUrl::parse(&url)?.topology == Topology::Cluster && prefix.contains(['{', '}']) {
+                let remedy = "remove them, since freshd makes the whole prefix a hash tag";
+                return Err(Fault::new("it is a cluster, and `prefix` has braces", remedy));
             }
-            Err(Fault::new(
-                "it is not a Redis URL",
-                "write it like \"redis://user:password@host:6379\", or rediss://",
-            ))
+            Ok(url.into())
         });
         let redis =
             url.map(|url| RedisSettings { url, prefix, lease: lease.unwrap_or(Duration::from_secs(10)) });
-        Self { encryption_key, redis }
+        Self { encryption_key, previous_encryption_keys, redis }
     }
 }

@@ -31,6 +31,7 @@ pub struct Reloader {
 /// The settings that only a start applies.
 struct Fixed {
     listen: Vec<Listen>,
+    socket_mode: Option<u32>,
     state_dir: Option<PathBuf>,
     has_tls: bool,
     store: StoreSettings,
@@ -40,6 +41,7 @@ impl Fixed {
     fn of(Config { server, store, .. }: &Config) -> Self {
         Self {
             listen: server.listen.clone(),
+            socket_mode: server.socket_mode,
             state_dir: server.state_dir.clone(),
             has_tls: server.tls.is_some(),
             store: store.clone(),
@@ -49,6 +51,7 @@ impl Fixed {
     fn differences(&self, other: &Self) -> impl Iterator<Item = String> + use<> {
         let settings = [
             ("[server] listen", self.listen != other.listen),
+            ("[server] socket_mode", self.socket_mode != other.socket_mode),
             ("[server] state_dir", self.state_dir != other.state_dir),
             ("[server] tls", self.has_tls != other.has_tls),
             ("[store]", self.store != other.store),

@@ -39,7 +39,7 @@ async fn start(config: Arc<Config>, Options { state_dir, listen, role }: Options
         .as_ref()
         .unwrap_or(&config.server.listen)
         .iter()
-        .map(Listener::bind)
+        .map(|listen| Listener::bind(listen, config.server.socket_mode))
         .collect::<Result<_, _>>()?;
     let urls: Vec<_> = listeners.iter().map(|listener| listener.url(config.server.tls.is_some())).collect();
     let (home, database) = Home::open(folder, config.clone()).await?;
@@ -78,7 +78,7 @@ async fn start(config: Arc<Config>, Options { state_dir, listen, role }: Options
 impl Home {
     async fn open(folder: StateFolder, config: Arc<Config>) -> Result<(Self, Database), Cause> {
         blocking(move || {
-            let codec = Codec::new(config.store.encryption_key.as_ref())?;
+            let codec = Codec::new(config.store.keys())?;
             let database = Database::open(&folder.path, codec.clone())?;
             let (disk, daemon_id) = (Arc::<Disk>::default(), Arc::<str>::from(folder.daemon_id.as_str()));
             let redis =

@@ -2,11 +2,11 @@
 
 use std::io;
 use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr};
-use std::os::unix::fs::FileTypeExt;
+use std::os::unix::fs::{FileTypeExt, PermissionsExt};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use tokio::net::{TcpListener, TcpSocket, TcpStream, UnixListener, UnixStream};
+use tokio::net::{TcpListener, TcpSocket, TcpStream, UnixListener, UnixSocket, UnixStream};
 use tokio_rustls::TlsAcceptor;
 use tokio_rustls::rustls::ServerConfig;
 use tokio_rustls::rustls::crypto::aws_lc_rs;
@@ -38,10 +38,10 @@ pub enum ListenError {
 }
 
 impl Listener {
-    pub fn bind(listen: &Listen) -> Result<Self, ListenError> {
+    pub fn bind(listen: &Listen, socket_mode: Option<u32>) -> Result<Self, ListenError> {
         let bound = match listen {
             Listen::Tcp(address) => Self::tcp(*address),
-            Listen::Unix(path) => Self::unix(path),
+            Listen::Unix(path) => Self::unix(path, socket_mode),
         };
         bound.map_err(|error| match error.kind() {
             io::ErrorKind::AddrInUse => ListenError::InUse(listen.clone()),
@@ -57,7 +57,7 @@ impl Listener {
         Ok(Self::Tcp(socket.listen(BACKLOG)?, address))
     }
 
-    fn unix(path: &Path) -> io::Result<Self> {
+    fn unix(path: &Path, mode: Option<u32>) -> io::Result<Self> {
         let path = std::path::absolute(path)?;
         let is_socket = path.symlink_metadata().is_ok_and(|file| file.file_type().is_socket());
         let is_refused = |error: io::Error| error.kind() == io::ErrorKind::ConnectionRefused;
@@ -65,7 +65,13 @@ impl Listener {
         if is_socket && std::os::unix::net::UnixStream::connect(&path).is_err_and(is_refused) {
             std::fs::remove_file(&path)?;
         }
-        Ok(Self::Unix(UnixListener::bind(&path)?, path))
+        let socket = UnixSocket::new_stream()?;
+        socket.bind(&path)?;
+        // Before it listens, so that nobody connects under a wider mode.
+        if let Some(mode) = mode {
+            std::fs::set_permissions(&path, std::fs::Permissions::from_mode(mode))?;
+        }
+        Ok(Self::Unix(socket.listen(BACKLOG)?, path))
     }
 
     pub fn is_exposed(&self) -> bool {

@@ -8,7 +8,7 @@ use aws_lc_rs::pbkdf2;
 use bytes::Bytes;
 
 use super::{Change, Record, StoreError, migration};
-use crate::secret::Secret;
+use crate::secret::{Fingerprint, Secret};
 
 /// Starts a sealed record; an open one starts with `{`.
 const SEALED: u8 = 1;
@@ -17,26 +17,50 @@ const PROOF: &str = "key proof";
 
 #[derive(Clone, Default)]
 pub struct Codec {
-    key: Option<Arc<LessSafeKey>>,
+    /// The first seals, and any of them opens.
+    keys: Arc<[SealingKey]>,
+}
+
+struct SealingKey {
+    cipher: LessSafeKey,
+    /// Names the key without giving it away.
+    id: String,
+}
+
+impl SealingKey {
+    fn derive(secret: &Secret) -> Result<Self, StoreError> {
+        let (secret, mut key) = (secret.expose().as_bytes(), [0; 32]);
+        pbkdf2::derive(pbkdf2::PBKDF2_HMAC_SHA256, ROUNDS, b"freshd store", secret, &mut key);
+        let cipher = UnboundKey::new(&CHACHA20_POLY1305, &key).map_err(|_| cipher_failed())?;
+        Ok(Self { cipher: LessSafeKey::new(cipher), id: Fingerprint::of([key]).to_string() })
+    }
+
+    fn open(&self, id: &str, bytes: &[u8]) -> Option<Vec<u8>> {
+        let (nonce, sealed) = bytes.strip_prefix(&[SEALED])?.split_first_chunk()?;
+        let (nonce, mut text) = (Nonce::assume_unique_for_key(*nonce), sealed.to_vec());
+        let length = self.cipher.open_in_place(nonce, Aad::from(id), &mut text).ok()?.len();
+        text.truncate(length);
+        Some(text)
+    }
 }
 
 impl Codec {
-    pub fn new(encryption_key: Option<&Secret>) -> Result<Self, StoreError> {
-        let Some(secret) = encryption_key else { return Ok(Self::default()) };
-        let mut key = [0; 32];
-        pbkdf2::derive(
-            pbkdf2::PBKDF2_HMAC_SHA256,
-            ROUNDS,
-            b"freshd store",
-            secret.expose().as_bytes(),
-            &mut key,
-        );
-        let key = UnboundKey::new(&CHACHA20_POLY1305, &key).map_err(|_| cipher_failed())?;
-        Ok(Self { key: Some(LessSafeKey::new(key).into()) })
+    /// With no keys, records stay open.
+    pub fn new<'a>(keys: impl IntoIterator<Item = &'a Secret>) -> Result<Self, StoreError> {
+        Ok(Self { keys: keys.into_iter().map(SealingKey::derive).collect::<Result<_, _>>()? })
     }
 
     pub fn encrypts(&self) -> bool {
-        self.key.is_some()
+        !self.keys.is_empty()
+    }
+
+    /// Of the key that seals.
+    pub fn key_id(&self) -> &str {
+        self.keys.first().map_or("", |key| &key.id)
+    }
+
+    pub fn has_key(&self, key_id: &str) -> bool {
+        self.keys.iter().any(|key| key.id == key_id)
     }
 
     /// The id is authenticated too, so one record cannot be passed off as another.
@@ -66,23 +90,33 @@ impl Codec {
         self.seal(PROOF, Vec::new())
     }
 
-    pub fn accepts(&self, proof: Vec<u8>) -> bool {
-        self.encrypts() && self.open(PROOF, proof).is_some()
+    /// Whether any of the keys made `proof`.
+    pub fn accepts(&self, proof: &[u8]) -> bool {
+        self.keys.iter().any(|key| key.open(PROOF, proof).is_some())
+    }
+
+    /// Whether the key that seals made `proof`.
+    pub fn is_current(&self, proof: &[u8]) -> bool {
+        self.keys.first().is_some_and(|key| key.open(PROOF, proof).is_some())
+    }
+
+    /// `None` unless a previous key sealed `bytes`.
+    pub fn reseal(&self, id: &str, bytes: &[u8]) -> Result<Option<Vec<u8>>, StoreError> {
+        let opened = self.keys.iter().skip(1).find_map(|key| key.open(id, bytes));
+        opened.map(|text| self.seal(id, text)).transpose()
     }
 
     pub fn seal(&self, id: &str, mut bytes: Vec<u8>) -> Result<Vec<u8>, StoreError> {
-        let Some(key) = &self.key else { return Ok(bytes) };
+        let Some(key) = self.keys.first() else { return Ok(bytes) };
         let nonce: [u8; NONCE_LEN] = rand::random();
-        key.seal_in_place_append_tag(Nonce::assume_unique_for_key(nonce), Aad::from(id), &mut bytes)
+        key.cipher
+            .seal_in_place_append_tag(Nonce::assume_unique_for_key(nonce), Aad::from(id), &mut bytes)
             .map_err(|_| cipher_failed())?;
         Ok([&[SEALED][..], &nonce, &bytes].concat())
     }
 
-    fn open(&self, id: &str, mut bytes: Vec<u8>) -> Option<Vec<u8>> {
-        let Some(key) = &self.key else { return Some(bytes) };
-        let (nonce, sealed) =
-            bytes.split_first_mut().filter(|(mark, _)| **mark == SEALED)?.1.split_first_chunk_mut()?;
-        Some(key.open_in_place(Nonce::assume_unique_for_key(*nonce), Aad::from(id), sealed).ok()?.to_vec())
+    fn open(&self, id: &str, bytes: Vec<u8>) -> Option<Vec<u8>> {
+        if self.encrypts() { self.keys.iter().find_map(|key| key.open(id, &bytes)) } else { Some(bytes) }
     }
 }
 

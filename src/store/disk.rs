@@ -1,15 +1,16 @@
 //! The thread that writes the database. Writers that come together share one sync.
 
 use std::collections::HashMap;
-use std::fs;
 use std::sync::Arc;
 use std::thread::JoinHandle;
 use std::time::{Duration, Instant};
+use std::{fs, io};
 
 use parking_lot::{Condvar, Mutex};
 use tokio::sync::oneshot;
 
 use super::{Change, Database, Receipt, Record, RecordId, Storage, StoreError};
+use crate::files;
 
 /// How long a change that nobody waits for is held back, to gather others.
 const GATHERING: Duration = Duration::from_millis(200);
@@ -188,9 +189,9 @@ impl Writer {
         if !self.has_reserve && changes.any(|change| is_being_sent(change) == Some(true)) {
             let path = self.reserve_path();
             if !fs::metadata(&path).is_ok_and(|file| file.len() == RESERVE as u64) {
-                fs::write(&path, vec![0xff; RESERVE]).map_err(|error| {
-                    fs::remove_file(&path).ok();
-                    StoreError::Disk(format!("cannot write to the state folder: {error}; free some space"))
+                files::replace(&path, &vec![0xff; RESERVE], files::PRIVATE).map_err(|error| {
+                    let remedy = remedy_for(&error);
+                    StoreError::Disk(format!("cannot write to the state folder: {error}; {remedy}"))
                 })?;
             }
             self.has_reserve = true;
@@ -200,6 +201,13 @@ impl Writer {
 
     fn reserve_path(&self) -> std::path::PathBuf {
         self.database.path.with_file_name("reserve")
+    }
+}
+
+pub(super) fn remedy_for(error: &io::Error) -> &'static str {
+    match error.kind() {
+        io::ErrorKind::StorageFull | io::ErrorKind::QuotaExceeded => "free some space",
+        _ => "check that the daemon's user can write there",
     }
 }
 

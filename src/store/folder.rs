@@ -3,7 +3,7 @@
 use std::ffi::OsStr;
 use std::fs::{self, DirBuilder, File, TryLockError};
 use std::io;
-use std::os::unix::fs::{DirBuilderExt, PermissionsExt};
+use std::os::unix::fs::{DirBuilderExt, MetadataExt, OpenOptionsExt, PermissionsExt};
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
@@ -44,7 +44,12 @@ impl StateFolder {
     pub fn hold(path: &Path) -> Result<Self, FolderError> {
         let unusable = |error| FolderError::Unusable(path.into(), error);
         DirBuilder::new().recursive(true).mode(0o700).create(path).map_err(unusable)?;
-        let lock = File::options().create(true).append(true).open(path.join(Self::LOCK)).map_err(unusable)?;
+        let lock = File::options()
+            .create(true)
+            .append(true)
+            .mode(files::PRIVATE)
+            .open(path.join(Self::LOCK))
+            .map_err(unusable)?;
         // A command that asks `is_held` has the lock for an instant.
         for _ in (0..5).take_while(|_| matches!(lock.try_lock(), Err(TryLockError::WouldBlock))) {
             std::thread::sleep(Duration::from_millis(20));
@@ -62,16 +67,9 @@ impl StateFolder {
     }
 
     fn prepare(path: &Path, lock: File) -> io::Result<Self> {
-        let mode = fs::metadata(path)?.permissions().mode();
-        // A folder with the sticky bit, such as /tmp, belongs to everyone.
-        if mode & 0o1000 != 0 {
-            return Err(io::Error::other("it is shared with other users"));
-        }
-        // The files are private by themselves, so a folder that has other uses can stay as it is.
         let is_ours = fs::read_dir(path)?.flatten().all(|file| Self::owns(&file.file_name()));
-        if mode & 0o077 != 0 && is_ours {
-            fs::set_permissions(path, fs::Permissions::from_mode(0o700))?;
-        }
+        close_folder(path, is_ours)?;
+        close_files(path)?;
         let kept =
             |name: &str, make: &dyn Fn() -> String| match crate::text::read_file(&path.join(name), 4096) {
                 Ok(text) if !text.trim().is_empty() => Ok(text.trim().to_owned()),
@@ -108,4 +106,49 @@ impl StateFolder {
     pub fn withdraw_address(&self) {
         fs::remove_file(self.path.join(Self::ADDRESS)).ok();
     }
+}
+
+/// The files are private by themselves, so a folder that has other uses or another owner can stay as it is.
+fn close_folder(path: &Path, is_ours: bool) -> io::Result<()> {
+    let mode = fs::metadata(path)?.mode();
+    // A folder with the sticky bit, such as /tmp, belongs to everyone. A volume in memory has that bit too.
+    if mode & 0o1000 != 0 {
+        let is_private = is_ours && is_volume(path)?;
+        return if is_private {
+            refuse_planted_files(path)
+        } else {
+            Err(io::Error::other("it is shared with other users"))
+        };
+    }
+    let is_closed =
+        mode & 0o077 == 0 || !is_ours || fs::set_permissions(path, fs::Permissions::from_mode(0o700)).is_ok();
+    if !is_closed && mode & 0o002 != 0 { refuse_planted_files(path) } else { Ok(()) }
+}
+
+fn is_volume(path: &Path) -> io::Result<bool> {
+    let path = path.canonicalize()?;
+    let is_mounted = fs::metadata(&path)?.dev() != fs::metadata(path.join(".."))?.dev();
+    Ok(is_mounted && !["/tmp", "/var/tmp", "/dev/shm", "/run/lock"].map(Path::new).contains(&&*path))
+}
+
+/// Where anyone may write, another user could choose the admin key.
+fn refuse_planted_files(path: &Path) -> io::Result<()> {
+    let user = rustix::process::geteuid().as_raw();
+    match own_files(path)?.find(|(_, file)| ![user, 0].contains(&file.uid())) {
+        Some((file, _)) => Err(io::Error::other(format!("{} belongs to another user", file.display()))),
+        None => Ok(()),
+    }
+}
+
+/// Each time that Kubernetes mounts a volume with `fsGroup`, it opens every file to that group.
+fn close_files(path: &Path) -> io::Result<()> {
+    for (path, _) in own_files(path)?.filter(|(_, file)| file.is_file() && file.mode() & 0o020 != 0) {
+        fs::set_permissions(path, fs::Permissions::from_mode(files::PRIVATE)).ok();
+    }
+    Ok(())
+}
+
+fn own_files(path: &Path) -> io::Result<impl Iterator<Item = (PathBuf, fs::Metadata)>> {
+    let files = fs::read_dir(path)?.flatten().filter(|file| StateFolder::owns(&file.file_name()));
+    Ok(files.filter_map(|file| Some((file.path(), file.metadata().ok()?))))
 }

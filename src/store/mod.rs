@@ -42,6 +42,12 @@ pub enum StoreError {
     /// Redis cannot be reached just now.
     #[error("{0}")]
     Away(String),
+    /// Redis answers, but takes no writes.
+    #[error("{0}")]
+    Unwritable(String),
+    /// Redis is at its memory limit. It can still be followed, and it takes removals.
+    #[error("{0}")]
+    Full(String),
     /// A setting is wrong, and trying again will not help.
     #[error("{0}")]
     Refused(String),

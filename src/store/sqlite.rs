@@ -4,7 +4,7 @@ use std::fs::{self, File};
 use std::os::unix::fs::OpenOptionsExt;
 use std::path::{Path, PathBuf};
 
-use rusqlite::{Connection, ErrorCode, OpenFlags, OptionalExtension};
+use rusqlite::{Connection, ErrorCode, OpenFlags, OptionalExtension, TransactionBehavior};
 
 use super::migration::FORMAT;
 use super::{Change, Codec, Record, RecordId, StoreError};
@@ -18,7 +18,10 @@ const SCHEMA: &str = "
     COMMIT;";
 const PUT: &str = "INSERT INTO records VALUES (?1, ?2) ON CONFLICT (id) DO UPDATE SET data = excluded.data";
 const LOADED_AT_ONCE: usize = 64;
+const SET: &str = "INSERT OR REPLACE INTO settings VALUES (?1, ?2)";
 const KEY_PROOF: &str = "key_proof";
+/// Set while free pages may still hold records in the open, or under a previous key.
+const NEEDS_SCRUB: &str = "needs_scrub";
 
 pub struct Database {
     connection: Connection,
@@ -45,9 +48,26 @@ impl From<rusqlite::Error> for Unopened {
 
 impl From<rusqlite::Error> for StoreError {
     fn from(error: rusqlite::Error) -> Self {
-        Self::Disk(format!(
-            "cannot write to the state folder: {error}; free some space, or check that it is writable"
-        ))
+        let remedy = match error.sqlite_error_code() {
+            Some(
+                ErrorCode::DatabaseBusy | ErrorCode::DatabaseLocked | ErrorCode::FileLockingProtocolFailed,
+            ) => "another process holds a lock on it, so end that process or its transaction",
+            Some(ErrorCode::DiskFull) => "free some space",
+            Some(ErrorCode::ReadOnly | ErrorCode::PermissionDenied) => {
+                "make it and its folder writable by the daemon's user"
+            }
+            Some(ErrorCode::CannotOpen) => {
+                "check that its folder is there and writable, and the limit on open files"
+            }
+            Some(ErrorCode::SystemIoFailure) => "check the disk, its quota, and that it is mounted writable",
+            Some(ErrorCode::DatabaseCorrupt | ErrorCode::NotADatabase) => {
+                "restart freshd, which sets a damaged file aside and keeps its refresh tokens"
+            }
+            Some(ErrorCode::OutOfMemory) => "give the daemon more memory",
+            Some(ErrorCode::TooBig) => "store a smaller value",
+            _ => "restart freshd, and report this if it happens again",
+        };
+        Self::Disk(format!("cannot write to state.db in the state folder: {error}; {remedy}"))
     }
 }
 
@@ -62,6 +82,7 @@ impl Database {
         };
         let mut database = Self { connection, codec, path, is_syncing: true };
         database.check_key()?;
+        database.scrub()?;
         database.mark_as_upgraded()?;
         Ok(database)
     }
@@ -79,36 +100,49 @@ impl Database {
         let refused = |problem: &str| {
             let path = self.path.display();
             StoreError::Refused(format!(
-                "{path} {problem}; restore `[store] encryption_key`, or move the file away to start afresh"
+                "{path} {problem}; restore `[store] encryption_key`, list the old one in `previous_encryption_keys`, or move the file away to start afresh"
             ))
         };
         match self.setting(KEY_PROOF)? {
             Some(_) if !self.codec.encrypts() => Err(refused("is encrypted, and no key is set")),
-            Some(proof) => self
-                .codec
-                .accepts(proof)
-                .then_some(())
-                .ok_or_else(|| refused("was encrypted with another key")),
-            None if self.codec.encrypts() => self.encrypt_all(),
+            Some(proof) if self.codec.is_current(&proof) => Ok(()),
+            Some(proof) if self.codec.accepts(&proof) => {
+                self.seal_all(|codec, id, data| codec.reseal(id, &data))
+            }
+            Some(_) => Err(refused("was encrypted with another key")),
+            None if self.codec.encrypts() => self.seal_all(|codec, id, data| codec.seal(id, data).map(Some)),
             None => Ok(()),
         }
     }
 
-    fn encrypt_all(&mut self) -> Result<(), StoreError> {
-        let transaction = self.connection.transaction()?;
+    /// In one transaction, so that a kill leaves every record under one key.
+    fn seal_all(
+        &mut self,
+        seal: impl Fn(&Codec, &str, Vec<u8>) -> Result<Option<Vec<u8>>, StoreError>,
+    ) -> Result<(), StoreError> {
+        let transaction = self.connection.transaction_with_behavior(TransactionBehavior::Immediate)?;
         let ids = transaction
             .prepare("SELECT id FROM records")?
             .query_map([], |row| row.get(0))?
             .collect::<Result<Vec<String>, _>>()?;
         for id in ids {
-            let data =
-                transaction.query_row("SELECT data FROM records WHERE id = ?1", [&id], |row| row.get(0))?;
-            transaction.execute(PUT, (&id, self.codec.seal(&id, data)?))?;
+            let mut select = transaction.prepare_cached("SELECT data FROM records WHERE id = ?1")?;
+            let data = select.query_row([&id], |row| Ok(row.get(0).unwrap_or_default()))?;
+            if let Some(sealed) = seal(&self.codec, &id, data)? {
+                transaction.prepare_cached(PUT)?.execute((&id, sealed))?;
+            }
         }
-        transaction.execute("INSERT INTO settings VALUES (?1, ?2)", (KEY_PROOF, self.codec.proof()?))?;
-        transaction.commit()?;
-        // Free pages and the log still have the open text.
-        Ok(self.connection.execute_batch("VACUUM; PRAGMA wal_checkpoint(TRUNCATE);")?)
+        transaction.execute(SET, (KEY_PROOF, self.codec.proof()?))?;
+        transaction.execute(SET, (NEEDS_SCRUB, [1u8]))?;
+        Ok(transaction.commit()?)
+    }
+
+    fn scrub(&self) -> Result<(), StoreError> {
+        if self.setting(NEEDS_SCRUB)?.is_some() {
+            self.connection.execute_batch("VACUUM; PRAGMA wal_checkpoint(TRUNCATE);")?;
+            self.connection.execute("DELETE FROM settings WHERE name = ?1", [NEEDS_SCRUB])?;
+        }
+        Ok(())
     }
 
     fn setting(&self, name: &str) -> Result<Option<Vec<u8>>, StoreError> {
@@ -181,7 +215,8 @@ impl Change {
 
 fn connect(path: &Path) -> Result<Connection, Unopened> {
     File::options().create(true).append(true).mode(files::PRIVATE).open(path).map_err(|error| {
-        Unopened::Failed(StoreError::Disk(format!("cannot open {}: {error}", path.display())))
+        let (path, remedy) = (path.display(), super::disk::remedy_for(&error));
+        Unopened::Failed(StoreError::Disk(format!("cannot open {path}: {error}; {remedy}")))
     })?;
     let connection = Connection::open(path)?;
     let format: u32 = connection.query_row("PRAGMA user_version", [], |row| row.get(0))?;
@@ -195,9 +230,10 @@ fn connect(path: &Path) -> Result<Connection, Unopened> {
     if verdict != "ok" {
         return Err(Unopened::Damaged(verdict.replace('\n', " ")));
     }
+    // A container may have no folder for temporary files.
     connection.execute_batch(
         "PRAGMA journal_mode = WAL; PRAGMA synchronous = FULL; PRAGMA secure_delete = FAST;
-         PRAGMA journal_size_limit = 8388608;",
+         PRAGMA journal_size_limit = 8388608; PRAGMA temp_store = MEMORY;",
     )?;
     if format == 0 {
         connection.execute_batch(SCHEMA)?;

@@ -8,6 +8,7 @@ mod support;
 mod adopting;
 mod cache;
 mod compatibility;
+mod deploy;
 mod engine;
 mod formats;
 mod manual;

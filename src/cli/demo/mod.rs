@@ -20,7 +20,7 @@ pub async fn run(arguments: run::Arguments, place: &Place) -> Outcome {
     let api = format!("http://{}", listener.local_addr().map_err(failed)?);
     tokio::spawn(axum::serve(listener, sample_api::router()).into_future());
 
-    let folder = tempfile::Builder::new().prefix("freshd-demo-").tempdir().map_err(failed)?;
+    let folder = place.scratch_folder("freshd-demo-")?;
     let file = folder.path().join("apis.toml");
     std::fs::write(&file, CONFIG.replace("http://sample-api", &api)).map_err(failed)?;
     let state_dir = place.state_dir.clone().unwrap_or_else(|| folder.path().join(".freshd"));

@@ -52,6 +52,7 @@ pub const TOP: &[Key] = &[
 
 pub const SERVER: &[Key] = &[
     key("listen", TEXTS, "HOST:PORT or unix:PATH. Default 127.0.0.1:7370."),
+    key("socket_mode", Text, "Who may open a Unix socket, like \"0660\". Default: as the umask allows."),
     key("state_dir", Text, "The folder for the database and the admin key."),
     key("require_key", Flag, "Refuse callers with no key. Default: true beyond loopback."),
     key("allow_hosts", TEXTS, "Host names that a caller with no key may use, besides localhost."),
@@ -82,9 +83,14 @@ pub const CLIENT: &[Key] = &[
 ];
 
 pub const STORE: &[Key] = &[
-    key("redis", Text, "A redis:// or rediss:// URL. Daemons that share it act as one."),
+    key(
+        "redis",
+        Text,
+        "A redis://, redis+sentinel:// or redis+cluster:// URL; rediss for TLS. Daemons that share it act as one.",
+    ),
     key("prefix", Text, "Starts every Redis key. Default freshd."),
     key("encryption_key", Text, "Encrypts what is stored: 16 or more random characters."),
+    key("previous_encryption_keys", TEXTS, "Other keys that may have sealed what is stored."),
     key("lease", Duration, "How long the others wait for a daemon that stopped mid-fetch. Default 10s."),
 ];
 

@@ -16,6 +16,8 @@ use crate::store::{Change, Fleet, Joined, Notices, Position, RecordId, StoreErro
 
 const HEARTBEAT: Duration = Duration::from_secs(1);
 const RECONNECT: Duration = Duration::from_millis(250);
+/// A store that answers but takes no writes is asked ever less often, down to this.
+const SLOWEST_RETRY: Duration = Duration::from_secs(4);
 /// A daemon that joins cannot always tell that the store has just lost data, which others are about to put back.
 /// It spends no refresh token for this long, or for one lease if it can tell.
 const TOKEN_HANDOVER: Duration = Duration::from_secs(2);
@@ -36,14 +38,24 @@ pub struct Link {
 pub struct Health {
     /// Why the store cannot be used, until this daemon has joined it and taken on its records.
     pub trouble: Option<String>,
+    /// Why it takes only removals, until this daemon has shared all that it has.
+    pub full: Option<String>,
     pub tokens_wait_until: Moment,
     pub writes_wait_until: Moment,
+}
+
+impl Health {
+    /// Why the fleet is not acting as one.
+    pub fn complaint(self) -> Option<String> {
+        self.trouble.or(self.full)
+    }
 }
 
 impl Link {
     pub fn new(fleet: Arc<dyn Fleet>, driver: Arc<Driver>) -> Self {
         let health = Health {
             trouble: Some("Redis is not connected yet".into()),
+            full: None,
             tokens_wait_until: Moment::default(),
             writes_wait_until: Moment::default(),
         };
@@ -72,9 +84,17 @@ impl Link {
     }
 
     fn note(&self, error: &StoreError) {
-        if !matches!(error, StoreError::Conflict) {
-            self.health.lock().trouble = Some(error.to_string());
-            self.went_down.notify_one();
+        match error {
+            StoreError::Conflict => {}
+            StoreError::Full(cause) => {
+                if self.health.lock().full.replace(cause.clone()).is_none() {
+                    tracing::error!("{cause}; meanwhile entries are polled here");
+                }
+            }
+            _ => {
+                self.health.lock().trouble = Some(error.to_string());
+                self.went_down.notify_one();
+            }
         }
     }
 
@@ -125,8 +145,15 @@ impl Link {
         Ok(())
     }
 
-    /// Gives the store what it lacks. What fails stays marked, and is shared after the next join.
+    /// Gives the store what it lacks. What fails stays marked, and is shared once the store takes it.
     pub async fn share(&self) -> Result<(), StoreError> {
+        if let Some(cause) = self.health().full {
+            return Err(StoreError::Full(cause));
+        }
+        self.share_now().await
+    }
+
+    async fn share_now(&self) -> Result<(), StoreError> {
         self.check_up()?;
         let turn = self.driver.turn().await;
         while let Some(Unshared { changes, seen, receipt }) = self.driver.ask(Timetable::unshared) {
@@ -165,35 +192,43 @@ impl Link {
 
     /// Follows the store for ever, and joins it again whenever the link is down.
     pub async fn follow(&self, mut joined: Result<Notices, StoreError>) {
-        let mut reported = None;
+        let (mut reported, mut pause) = (None, RECONNECT);
         loop {
             let error = match joined {
-                Ok(notices) => {
-                    if reported.take().is_some() {
-                        tracing::info!("Redis is back");
-                    }
-                    self.listen(notices).await
-                }
+                Ok(notices) => self.listen(notices, &mut reported).await,
                 Err(error) => error,
             };
             let trouble = error.to_string();
             self.health.lock().trouble = Some(trouble.clone());
             if reported.as_ref() != Some(&trouble) {
-                tracing::error!(
-                    "{trouble}; start it, or check `[store] redis`; meanwhile entries are polled here"
-                );
+                tracing::error!("{trouble}; meanwhile entries are polled here");
                 reported = Some(trouble);
             }
-            sleep(RECONNECT).await;
+            // A store that is away may come back empty, and then the sooner it is refilled the better.
+            let is_answering = matches!(error, StoreError::Unwritable(_) | StoreError::Refused(_));
+            pause = if is_answering { SLOWEST_RETRY.min(pause * 2) } else { RECONNECT };
+            sleep(pause).await;
+            if is_answering {
+                self.await_slower_daemons();
+            }
             joined = self.join().await;
         }
     }
 
-    async fn listen(&self, mut notices: Notices) -> StoreError {
-        let mut next_beat = Instant::now();
+    /// The others have backed off too, so one with a newer refresh token may join that much later.
+    fn await_slower_daemons(&self) {
+        let (mut health, now) = (self.health.lock(), self.driver.clock.now());
+        health.tokens_wait_until = health.tokens_wait_until.max(now + SLOWEST_RETRY + TOKEN_HANDOVER);
+    }
+
+    /// Clears `reported` once the store has shown that it works.
+    async fn listen(&self, mut notices: Notices, reported: &mut Option<String>) -> StoreError {
+        let mut beat = Beat { due: Instant::now(), pause: HEARTBEAT };
         loop {
-            if let Err(error) = self.keep_in_step(&mut next_beat).await {
-                return error;
+            match self.keep_in_step(&mut beat).await {
+                Ok(()) if reported.take().is_some() => tracing::info!("Redis is back"),
+                Ok(()) | Err(StoreError::Full(_)) => {}
+                Err(error) => return error,
             }
             tokio::select! {
                 biased;
@@ -202,17 +237,37 @@ impl Link {
                 },
                 () = self.driver.has_unshared.notified() => {}
                 () = self.went_down.notified() => {}
-                () = sleep_until(next_beat) => {}
+                () = sleep_until(beat.due) => {}
             }
         }
     }
 
-    async fn keep_in_step(&self, next_beat: &mut Instant) -> Result<(), StoreError> {
-        if Instant::now() >= *next_beat {
-            *next_beat = Instant::now() + HEARTBEAT;
+    async fn keep_in_step(&self, beat: &mut Beat) -> Result<(), StoreError> {
+        let is_due = Instant::now() >= beat.due;
+        if is_due && self.health().full.is_some() {
+            beat.pause = SLOWEST_RETRY.min(beat.pause * 2);
+            beat.due = Instant::now() + beat.pause;
+            return self.look_for_room().await;
+        }
+        if is_due {
+            *beat = Beat { due: Instant::now() + HEARTBEAT, pause: HEARTBEAT };
             self.call(self.fleet.beat()).await?;
         }
         self.sync().await?;
         self.share().await
     }
+
+    async fn look_for_room(&self) -> Result<(), StoreError> {
+        self.sync().await?;
+        self.call(self.fleet.beat()).await?;
+        self.share_now().await?;
+        self.health.lock().full = None;
+        tracing::info!("Redis has room again");
+        Ok(())
+    }
+}
+
+struct Beat {
+    due: Instant,
+    pause: Duration,
 }

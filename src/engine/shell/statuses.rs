@@ -97,6 +97,6 @@ impl Engine {
 
     /// In a fleet: this daemon's id, and why its link is down if it is.
     pub fn link(&self) -> Option<(&str, Option<String>)> {
-        self.context.link.as_ref().map(|link| (&*self.context.daemon_id, link.health().trouble))
+        self.context.link.as_ref().map(|link| (&*self.context.daemon_id, link.health().complaint()))
     }
 }

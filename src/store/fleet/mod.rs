@@ -82,6 +82,8 @@ pub trait Fleet: SharedPace {
     async fn changes_since(&self, position: &Position) -> Result<Option<Update>, StoreError>;
 
     /// Writes all or none: [`StoreError::Conflict`] if any of the records has changed since `seen`.
+    ///
+    /// A failover can lose a commit, unless it [marks a refresh token](is_mark_of) as sent.
     async fn commit(&self, changes: &[Change], seen: &Position, now: Moment) -> Result<(), StoreError>;
 
     async fn claim(&self, lease: &Lease) -> Result<Claim, StoreError>;
@@ -97,6 +99,11 @@ pub trait Fleet: SharedPace {
     /// A paused daemon keeps its connection, and one that is cut off may be back soon. Only a long silence,
     /// all of it while our own connection was up, says that a daemon is dead.
     async fn may_be_alive(&self, daemon_id: &str) -> Result<bool, StoreError>;
+}
+
+/// Whether `change` says that this daemon is about to send a refresh token.
+pub fn is_mark_of(daemon_id: &str, change: &Change) -> bool {
+    matches!(&change.record, Some(Record::Credential(it)) if it.sent_by.as_deref() == Some(daemon_id))
 }
 
 /// How long the store is to keep `record`; `None` for ever.

@@ -10,7 +10,7 @@ use parking_lot::Mutex;
 use tokio::sync::{oneshot, watch};
 use tokio::time::{Instant, sleep, timeout};
 
-use super::{Claim, Fleet, Joined, Lease, Position, SILENCE, Update, time_to_keep};
+use super::{Claim, Fleet, Joined, Lease, Position, SILENCE, Update, is_mark_of, time_to_keep};
 use crate::policy::Moment;
 use crate::store::{Change, Codec, RecordId, StoreError};
 use crate::upstream::SharedPace;
@@ -40,7 +40,8 @@ struct Meta {
 #[derive(Default)]
 pub struct Server {
     data: Mutex<Data>,
-
+    /// What the replica has, while it lags.
+    replica: Mutex<Option<Data>>,
     connections: Mutex<Connections>,
     names: Mutex<u64>,
 }
@@ -173,6 +174,17 @@ impl Server {
         *self.connections.lock() = Connections::default();
     }
 
+    /// From now on, the replica catches up only when a commit waits for it.
+    pub fn delay_replication(&self) {
+        *self.replica.lock() = Some(self.backup());
+    }
+
+    /// Stops the primary, and gives what the replica that is to take its place has.
+    pub fn lose_primary(&self) -> Data {
+        self.stop();
+        self.replica.lock().take().unwrap_or_else(|| self.backup())
+    }
+
     /// Closes a daemon's connection, as the end of its process does.
     pub fn disconnect(&self, daemon_id: &str) {
         self.connections.lock().open.remove(daemon_id);
@@ -297,8 +309,12 @@ impl Fleet for Client {
 
     async fn commit(&self, changes: &[Change], seen: &Position, now: Moment) -> Result<(), StoreError> {
         let (changes, seen) = (changes.to_vec(), seen.clone());
+        let waits_for_replica = changes.iter().any(|change| is_mark_of(&self.daemon_id, change));
         self.call(move |server, data| {
             data.commit(changes, &seen, now)?;
+            if let Some(replica) = server.replica.lock().as_mut().filter(|_| waits_for_replica) {
+                replica.clone_from(data);
+            }
             server.connections.lock().open.values().for_each(|socket| socket.send_replace(()));
             Ok(())
         })

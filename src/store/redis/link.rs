@@ -1,74 +1,104 @@
-//! The connection to Redis, and what is known of its health.
+//! The connection to the primary, and what is known of its health.
 
+use std::sync::Arc;
 use std::time::Duration;
 
+use futures_util::StreamExt;
 use parking_lot::Mutex;
-use redis::aio::{MultiplexedConnection, PubSubStream};
-use redis::{AsyncConnectionConfig, ErrorKind, RedisError, RedisResult};
-use tokio::time::Instant;
+use redis::aio::MultiplexedConnection;
+use redis::{AsyncConnectionConfig, Client, ConnectionInfo, RedisError, RedisResult};
+use tokio::time::{Instant, sleep};
 
-use crate::secret::Secret;
-use crate::store::StoreError;
+use super::discovery::Discovery;
+use super::errors::explain;
+use crate::config::Topology;
+use crate::store::{Notices, StoreError};
 
 pub const PATIENCE: Duration = Duration::from_secs(3);
+const REPLICA_PATIENCE: Duration = Duration::from_secs(1);
+const BETWEEN_LOOKS: Duration = Duration::from_secs(2);
 
 pub struct Link {
-    client: redis::Client,
-    /// The host and port, for messages.
+    discovery: Arc<Discovery>,
+    /// The URL's hosts and ports, for messages.
     pub place: String,
     state: Mutex<State>,
 }
 
+#[derive(Clone)]
+pub struct Session {
+    pub connection: MultiplexedConnection,
+    server: ConnectionInfo,
+}
+
 enum State {
-    Up { connection: MultiplexedConnection, since: Instant },
+    Up { session: Box<Session>, since: Instant },
     Down(String),
 }
 
+pub async fn connect(server: ConnectionInfo, patience: Duration) -> RedisResult<MultiplexedConnection> {
+    let config = AsyncConnectionConfig::new()
+        .set_connection_timeout(Some(patience))
+        .set_response_timeout(Some(patience));
+    Client::open(server)?.get_multiplexed_async_connection_with_config(&config).await
+}
+
 impl Link {
-    pub fn new(url: &Secret) -> Result<Self, StoreError> {
-        let client = redis::Client::open(url.expose())
-            .map_err(|_| StoreError::Refused("`[store] redis` is not a usable Redis URL".into()))?;
-        let place = client.get_connection_info().addr().to_string();
+    pub fn new(discovery: Discovery) -> Self {
+        let place = discovery.place();
         let state = Mutex::new(State::Down(format!("Redis at {place} is not connected yet")));
-        Ok(Self { client, place, state })
+        Self { discovery: discovery.into(), place, state }
     }
 
     /// A new connection, which nothing else uses until [`Self::mark_up`].
-    pub async fn connect(&self) -> Result<MultiplexedConnection, StoreError> {
-        let config = AsyncConnectionConfig::new()
-            .set_connection_timeout(Some(PATIENCE))
-            .set_response_timeout(Some(PATIENCE));
-        let connected = self.client.get_multiplexed_async_connection_with_config(&config).await;
-        connected.map_err(|error| self.explain(&error))
+    pub async fn connect(&self) -> Result<Session, StoreError> {
+        let server = self.discovery.primary().await?.server;
+        let connection = connect(server.clone(), PATIENCE).await.map_err(|error| self.explain(&error))?;
+        Ok(Session { connection, server })
     }
 
-    pub async fn subscribe(&self, channels: &[String]) -> Result<PubSubStream, StoreError> {
+    pub async fn subscribe(&self, session: &Session, channels: &[String]) -> Result<Notices, StoreError> {
         let explain = |error| self.explain(&error);
-        let mut subscriber = self.client.get_async_pubsub().await.map_err(explain)?;
+        let client = Client::open(session.server.clone()).map_err(explain)?;
+        let mut subscriber = client.get_async_pubsub().await.map_err(explain)?;
         subscriber.subscribe(channels).await.map_err(explain)?;
-        Ok(subscriber.into_on_message())
+        let notices = subscriber.into_on_message().ready_chunks(4096).map(drop);
+        Ok(notices.take_until(replacement(self.discovery.clone(), session.server.clone())).boxed())
+    }
+
+    /// Waits until what has been written would outlast a failover. It needs no wait if there can be none.
+    pub async fn replicate(&self) -> Result<(), StoreError> {
+        let Session { mut connection, server } = self.session()?;
+        let problem = match self.discovery.primary().await {
+            Ok(primary) if primary.server.addr() != server.addr() => "has a new primary",
+            Ok(primary) if !primary.has_replica => return Ok(()),
+            _ => {
+                let mut wait = redis::cmd("WAIT");
+                wait.arg(1).arg(REPLICA_PATIENCE.as_millis() as u64);
+                if self.checked::<u32>(wait.query_async(&mut connection).await)? > 0 {
+                    return Ok(());
+                }
+                "has no replica that keeps up, so a failover could forget a spent refresh token; check its replication"
+            }
+        };
+        let error = StoreError::Away(format!("Redis at {} {problem}", self.place));
+        self.mark_down(&error);
+        Err(error)
     }
 
     pub fn explain(&self, error: &RedisError) -> StoreError {
-        let is_denied = error.kind() == ErrorKind::AuthenticationFailed
-            || matches!(error.code(), Some("NOAUTH" | "WRONGPASS" | "NOPERM"));
-        if is_denied {
-            return StoreError::Refused(format!(
-                "Redis at {} refused the user or password ({error}); check `[store] redis`",
-                self.place
-            ));
-        }
-        StoreError::Away(format!("Redis at {} cannot be used: {error}", self.place))
+        explain(&self.place, error)
     }
 
-    pub fn mark_up(&self, connection: MultiplexedConnection) {
-        *self.state.lock() = State::Up { connection, since: Instant::now() };
+    pub fn mark_up(&self, session: Session) {
+        *self.state.lock() = State::Up { session: session.into(), since: Instant::now() };
     }
 
     pub fn mark_down(&self, error: &StoreError) {
         *self.state.lock() = State::Down(error.to_string());
     }
 
+    /// How long daemons have been able to say that they are alive, as far as this one can tell.
     pub fn up_for(&self) -> Duration {
         match &*self.state.lock() {
             State::Up { since, .. } => since.elapsed(),
@@ -78,15 +108,45 @@ impl Link {
 
     pub fn connection(&self) -> Result<MultiplexedConnection, StoreError> {
         match &*self.state.lock() {
-            State::Up { connection, .. } => Ok(connection.clone()),
+            State::Up { session, .. } => Ok(session.connection.clone()),
             State::Down(cause) => Err(StoreError::Away(cause.clone())),
         }
     }
 
-    /// Any error takes the link down, so that nothing else waits on it until it has been checked.
+    fn session(&self) -> Result<Session, StoreError> {
+        match &*self.state.lock() {
+            State::Up { session, .. } => Ok((**session).clone()),
+            State::Down(cause) => Err(StoreError::Away(cause.clone())),
+        }
+    }
+
+    /// Any error but a lack of memory takes the link down, so that nothing else waits on it.
     pub fn checked<T>(&self, result: RedisResult<T>) -> Result<T, StoreError> {
-        result
-            .map_err(|error| StoreError::Away(self.explain(&error).to_string()))
-            .inspect_err(|error| self.mark_down(error))
+        result.map_err(|error| match self.explain(&error) {
+            full @ StoreError::Full(_) => {
+                if let State::Up { since, .. } = &mut *self.state.lock() {
+                    *since = Instant::now();
+                }
+                full
+            }
+            error => {
+                self.mark_down(&error);
+                StoreError::Away(error.to_string())
+            }
+        })
+    }
+}
+
+/// Ends once the Sentinels name another primary: the old one can go on taking writes for some seconds.
+/// A cluster's node says so itself.
+async fn replacement(discovery: Arc<Discovery>, server: ConnectionInfo) {
+    if !matches!(discovery.topology(), Topology::Sentinel(_)) {
+        return std::future::pending().await;
+    }
+    loop {
+        sleep(BETWEEN_LOOKS).await;
+        if discovery.primary().await.is_ok_and(|primary| primary.server.addr() != server.addr()) {
+            return;
+        }
     }
 }

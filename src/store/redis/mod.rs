@@ -1,43 +1,74 @@
 //! A fleet's store in Redis.
 
+mod advice;
+mod discovery;
+mod errors;
 mod link;
 mod scripts;
+mod sealing;
 
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::Duration;
 
 use async_trait::async_trait;
-use futures_util::StreamExt;
 use redis::aio::MultiplexedConnection;
-use redis::{FromRedisValue, Script, ToRedisArgs};
+use redis::{FromRedisValue, Script, ScriptInvocation, ToRedisArgs};
 use tokio::time::timeout;
 
-use super::fleet::{Claim, Fleet, Joined, Lease, Position, SILENCE, Update, time_to_keep};
+use super::fleet::{Claim, Fleet, Joined, Lease, Position, SILENCE, Update, is_mark_of, time_to_keep};
 use super::migration::FORMAT;
-use super::{Change, Codec, RecordId, StoreError};
-use crate::config::RedisSettings;
+use super::{Change, Codec, Record, RecordId, StoreError};
+use crate::config::{RedisSettings, RedisUrl, Topology};
 use crate::policy::Moment;
 use crate::upstream::SharedPace;
+use discovery::Discovery;
 use link::{Link, PATIENCE};
 
 pub struct Redis {
     link: Link,
-    settings: RedisSettings,
+    /// Starts every key.
+    prefix: String,
+    lease_time: Duration,
     codec: Codec,
     daemon_id: Arc<str>,
+    has_advised: AtomicBool,
 }
+
+/// Ids, each with its sealed record.
+type Page = Vec<(String, Vec<u8>)>;
 
 fn random_name() -> String {
     format!("{:016x}", rand::random::<u64>())
 }
 
+fn is_removal(change: &Change) -> bool {
+    match &change.record {
+        None | Some(Record::Tombstone(_)) => true,
+        Some(Record::Entry(entry)) => entry.value.is_none(),
+        Some(_) => false,
+    }
+}
+
 impl Redis {
     pub fn new(settings: RedisSettings, codec: Codec, daemon_id: Arc<str>) -> Result<Self, StoreError> {
-        Ok(Self { link: Link::new(&settings.url)?, settings, codec, daemon_id })
+        let url = RedisUrl::parse(settings.url.expose())
+            .map_err(|fault| StoreError::Refused(format!("wrong `[store] redis`: {fault}")))?;
+        let is_cluster = url.topology == Topology::Cluster;
+        let prefix = if is_cluster { format!("{{{}}}", settings.prefix) } else { settings.prefix };
+        let link = Link::new(Discovery::new(url, prefix.clone()));
+        Ok(Self { link, prefix, lease_time: settings.lease, codec, daemon_id, has_advised: false.into() })
     }
 
     fn key(&self, name: &str) -> String {
-        format!("{}:{name}", self.settings.prefix)
+        format!("{}:{name}", self.prefix)
+    }
+
+    /// The one declared key tells a cluster which slot the script is for.
+    fn invocation<'a>(&self, script: &'a Script, arguments: impl ToRedisArgs) -> ScriptInvocation<'a> {
+        let mut invocation = script.key(self.key("meta"));
+        invocation.arg(&self.prefix).arg(arguments);
+        invocation
     }
 
     async fn query<T: FromRedisValue>(
@@ -55,56 +86,82 @@ impl Redis {
         script: &Script,
         arguments: impl ToRedisArgs,
     ) -> Result<T, StoreError> {
-        let mut invocation = script.prepare_invoke();
-        invocation.arg(&self.settings.prefix).arg(arguments);
+        let invocation = self.invocation(script, arguments);
         self.link.checked(invocation.invoke_async(&mut self.link.connection()?).await)
     }
 
-    async fn connect(&self, known: Option<&Position>) -> Result<Joined, StoreError> {
-        let explain = |error| self.link.explain(&error);
-        let mut connection = self.link.connect().await?;
-        self.check_format_and_key(&mut connection).await?;
+    /// Also gives the proof of the key that the fleet was last sealed with.
+    async fn connect(&self, known: Option<&Position>) -> Result<(Joined, Vec<u8>), StoreError> {
+        let mut session = self.link.connect().await?;
+        let proof = self.check_format_and_key(&mut session.connection).await?;
 
         let term = random_name();
         let known = known.map_or(("", "", 0), |known| (&known.epoch, &known.term, known.sequence));
-        let mut joining = scripts::JOIN.prepare_invoke();
-        joining.arg((&self.settings.prefix, FORMAT, self.codec.proof()?, &term, known));
-        let (epoch, sequence, age) = joining.invoke_async(&mut connection).await.map_err(explain)?;
+        let joining = self.invocation(&scripts::JOIN, (FORMAT, self.codec.proof()?, &term, known));
+        let joined = joining.invoke_async(&mut session.connection).await;
+        let (epoch, sequence, age) = joined.map_err(|error| self.link.explain(&error))?;
 
         let channels = [self.key("changed"), self.key(&format!("alive:{}", self.daemon_id))];
-        let notices = self.link.subscribe(&channels).await?.ready_chunks(4096).map(drop).boxed();
-        self.link.mark_up(connection);
-        Ok(Joined {
-            position: Position { epoch, term, sequence },
-            epoch_age: Duration::from_secs(age),
-            notices,
-        })
+        let notices = self.link.subscribe(&session, &channels).await?;
+        self.link.mark_up(session);
+        let position = Position { epoch, term, sequence };
+        Ok((Joined { position, epoch_age: Duration::from_secs(age), notices }, proof))
     }
 
     /// Writes nothing, unless Redis is empty.
-    async fn check_format_and_key(&self, connection: &mut MultiplexedConnection) -> Result<(), StoreError> {
-        let mut founding = scripts::FOUND.prepare_invoke();
-        founding.arg((&self.settings.prefix, FORMAT, self.codec.proof()?, random_name()));
-        let (format, proof): (u32, Vec<u8>) =
-            founding.invoke_async(connection).await.map_err(|error| self.link.explain(&error))?;
-        let problem = if format > FORMAT {
-            format!("holds format {format}, from a newer freshd; upgrade this one")
-        } else if !self.codec.accepts(proof) {
-            "holds data under another `encryption_key`; give every daemon the same one".into()
-        } else {
-            return Ok(());
-        };
-        let place = &self.link.place;
-        Err(StoreError::Refused(format!("Redis at {place} {problem}, or use another `[store] prefix`")))
+    async fn check_format_and_key(
+        &self,
+        connection: &mut MultiplexedConnection,
+    ) -> Result<Vec<u8>, StoreError> {
+        let explain = |error| self.link.explain(&error);
+        let founding = self.invocation(&scripts::FOUND, (FORMAT, self.codec.proof()?, random_name()));
+        let (format, proof): (u32, Vec<u8>) = founding.invoke_async(connection).await.map_err(explain)?;
+        if format > FORMAT {
+            return Err(StoreError::Refused(format!(
+                "Redis at {} holds format {format}, from a newer freshd; upgrade this one, or use another `[store] prefix`",
+                self.link.place
+            )));
+        }
+        let in_use = redis::cmd("HGETALL").arg(self.key("keys")).query_async(connection).await;
+        self.check_keys(&in_use.map_err(explain)?)?;
+        if self.codec.accepts(&proof) { Ok(proof) } else { Err(self.wrong_key()) }
     }
 
-    fn decode(&self, id: &str, bytes: Option<Vec<u8>>) -> Option<Change> {
-        let Some(bytes) = bytes else { return RecordId::parse(id).map(Change::delete) };
+    /// Once, and on a connection of its own, since a proxy may hang up on a question that it does not know.
+    async fn advise(&self) {
+        if !self.has_advised.swap(true, Relaxed)
+            && let Ok(session) = self.link.connect().await
+        {
+            advice::warn_of_unsafe_settings(session.connection, &self.link.place).await;
+        }
+    }
+
+    /// One step of a walk over all records, which starts with a `cursor` of 0.
+    async fn next_page(&self, cursor: &mut Option<u64>) -> Result<Option<Page>, StoreError> {
+        let Some(at) = *cursor else {
+            // This fails if a cluster has begun to move the records, so that the walk may have missed some.
+            return self.query::<bool>("EXISTS", self.key("none")).await.map(|_| None);
+        };
+        let start = self.key("record:");
+        let pattern: String = start.chars().flat_map(|c| ['\\', c]).chain(['*']).collect();
+        let (next, keys): (u64, Vec<String>) =
+            self.query("SCAN", (at, "MATCH", &pattern, "COUNT", 500)).await?;
+        *cursor = Some(next).filter(|next| *next != 0);
+        let records: Vec<Option<Vec<u8>>> =
+            if keys.is_empty() { Vec::new() } else { self.query("MGET", &keys).await? };
+        let found = keys.iter().zip(records);
+        Ok(Some(found.filter_map(|(key, bytes)| Some((key.strip_prefix(&start)?.into(), bytes?))).collect()))
+    }
+
+    /// No bytes stand for a deletion. A damaged record is skipped, but one under an unknown key is an error.
+    async fn decode(&self, id: &str, bytes: Option<Vec<u8>>) -> Result<Option<Change>, StoreError> {
+        let Some(bytes) = bytes else { return Ok(RecordId::parse(id).map(Change::delete)) };
         let change = self.codec.decode(id, bytes);
         if change.is_none() {
+            self.check_keys(&self.keys_in_use().await?)?;
             tracing::warn!(record = id, "a record in Redis cannot be read, and was skipped");
         }
-        change
+        Ok(change)
     }
 
     async fn hold(&self, lease: &Lease, mode: &str) -> Result<u64, StoreError> {
@@ -116,47 +173,45 @@ impl Redis {
 #[async_trait]
 impl Fleet for Redis {
     fn lease_time(&self) -> Duration {
-        self.settings.lease
+        self.lease_time
     }
 
     async fn join(&self, known: Option<&Position>) -> Result<Joined, StoreError> {
         let silent = || StoreError::Away(format!("Redis at {} does not answer", self.link.place));
         let joined = timeout(2 * PATIENCE, self.connect(known)).await.unwrap_or_else(|_| Err(silent()));
-        joined.inspect_err(|error| self.link.mark_down(error))
+        let (joined, proof) = joined.inspect_err(|error| self.link.mark_down(error))?;
+        self.reseal(&proof).await?;
+        self.advise().await;
+        Ok(joined)
     }
 
     async fn snapshot(&self) -> Result<Vec<Change>, StoreError> {
-        let start = self.key("record:");
-        let pattern: String = start.chars().flat_map(|c| ['\\', c]).chain(['*']).collect();
-        let (mut cursor, mut changes) = (0u64, Vec::new());
-        loop {
-            let keys: Vec<String>;
-            (cursor, keys) = self.query("SCAN", (cursor, "MATCH", &pattern, "COUNT", 500)).await?;
-            if !keys.is_empty() {
-                let records: Vec<Option<Vec<u8>>> = self.query("MGET", &keys).await?;
-                let records = keys.iter().zip(records).filter(|(_, bytes)| bytes.is_some());
-                changes
-                    .extend(records.filter_map(|(key, bytes)| self.decode(key.strip_prefix(&start)?, bytes)));
-            }
-            if cursor == 0 {
-                return Ok(changes);
+        let (mut cursor, mut changes) = (Some(0), Vec::new());
+        while let Some(page) = self.next_page(&mut cursor).await? {
+            for (id, bytes) in page {
+                changes.extend(self.decode(&id, Some(bytes)).await?);
             }
         }
+        Ok(changes)
     }
 
     async fn read(&self, id: &RecordId) -> Result<Option<Change>, StoreError> {
-        let bytes: Option<Vec<u8>> = self.query("GET", self.key(&format!("record:{id}"))).await?;
-        Ok(bytes.and_then(|bytes| self.decode(&id.to_string(), Some(bytes))))
+        match self.query("GET", self.key(&format!("record:{id}"))).await? {
+            Some(bytes) => self.decode(&id.to_string(), Some(bytes)).await,
+            None => Ok(None),
+        }
     }
 
     async fn changes_since(&self, position: &Position) -> Result<Option<Update>, StoreError> {
-        type Page = (String, u64, u64, Vec<(String, Option<Vec<u8>>)>);
-        let page: Option<Page> = self.run(&scripts::CHANGES, (&position.epoch, position.sequence)).await?;
-        Ok(page.map(|(term, sequence, newest, records)| Update {
-            is_last: sequence >= newest || records.is_empty(),
-            changes: records.into_iter().filter_map(|(id, bytes)| self.decode(&id, bytes)).collect(),
-            reached: Position { epoch: position.epoch.clone(), term, sequence },
-        }))
+        type Reply = (String, u64, u64, Vec<(String, Option<Vec<u8>>)>);
+        let reply: Option<Reply> = self.run(&scripts::CHANGES, (&position.epoch, position.sequence)).await?;
+        let Some((term, sequence, newest, records)) = reply else { return Ok(None) };
+        let (is_last, mut changes) = (sequence >= newest || records.is_empty(), Vec::new());
+        for (id, bytes) in records {
+            changes.extend(self.decode(&id, bytes).await?);
+        }
+        let reached = Position { epoch: position.epoch.clone(), term, sequence };
+        Ok(Some(Update { changes, reached, is_last }))
     }
 
     async fn commit(&self, changes: &[Change], seen: &Position, now: Moment) -> Result<(), StoreError> {
@@ -168,8 +223,15 @@ impl Fleet for Redis {
             Ok((id, bytes, millis.unwrap_or_default()))
         };
         let records = changes.iter().map(encode).collect::<Result<Vec<_>, StoreError>>()?;
-        let landed: bool = self.run(&scripts::COMMIT, (&seen.epoch, seen.sequence, records)).await?;
-        landed.then_some(()).ok_or(StoreError::Conflict)
+        let only_removes = changes.iter().all(is_removal);
+        let arguments = (&seen.epoch, seen.sequence, self.codec.key_id(), only_removes, records);
+        if !self.run::<bool>(&scripts::COMMIT, arguments).await? {
+            return Err(StoreError::Conflict);
+        }
+        if changes.iter().any(|change| is_mark_of(&self.daemon_id, change)) {
+            self.link.replicate().await?;
+        }
+        Ok(())
     }
 
     async fn claim(&self, lease: &Lease) -> Result<Claim, StoreError> {

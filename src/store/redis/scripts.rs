@@ -1,12 +1,18 @@
-//! The Lua that makes each step atomic. `ARGV[1]` is always the prefix.
+//! The Lua that makes each step atomic. `ARGV[1]` is always the prefix, which in a cluster is a hash tag.
 //!
 //! | Key | Holds |
 //! |---|---|
 //! | `PREFIX:meta` | `format`, `proof` of the key, the `epoch` and when it `began`, the `term`, the last `sequence` number, and the log's `floor` |
 //! | `PREFIX:terms` | the sequence number at which each earlier term of this epoch ended |
+//! | `PREFIX:keys` | how often each encryption key in use has sealed something, by its id |
 //! | `PREFIX:record:ID` | one sealed record |
 //! | `PREFIX:log` | ids, scored by the sequence number of their last change |
 //! | `PREFIX:lease:NAME`, `PREFIX:alive:DAEMON`, `PREFIX:pace:HOST` | short-lived coordination |
+//! | `PREFIX:none` | nothing, ever |
+//!
+//! `PREFIX:none` has two uses. A full Redis refuses a script only at its first write, and never refuses `DEL`, so
+//! a script that starts by deleting it may go on to write. And while a cluster moves the slot, any use of a
+//! missing key fails, which stops a script before it has seen or changed half of the keys.
 
 use std::sync::LazyLock;
 
@@ -17,6 +23,7 @@ pub static FOUND: LazyLock<Script> = LazyLock::new(|| {
     Script::new(
         r"
         local meta = ARGV[1] .. ':meta'
+        redis.call('DEL', ARGV[1] .. ':none')
         if not redis.call('HGET', meta, 'epoch') then
             redis.call('DEL', ARGV[1] .. ':log', ARGV[1] .. ':terms')
             redis.call('HSET', meta, 'format', ARGV[2], 'proof', ARGV[3], 'epoch', ARGV[4], 'sequence', 0, 'floor', 0)
@@ -31,13 +38,15 @@ pub static JOIN: LazyLock<Script> = LazyLock::new(|| {
         r"
         local meta, terms, new_term = ARGV[1] .. ':meta', ARGV[1] .. ':terms', ARGV[4]
         local known_epoch, known_term, known = ARGV[5], ARGV[6], tonumber(ARGV[7])
+        redis.call('DEL', ARGV[1] .. ':none')
         local epoch, term, sequence, began = unpack(redis.call('HMGET', meta, 'epoch', 'term', 'sequence', 'began'))
         local now, reached = redis.call('TIME')[1], sequence or 0
         if known_term ~= '' and known_term ~= term then reached = redis.call('HGET', terms, known_term) or -1 end
         if not epoch or (epoch == known_epoch and tonumber(reached) < known) then
             epoch, began, sequence = new_term, now, sequence or 0
             redis.call('DEL', ARGV[1] .. ':log', terms)
-            redis.call('HSET', meta, 'proof', ARGV[3], 'epoch', epoch, 'sequence', sequence, 'floor', 0)
+            redis.call('HSETNX', meta, 'proof', ARGV[3])
+            redis.call('HSET', meta, 'epoch', epoch, 'sequence', sequence, 'floor', 0)
         elseif term then
             if redis.call('HLEN', terms) >= 10000 then redis.call('DEL', terms) end
             redis.call('HSET', terms, term, sequence)
@@ -55,6 +64,7 @@ pub static CHANGES: LazyLock<Script> = LazyLock::new(|| {
         local prefix, after = ARGV[1], tonumber(ARGV[3])
         local epoch, term, sequence, floor = unpack(redis.call('HMGET', prefix .. ':meta', 'epoch', 'term', 'sequence', 'floor'))
         if epoch ~= ARGV[2] or after < tonumber(floor) or after > tonumber(sequence) then return false end
+        if after < tonumber(sequence) and redis.call('EXISTS', prefix .. ':log') == 0 then return false end
         local found, bytes = {}, 0
         local log = redis.call('ZRANGEBYSCORE', prefix .. ':log', '(' .. ARGV[3], '+inf', 'WITHSCORES', 'LIMIT', 0, 1000)
         local reached = ARGV[3]
@@ -68,18 +78,27 @@ pub static CHANGES: LazyLock<Script> = LazyLock::new(|| {
     )
 });
 
-/// Writes all or none, unless one of the records changed after the writer last looked.
+/// Writes all or none, unless one of the records changed after the writer last looked. A log that was
+/// evicted starts again with a floor, so that whoever is behind it reads everything anew.
 pub static COMMIT: LazyLock<Script> = LazyLock::new(|| {
     Script::new(
         r"
         local prefix, seen = ARGV[1], tonumber(ARGV[3])
         local meta, log = prefix .. ':meta', prefix .. ':log'
         local epoch, sequence, floor = unpack(redis.call('HMGET', meta, 'epoch', 'sequence', 'floor'))
-        if epoch ~= ARGV[2] or seen < tonumber(floor) or seen > tonumber(sequence) then return 0 end
-        for i = 4, #ARGV, 3 do
+        local key_id, only_removes = ARGV[4], ARGV[5] == '1'
+        redis.call(only_removes and 'DEL' or 'EXISTS', prefix .. ':none')
+        if epoch ~= ARGV[2] then return 0 end
+        if redis.call('EXISTS', log) == 0 then
+            floor = sequence
+            redis.call('HSET', meta, 'floor', floor)
+        end
+        if seen < tonumber(floor) or seen > tonumber(sequence) then return 0 end
+        for i = 6, #ARGV, 3 do
             if tonumber(redis.call('ZSCORE', log, ARGV[i]) or 0) > seen then return 0 end
         end
-        for i = 4, #ARGV, 3 do
+        redis.call('HINCRBY', prefix .. ':keys', key_id, 1)
+        for i = 6, #ARGV, 3 do
             local key, record, millis = prefix .. ':record:' .. ARGV[i], ARGV[i + 1], ARGV[i + 2]
             if record == '' then redis.call('DEL', key)
             elseif millis == '' then redis.call('SET', key, record)
@@ -94,6 +113,32 @@ pub static COMMIT: LazyLock<Script> = LazyLock::new(|| {
         end
         redis.call('PUBLISH', prefix .. ':changed', '')
         return 1",
+    )
+});
+
+/// Replaces records by the same under another encryption key, unless they have changed since they were read.
+pub static RESEAL: LazyLock<Script> = LazyLock::new(|| {
+    Script::new(
+        r"
+        redis.call('DEL', ARGV[1] .. ':none')
+        redis.call('HINCRBY', ARGV[1] .. ':keys', ARGV[2], 1)
+        for i = 3, #ARGV, 3 do
+            local key = ARGV[1] .. ':record:' .. ARGV[i]
+            if redis.call('GET', key) == ARGV[i + 1] then redis.call('SET', key, ARGV[i + 2], 'KEEPTTL') end
+        end",
+    )
+});
+
+/// Forgets the encryption keys that have sealed nothing since their counts were read.
+pub static RETIRE: LazyLock<Script> = LazyLock::new(|| {
+    Script::new(
+        r"
+        local keys = ARGV[1] .. ':keys'
+        redis.call('DEL', ARGV[1] .. ':none')
+        redis.call('HSET', ARGV[1] .. ':meta', 'proof', ARGV[2])
+        for i = 3, #ARGV, 2 do
+            if redis.call('HGET', keys, ARGV[i]) == ARGV[i + 1] then redis.call('HDEL', keys, ARGV[i]) end
+        end",
     )
 });
 

@@ -68,3 +68,55 @@ async fn a_wrong_or_missing_key_is_named_and_destroys_nothing() {
     project.start().await.refresh("token").await.expect(200);
     assert_eq!(issuer.refresh_tokens_sent(), ["refresh-0", "refresh-1"]);
 }
+
+const ROTATED: &str = "[store] \n encryption_key = 'the new key, long enough'";
+const PREVIOUS: &str = "previous_encryption_keys = ['an unused key, long enough', '{{ env.STATE_KEY }}']";
+
+fn sealed_records(project: &Project) -> Vec<Vec<u8>> {
+    let database = rusqlite::Connection::open(project.path(".freshd/state.db")).unwrap();
+    let mut select = database.prepare("SELECT data FROM records").unwrap();
+    select.query_map([], |row| row.get(0)).unwrap().map(Result::unwrap).collect()
+}
+
+#[tokio::test]
+async fn a_previous_key_can_go_once_the_daemon_has_listened() {
+    let issuer = Issuer::start().await;
+    let daemon = issuer.project(&[STORE, TOKEN, ROTATING]).env("STATE_KEY", KEY).start().await;
+    daemon.ready().await;
+    let project = daemon.stop().await;
+    let old = sealed_records(&project);
+
+    project.write("apis.toml", issuer.config(&[ROTATED, PREVIOUS, TOKEN, ROTATING]));
+    project.start().await.kill().await;
+    for name in ["state.db", "state.db-wal"] {
+        let file = std::fs::read(project.path(".freshd").join(name)).unwrap();
+        assert!(!old.iter().any(|record| file.windows(record.len()).any(|bytes| bytes == record)), "{name}");
+    }
+
+    project.write("apis.toml", issuer.config(&[ROTATED, TOKEN, ROTATING]));
+    let daemon = project.start().await;
+    assert_eq!(daemon.value("token").await, "access-1");
+    daemon.refresh("token").await.expect(200);
+    assert_eq!(issuer.refresh_tokens_sent(), ["refresh-0", "refresh-1"]);
+}
+
+#[tokio::test]
+async fn a_change_of_key_that_ends_half_way_loses_nothing() {
+    let issuer = Issuer::start().await;
+    let daemon = issuer.project(&[STORE, TOKEN, ROTATING]).env("STATE_KEY", KEY).start().await;
+    daemon.ready().await;
+    let project = daemon.stop().await;
+    let old = sealed_records(&project);
+
+    // It ends the daemon's start at the last step, with every record rewritten.
+    let trap = "CREATE TRIGGER trap BEFORE INSERT ON settings BEGIN SELECT RAISE(FAIL, 'trapped'); END";
+    let database = rusqlite::Connection::open(project.path(".freshd/state.db")).unwrap();
+    database.execute_batch(trap).unwrap();
+    project.write("apis.toml", issuer.config(&[ROTATED, PREVIOUS, TOKEN, ROTATING]));
+    assert_mentions(&project.run(&["run", "--listen", "127.0.0.1:0"]).await.stderr, &["trapped"]);
+    assert_eq!(sealed_records(&project), old);
+
+    database.execute_batch("DROP TRIGGER trap").unwrap();
+    project.start().await.refresh("token").await.expect(200);
+    assert_eq!(issuer.refresh_tokens_sent(), ["refresh-0", "refresh-1"]);
+}

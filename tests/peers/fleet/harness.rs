@@ -82,3 +82,15 @@ pub async fn while_reading<T>(daemons: &[&Daemon], keys: &[&str], work: impl Fut
 pub async fn leases_pass(count: u32) {
     tokio::time::sleep(LEASE * count).await;
 }
+
+pub async fn link_complains(daemon: &Daemon, cause: &str) {
+    until(&format!("the link's error has `{cause}`"), async || {
+        link(daemon).await["error"].as_str().is_some_and(|error| error.contains(cause))
+    })
+    .await;
+}
+
+/// Refreshes `token` as soon as the daemon may.
+pub async fn rotate(daemon: &Daemon) {
+    until("the token is refreshed", async || daemon.refresh("token").await.status == 200).await;
+}

@@ -1,10 +1,13 @@
 //! Several daemons that share one `redis-server`.
 
 mod differences;
+mod failover;
 mod harness;
+mod keys;
 mod limits;
 mod outages;
 mod polling;
+mod production;
 mod provider;
 mod recovery;
 mod redis;

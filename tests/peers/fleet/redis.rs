@@ -3,6 +3,7 @@
 use std::process::Stdio;
 
 use rustix::process::{Pid, Signal, kill_process};
+use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::TcpStream;
 use tokio::process::Child;
 
@@ -27,6 +28,14 @@ impl Redis {
         redis
     }
 
+    pub async fn sentinel(settings: &str) -> Self {
+        let (folder, port) = (Project::empty(), free_port());
+        folder.write("redis.conf", format!("bind 127.0.0.1\nport {port}\n{settings}\n"));
+        let mut sentinel = Self { port, folder, settings: String::new(), server: None };
+        sentinel.launch(&["redis.conf", "--sentinel"]).await;
+        sentinel
+    }
+
     pub fn url(&self) -> String {
         format!("redis://127.0.0.1:{}", self.port)
     }
@@ -37,13 +46,18 @@ impl Redis {
         let persistence = "appendonly yes\nappendfsync always\nrdbcompression no";
         let place = format!("bind 127.0.0.1\nport {}\ndir {}", self.port, data.display());
         self.folder.write("redis.conf", format!("{place}\n{persistence}\n{}\n", self.settings));
+        self.launch(&["redis.conf"]).await;
+    }
+
+    async fn launch(&mut self, arguments: &[&str]) {
         let mut command = self.folder.program("redis-server");
-        let server =
-            command.arg("redis.conf").stdout(Stdio::null()).spawn().expect("redis-server is missing");
+        let server = command.args(arguments).stdout(Stdio::null()).spawn().expect("redis-server is missing");
         let server = self.server.insert(server);
-        until("Redis listens", async || {
+        until("Redis answers", async || {
             assert!(server.try_wait().unwrap().is_none(), "redis-server ended");
-            TcpStream::connect(("127.0.0.1", self.port)).await.is_ok()
+            // It listens before it has made its files.
+            let Ok(mut stream) = TcpStream::connect(("127.0.0.1", self.port)).await else { return false };
+            stream.write_all(b"PING\r\n").await.is_ok() && stream.read_u8().await.is_ok()
         })
         .await;
     }

@@ -223,9 +223,9 @@ impl TokenRequest<'_, '_> {
     async fn check_fleet(&self, other_sender: Option<&str>) -> Result<(), Setback> {
         let Some(link) = &self.context.link else { return Ok(()) };
         if !self.has_lease {
-            return Err(
-                self.hold("Redis is away, and a refresh token that is used twice can be revoked".into())
-            );
+            return Err(self.hold(
+                "Redis is away or full, and a refresh token that is used twice can be revoked".into(),
+            ));
         }
         if self.context.driver.clock.now() < link.health().tokens_wait_until {
             return Err(self.hold(

@@ -43,7 +43,8 @@ impl Run {
             68..71 => daemon.machine.0.lock().refuses_writes = true,
             71..83 => self.change_weather(),
             83..87 => self.stop_redis(),
-            87..94 => self.start_redis(),
+            87..92 => self.start_redis(),
+            92..94 => self.fail_over(index).await,
             94..97 => self.backup = self.redis.backup(),
             _ => self.lose_data(index).await,
         }
@@ -109,6 +110,35 @@ impl Run {
             self.heal(absent);
         }
         sleep(Duration::from_secs(2)).await;
+    }
+
+    /// The worst failover: one daemon rotates a refresh token unseen, and is cut off as the primary dies with the
+    /// last writes. The others then want a token from a replica that lacks its successor.
+    async fn fail_over(&mut self, rotating: usize) {
+        self.start_redis();
+        (0..3).for_each(|index| self.heal(index));
+        sleep(LEASE + Duration::from_secs(5)).await;
+        self.world.note(format!("the replica lags, and only daemon {rotating} reaches the primary"));
+        self.redis.delay_replication();
+        self.rotate_tokens_on(|index| index == rotating);
+        sleep(Duration::from_millis(self.random.random_range(0..1000))).await;
+
+        self.world.note("the primary dies, and the replica takes its place".into());
+        self.redis.start(self.redis.lose_primary());
+        self.rotate_tokens_on(|index| index != rotating);
+        sleep(LEASE + Duration::from_secs(5)).await;
+    }
+
+    /// The other daemons are cut off.
+    fn rotate_tokens_on(&self, is_chosen: impl Fn(usize) -> bool) {
+        for (index, daemon) in self.daemons.iter().enumerate() {
+            *daemon.network.lock() = if is_chosen(index) { Network::Fine } else { Network::Cut };
+            let Some(running) = daemon.answering().filter(|_| is_chosen(index)) else { continue };
+            for key in ["east", "west"] {
+                let engine = running.engine.clone();
+                running.process.spawn(async move { drop(engine.refresh(key, false).await) });
+            }
+        }
     }
 
     /// A rollout or a rollback: another request, or another account.
