@@ -11,7 +11,7 @@ RUN cargo build --release --locked --bin freshd
 
 FROM debian:bookworm-slim
 RUN apt-get update \
-    && apt-get install --yes --no-install-recommends ca-certificates \
+    && apt-get install --yes --no-install-recommends ca-certificates tini \
     && rm -rf /var/lib/apt/lists/* \
     && useradd --uid 7370 --no-create-home --shell /usr/sbin/nologin freshd \
     && install --directory --owner freshd --mode 0700 /var/lib/freshd
@@ -21,5 +21,6 @@ ENV FRESHD_CONFIG=/etc/freshd/apis.toml
 USER 7370
 VOLUME /var/lib/freshd
 EXPOSE 7370
-ENTRYPOINT ["freshd"]
+# tini collects the processes that hooks leave behind.
+ENTRYPOINT ["tini", "--", "freshd"]
 CMD ["run", "--listen", "0.0.0.0:7370"]

@@ -130,8 +130,12 @@ impl Daemon {
     }
 
     /// SIGTERM, which must end in exit 0.
-    pub async fn stop(mut self) -> Project {
+    pub async fn stop(self) -> Project {
         self.signal(Signal::TERM);
+        self.ends_well().await
+    }
+
+    pub async fn ends_well(mut self) -> Project {
         let exit = tokio::time::timeout(PATIENCE, self.child.wait()).await.unwrap().unwrap();
         assert!(exit.success(), "the daemon ended with {exit}:\n{}", self.log());
         self.project.clone()
