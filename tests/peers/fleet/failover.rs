@@ -119,9 +119,41 @@ async fn no_token_is_sent_until_a_replica_knows_and_a_planned_failover_is_follow
     assert_well(&fleet, &provider).await;
 }
 
-async fn node() -> Redis {
+#[tokio::test]
+#[ignore = "needs redis-server"]
+async fn a_successor_that_the_failover_loses_is_waited_for() {
+    let (mut redis, provider) = (Watched::start().await, Provider::start().await);
+    let fleet = start_three(&redis.url(), &provider).await;
+    let (rotating, others) = fleet.split_first().unwrap();
+    rotate(rotating).await;
+
+    // From the moment that the token is out, neither the replica nor the other daemons learn anything.
+    provider.set_answering(false);
+    let sent = provider.upstream.count() + 1;
+    let cut_off = async {
+        provider.upstream.count_reaches(sent).await;
+        others.iter().for_each(|daemon| daemon.signal(Signal::STOP));
+        redis.replica.cli(&["config", "set", "masteruser", "nobody", "masterauth", "wrong"]).await;
+        redis.primary.cli(&["client", "kill", "type", "replica"]).await;
+        provider.set_answering(true);
+    };
+    tokio::join!(rotate(rotating), cut_off);
+    rotating.signal(Signal::STOP);
+    redis.primary.kill().await;
+    others.iter().for_each(|daemon| daemon.signal(Signal::CONT));
+
+    until("the others wait for the sender", async || {
+        others[0].refresh("token").await.text().contains("has not saved the outcome")
+    })
+    .await;
+    assert_eq!(provider.upstream.count(), sent);
+    rotating.signal(Signal::CONT);
+    assert_well(&fleet, &provider).await;
+}
+
+async fn node(settings: &str) -> Redis {
     let cluster = format!("cluster-enabled yes\ncluster-node-timeout 2000\ncluster-port {}", free_port());
-    Redis::with(Project::empty(), &format!("{cluster}\n{QUICK_SYNC}\n{USER}")).await
+    Redis::with(Project::empty(), &format!("{cluster}\n{QUICK_SYNC}\n{USER}\n{settings}")).await
 }
 
 async fn id_of(node: &Redis) -> String {
@@ -136,7 +168,7 @@ async fn meet(node: &Redis, other: &Redis) {
 #[tokio::test]
 #[ignore = "needs redis-server"]
 async fn a_cluster_s_moved_slot_and_failover_send_no_token_twice() {
-    let (mut nodes, provider) = (join_all((0..4).map(|_| node())).await, Provider::start().await);
+    let (mut nodes, provider) = (join_all((0..4).map(|_| node(""))).await, Provider::start().await);
     let slot = nodes[0].cli(&["cluster", "keyslot", "freshd"]).await.trim().to_owned();
     // The first node has the fleet's slot, and the last is the second's replica.
     for (index, (first, last)) in [("2", "16383"), ("0", "0"), ("1", "1")].into_iter().enumerate() {
@@ -184,27 +216,49 @@ async fn a_cluster_s_moved_slot_and_failover_send_no_token_twice() {
     all_hold(&fleet, "kept", Some(json!(1))).await;
 }
 
+/// A folder with `cert.pem` and `key.pem` for 127.0.0.1.
+fn certified() -> Project {
+    let own = rcgen::generate_simple_self_signed(["127.0.0.1".to_owned()]).unwrap();
+    let folder = Project::empty();
+    folder.write("cert.pem", own.cert.pem());
+    folder.write("key.pem", own.signing_key.serialize_pem());
+    folder
+}
+
+fn tls_settings(folder: &Project, port: u16) -> String {
+    let [cert, key] = ["cert.pem", "key.pem"].map(|name| folder.path(name).display().to_string());
+    format!(
+        "tls-port {port}\ntls-cert-file {cert}\ntls-key-file {key}\ntls-ca-cert-file {cert}\n\
+         tls-auth-clients no\ntls-replication yes"
+    )
+}
+
+fn trusting(folder: &Project, url: &str) -> Project {
+    Project::new(&config(url, "")).env("SSL_CERT_FILE", folder.path("cert.pem").to_str().unwrap())
+}
+
+#[tokio::test]
+#[ignore = "needs redis-server"]
+async fn a_cluster_is_reached_over_tls() {
+    let (folder, port) = (certified(), free_port());
+    let node = node(&format!("{}\ntls-cluster yes", tls_settings(&folder, port))).await;
+    node.cli(&["cluster", "addslotsrange", "0", "16383"]).await;
+    let daemon = trusting(&folder, &format!("rediss+cluster://127.0.0.1:{port}")).start().await;
+    put_when_possible(&daemon, "k", json!(1)).await;
+    assert_eq!(node.cli(&["exists", "{freshd}:record:value:k"]).await.trim(), "1");
+}
+
 #[tokio::test]
 #[ignore = "needs redis-server"]
 async fn a_sentinel_that_wants_the_password_gets_it_and_tls_reaches_the_primary() {
-    let (own, folder) =
-        (rcgen::generate_simple_self_signed(["127.0.0.1".to_owned()]).unwrap(), Project::empty());
-    folder.write("cert.pem", own.cert.pem());
-    folder.write("key.pem", own.signing_key.serialize_pem());
-    let [cert, key] = ["cert.pem", "key.pem"].map(|name| folder.path(name).display().to_string());
-    let tls = |port: u16| {
-        format!(
-            "tls-port {port}\ntls-cert-file {cert}\ntls-key-file {key}\ntls-ca-cert-file {cert}\n\
-             tls-auth-clients no\ntls-replication yes\nrequirepass a/b"
-        )
-    };
+    let folder = certified();
+    let tls = |port| tls_settings(&folder, port) + "\nrequirepass a/b";
     let (port, watching) = (free_port(), free_port());
     let _primary = Redis::with(Project::empty(), &tls(port)).await;
     let watch = format!("sentinel monitor main 127.0.0.1 {port} 1\nsentinel auth-pass main a/b");
     let _sentinel = Redis::sentinel(&format!("{}\n{watch}", tls(watching))).await;
     let project = |password: &str, name: &str| {
-        let url = format!("rediss+sentinel://:{password}@127.0.0.1:{watching}/{name}");
-        Project::new(&config(&url, "")).env("SSL_CERT_FILE", &cert)
+        trusting(&folder, &format!("rediss+sentinel://:{password}@127.0.0.1:{watching}/{name}"))
     };
 
     put_when_possible(&project("a/b", "main").start().await, "k", json!(1)).await;
