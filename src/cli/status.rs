@@ -76,7 +76,12 @@ fn row(status: &Status, now: Moment) -> [String; HEADINGS.len()] {
         false => format!("{} ago", text::duration(now.since(at))),
     };
     let next = match moment(&status.next_refresh_at) {
-        _ if status.refreshing => Some("now".into()),
+        _ if status.refreshing => {
+            Some(match status.items.as_ref().filter(|items| items.done < items.total) {
+                Some(items) => format!("{} of {}", items.done, items.total),
+                None => "now".into(),
+            })
+        }
         Some(at) if at <= now => Some("due".into()),
         next => next.map(distance),
     };
@@ -106,7 +111,13 @@ fn remarks(statuses: &[Status], overview: &Overview) -> String {
             .as_ref()
             .filter(|_| statuses.len() == 1)
             .map(|daemon| format!("fetched by {daemon}"));
-        lines.extend(own.chain(paused).chain(fetcher).map(|note| format!("{}: {note}", status.key)));
+        let failed_items = status.items.iter().flat_map(|items| items.failures.iter().cloned());
+        lines.extend(
+            own.chain(failed_items)
+                .chain(paused)
+                .chain(fetcher)
+                .map(|note| format!("{}: {note}", status.key)),
+        );
     }
     lines.extend(overview.storage_error.iter().map(|trouble| format!("storage: {trouble}")));
     if let Some(fleet) = &overview.fleet {

@@ -1,6 +1,8 @@
 //! `freshd try`: one fetch, step by step.
 
 use std::collections::{HashMap, HashSet};
+use std::convert::Infallible;
+use std::time::Duration;
 
 use http::Method;
 
@@ -9,8 +11,11 @@ use super::exit::Outcome;
 use super::terminal::say;
 use super::{Place, get, one_shot};
 use crate::config::{Config, StoreSettings, secret_names};
-use crate::engine::entry_name;
+use crate::engine::{Status, entry_name};
 use crate::server::{Reloaded, Trial};
+
+const NAME_WIDTH: usize = 14;
+const PROGRESS_GAP: Duration = Duration::from_millis(500);
 
 /// Fetch an entry once and show each step; the value goes to stdout
 #[derive(clap::Args)]
@@ -59,9 +64,24 @@ fn needs_saved_state(config: &Config, key: &str, place: &Place) -> bool {
     false
 }
 
+/// A long list has its steps only at its end.
+async fn show_progress(client: &Client, key: &str) -> Infallible {
+    let mut shown = None;
+    loop {
+        tokio::time::sleep(PROGRESS_GAP).await;
+        let Ok(request) = client.request_for(Method::GET, "entries", key) else { continue };
+        let Ok(Status { items: Some(items), .. }) = client.call(request).await else { continue };
+        if items.done < items.total && shown.replace(items.done) != Some(items.done) {
+            say(format!("{:NAME_WIDTH$}{} of {}", "items", items.done, items.total));
+        }
+    }
+}
+
 async fn show(client: &Client, key: &str) -> Outcome {
-    const NAME_WIDTH: usize = 14;
-    let Trial { steps, problem } = client.call(client.request_for(Method::POST, "try", key)?).await?;
+    let Trial { steps, problem } = tokio::select! {
+        trial = client.call(client.request_for(Method::POST, "try", key)?) => trial?,
+        never = show_progress(client, key) => match never {},
+    };
     for step in steps {
         let lines: Vec<_> = step.detail.lines().map(|line| line.replace(char::is_control, " ")).collect();
         say(format!("{:NAME_WIDTH$}{}", step.name, lines.join(&format!("\n{:NAME_WIDTH$}", ""))));

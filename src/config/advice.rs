@@ -50,7 +50,7 @@ impl Config {
     }
 
     fn overloaded_hosts(&self, now: Moment) -> impl Iterator<Item = String> {
-        let mut per_second = BTreeMap::<_, f64>::new();
+        let (mut per_second, mut uncounted) = (BTreeMap::<_, f64>::new(), Vec::new());
         let polled = self
             .entries
             .iter()
@@ -62,12 +62,24 @@ impl Config {
                 .url
                 .as_ref()
                 .and_then(|url| url.fixed_origin().or_else(|| url.render(&scope).ok()));
-            let Some((host, _)) = url.and_then(|url| super::limits_for(&self.hosts, &url)) else { continue };
+            let Some((host, limits)) = url.and_then(|url| super::limits_for(&self.hosts, &url)) else {
+                continue;
+            };
             let start = entry.timing.cron.as_ref().map_or(now, |cron| cron.next_after(now));
             let gap = entry.timing.ordinary_gap(start, None).max(entry.timing.min_gap());
-            *per_second.entry(host).or_default() += 1.0 / gap.as_secs_f64();
+            let requests = entry.for_each.as_ref().map_or(Some(1), |for_each| for_each.fixed_count());
+            *per_second.entry(host).or_default() += requests.unwrap_or(1) as f64 / gap.as_secs_f64();
+            if let Some(rate) = limits.rate.filter(|_| requests.is_none()) {
+                uncounted.push(format!(
+                    "`check` cannot count the items of [api.{}]; the `rate` of {host} allows {:.0} requests in \
+                     the {} between its refreshes, and with more they will be late",
+                    entry.name,
+                    gap.div_duration_f64(rate.interval()).floor(),
+                    text::duration(gap)
+                ));
+            }
         }
-        per_second.into_iter().filter_map(|(host, needed)| {
+        let overloaded = per_second.into_iter().filter_map(|(host, needed)| {
             let rate = self.hosts.get(host)?.rate?;
             let (needed, period) = (needed * rate.period.as_secs_f64(), text::duration(rate.period));
             (needed > f64::from(rate.count) + 1e-6).then(|| {
@@ -77,7 +89,8 @@ impl Config {
                     rate.count
                 )
             })
-        })
+        });
+        overloaded.chain(uncounted)
     }
 }
 

@@ -170,6 +170,7 @@ fn without_secrets(line: &str) -> String {
         Some(_) => "*".into(),
     };
     let spaced = line.replacen("=\"", "=\u{a0}\"", usize::MAX).replace("='", "=\u{a0}'");
+    let spaced = spaced.replace("={", "=\u{a0}{");
     let masked = word.replace_all(&spaced, |word: &Captures<'_>| match word.get(1) {
         Some(key) => key.as_str().to_owned(),
         None => part.replace_all(&word[0].replace('\u{a0}', ""), star).into(),
@@ -221,6 +222,7 @@ mod tests {
             (r#"evry = "10m""#, r#"evry = "10m""#),
             (r#"jq = "map(.a""#, r#"jq = "map(.a""#),
             (r#"baerer="hunter2""#, r#"baerer="*******""#),
+            (r#"form={a="b",c={d='e'}}"#, r#"form={a="*",c={d='*'}}"#),
             ("password = hunter2", "password = *******"),
             (
                 r#"basic = { user = "me", pasword = 'a, b = c' }"#,

@@ -28,9 +28,9 @@ use serde_json::Value;
 
 pub use diagnostic::{ConfigError, Diagnostic};
 pub use entry::{
-    Argv, Authorization, Aws, Body, ClientAuth, Connection, CsvOptions, Defaults, EntrySpec, Expires, Family,
-    Format, FormatOptions, Grant, HeaderCase, Hook, JwtSpec, NextPage, OAuth2, Pages, Proxy, RequestSpec,
-    Selection, TokenBody,
+    Argv, Authorization, Aws, Body, ClientAuth, Connection, CsvOptions, Defaults, Dependency, EntrySpec,
+    Expires, Family, ForEach, Format, FormatOptions, Grant, HeaderCase, Hook, JwtSpec, NextPage, OAuth2,
+    OnFailure, Pages, Proxy, RequestSpec, Selection, TokenBody,
 };
 pub use graph::check as check_dependencies;
 pub use load::load;
@@ -45,7 +45,7 @@ pub use settings::{
     ClientSettings, HostLimits, Listen, RedisSettings, ServerSettings, ServerTls, StoreSettings,
 };
 pub use sources::Sources;
-pub use template::{JsonTemplate, RequestView, Scope, Template, parse_url};
+pub use template::{JsonTemplate, RequestView, Scope, Template, parse_url, pattern};
 
 /// A checked `apis.toml`, with the files that it includes.
 pub struct Config {

@@ -8,12 +8,31 @@ use super::EntrySpec;
 
 /// The names of the entries that are secret by their own keys or by their use in others.
 pub fn secret_names<'a>(entries: impl Iterator<Item = &'a EntrySpec> + Clone) -> HashSet<Arc<str>> {
-    let uses = entries.clone().flat_map(|entry| &entry.dependencies);
-    let credentials: HashSet<_> = uses.filter(|used| used.as_credential).map(|used| &used.name).collect();
+    let (computed, uses) = (entries.clone().filter(|entry| entry.computed.is_some()), entries.clone());
+    let uses = uses.flat_map(|entry| &entry.dependencies);
+    let mut credentials: HashSet<_> = uses.filter(|used| used.as_credential).map(|used| &used.name).collect();
+    let computed: Vec<_> = computed.filter(|entry| entry.secret != Some(false)).collect();
+    // What a credential is computed from is a credential too.
+    while let Some(source) = (computed.iter().filter(|entry| credentials.contains(&entry.name)))
+        .flat_map(|entry| &entry.dependencies)
+        .find(|used| !credentials.contains(&used.name))
+    {
+        credentials.insert(&source.name);
+    }
     let is_secret = |entry: &&EntrySpec| {
         entry.secret.unwrap_or_else(|| entry.looks_secret() || credentials.contains(&entry.name))
     };
-    entries.filter(is_secret).map(|entry| entry.name.clone()).collect()
+    let mut secrets: HashSet<_> = entries.filter(is_secret).map(|entry| entry.name.clone()).collect();
+    loop {
+        let has_secret_input =
+            |entry: &EntrySpec| entry.dependencies.iter().any(|used| secrets.contains(&used.name));
+        let found = computed.iter().filter(|entry| !secrets.contains(&entry.name) && has_secret_input(entry));
+        let found: Vec<_> = found.map(|entry| entry.name.clone()).collect();
+        if found.is_empty() {
+            return secrets;
+        }
+        secrets.extend(found);
+    }
 }
 
 /// Makes secret what feeds a credential by way of a file or of other entries, which no single entry shows.

@@ -26,9 +26,13 @@ impl Served {
 }
 
 impl Wants {
+    pub fn are_any(self) -> bool {
+        self.max_age.is_some() || self.min_ttl.is_some()
+    }
+
     pub fn are_met_by(self, Served { value, now, .. }: &Served, asked_at: Moment) -> bool {
         let is_young = self.max_age.is_none_or(|age| value.life.fetched_at + age >= asked_at);
         let lasts = self.min_ttl.is_none_or(|left| *now + left <= value.life.expires_at);
-        is_young && lasts && !(value.is_initial && (self.max_age.is_some() || self.min_ttl.is_some()))
+        is_young && lasts && !(value.is_initial && self.are_any())
     }
 }

@@ -50,6 +50,20 @@ pub struct Status {
     pub notes: Vec<String>,
     /// In a fleet, the daemon that made the last fetch.
     pub fetched_by: Option<String>,
+    /// With `for_each`, once its items are known.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub items: Option<ItemsStatus>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize, ToSchema)]
+pub struct ItemsStatus {
+    pub total: usize,
+    /// Less than `total` while this daemon is fetching them.
+    pub done: usize,
+    /// In the last refresh.
+    pub failed: usize,
+    /// Which items those were and why, for the first 50. Empty for a secret that the caller may not read.
+    pub failures: Vec<String>,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize, ToSchema)]

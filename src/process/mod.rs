@@ -3,6 +3,7 @@
 mod command;
 mod expiry;
 mod select;
+mod until;
 
 use std::time::Duration;
 
@@ -27,6 +28,7 @@ pub struct Processor<'a> {
     pub previous: Option<Content>,
     /// An earlier release made `previous`, and may have got the order of its keys wrong.
     pub previous_is_outdated: bool,
+    pub item: Option<&'a Value>,
     /// What the last good reply was.
     pub previous_shape: Option<Shape>,
     /// Keeps the reply out of messages.
@@ -89,17 +91,9 @@ impl Processor<'_> {
         reply: &Reply,
         access_token: Option<&str>,
     ) -> Result<Product, Failure> {
-        let (spec, processing) = (call.spec, &call.spec.processing);
+        let processing = &call.spec.processing;
         call.note("format", || reply.body.shape.name().into());
-        if let Some(test) = &processing.accept_if {
-            if !self.test(call, "accept_if", test, reply).await? {
-                let said = reply.complaint().map(|words| format!(" ({words})")).unwrap_or_default();
-                return Err(
-                    FailureKind::Rejected.because(format!("the reply did not pass `accept_if`{said}"))
-                );
-            }
-            call.note("accept_if", || "passed".into());
-        }
+        self.check_acceptance(call, &reply.body.content, Some(reply)).await?;
         let Lifetime { life, from_reply: reply_lifetime, note } =
             expiry::life(call, reply, access_token, None).await?;
         let notes: Vec<_> = std::mem::take(&mut call.mended).into_iter().chain(note).collect();
@@ -111,10 +105,47 @@ impl Processor<'_> {
         };
         call.note("lifetime", || life.length().map_or("no expiry".into(), text::duration) + remark);
 
-        let mut content = match access_token {
+        let content = match access_token {
             Some(token) if !processing.transforms() => Content::json(&token.into()),
             _ => reply.body.content.clone(),
         };
+        let content = self.transform(call, content, Some(reply)).await?;
+        Ok(Product { content, life, reply_lifetime, notes: Some(notes) })
+    }
+
+    /// The value of an entry with no request, from what its templates gave.
+    pub async fn compute(&self, call: &mut Call<'_>, json: Bytes) -> Result<Content, Failure> {
+        let content = checked_output("`value`", json).await?;
+        self.note(call, "value", &content);
+        self.check_acceptance(call, &content, None).await?;
+        let content = if call.spec.processing.css.is_some() { content.bare() } else { content };
+        self.transform(call, content, None).await
+    }
+
+    async fn check_acceptance(
+        &self,
+        call: &mut Call<'_>,
+        content: &Content,
+        reply: Option<&Reply>,
+    ) -> Result<(), Failure> {
+        let Some(test) = &call.spec.processing.accept_if else { return Ok(()) };
+        if !is_true(&self.jq(call, "accept_if", test, content, reply).await?) {
+            let said =
+                reply.and_then(Reply::complaint).map(|words| format!(" ({words})")).unwrap_or_default();
+            let what = if reply.is_some() { "reply" } else { "value" };
+            return Err(FailureKind::Rejected.because(format!("the {what} did not pass `accept_if`{said}")));
+        }
+        call.note("accept_if", || "passed".into());
+        Ok(())
+    }
+
+    async fn transform(
+        &self,
+        call: &mut Call<'_>,
+        mut content: Content,
+        reply: Option<&Reply>,
+    ) -> Result<Content, Failure> {
+        let (spec, processing) = (call.spec, &call.spec.processing);
         if let Some(css) = processing.css.clone() {
             content = select::by_css(css, content, &spec.request).await?;
             self.note(call, "css", &content);
@@ -148,7 +179,7 @@ impl Processor<'_> {
             })
             .await;
         }
-        Ok(Product { content, life, reply_lifetime, notes: Some(notes) })
+        Ok(content)
     }
 
     /// What a 304 makes of the previous value. `lifetime` is what its own reply gave.
@@ -171,8 +202,7 @@ impl Processor<'_> {
     }
 
     async fn test(&self, call: &Call<'_>, key: &str, test: &Jq, reply: &Reply) -> Result<bool, Failure> {
-        let verdict = self.jq(call, key, test, &reply.body.content, reply).await?;
-        Ok(verdict != "false" && verdict != "null")
+        Ok(is_true(&self.jq(call, key, test, &reply.body.content, Some(reply)).await?))
     }
 
     async fn jq(
@@ -181,16 +211,17 @@ impl Processor<'_> {
         key: &str,
         program: &Jq,
         input: &Content,
-        reply: &Reply,
+        reply: Option<&Reply>,
     ) -> Result<Bytes, Failure> {
         let variable =
             |name, json: &dyn Fn() -> Bytes| if program.mentions(name) { json() } else { "null".into() };
         let variables = JqVariables([
-            variable("$status", &|| reply.status.as_str().to_owned().into()),
-            variable("$headers", &|| headers_json(reply).to_string().into()),
-            variable("$cookies", &|| json!(reply.cookies).to_string().into()),
+            variable("$status", &|| json!(reply.map(|reply| reply.status.as_u16())).to_string().into()),
+            variable("$headers", &|| reply.map(headers_json).unwrap_or_default().to_string().into()),
+            variable("$cookies", &|| json!(reply.map(|reply| &reply.cookies)).to_string().into()),
             variable("$args", &|| json!(call.scope.args).to_string().into()),
             variable("$previous", &|| self.previous.as_ref().map_or("null".into(), Content::to_json)),
+            variable("$item", &|| self.item.unwrap_or(&Value::Null).to_string().into()),
         ]);
         let request = &call.spec.request;
         let output =
@@ -203,10 +234,15 @@ impl Processor<'_> {
             {
                 cause.replace_range(data.., "… (the rest is withheld, as the entry is secret)");
             }
-            let advice = if cause.starts_with("failed") { select::format_advice(reply) } else { None };
+            let advice =
+                if cause.starts_with("failed") { reply.and_then(select::format_advice) } else { None };
             FailureKind::Processor.because(format!("`{key}` {cause}{}", advice.unwrap_or_default()))
         })
     }
+}
+
+fn is_true(verdict: &Bytes) -> bool {
+    verdict != "false" && verdict != "null"
 }
 
 fn headers_json(reply: &Reply) -> Value {

@@ -24,12 +24,13 @@ pub async fn by_css(css: Arc<Css>, page: Content, request: &RequestSpec) -> Resu
 pub async fn by_jsonpath(
     selection: Selection,
     content: Content,
-    reply: &Reply,
+    reply: Option<&Reply>,
     limit: Duration,
 ) -> Result<Content, Failure> {
-    let shape = reply.body.shape;
-    let lacks_fields = content.media != Media::Json && !content.body.is_empty() && reply.status.is_success();
-    let better_format = lacks_fields.then(|| better_format(reply)).flatten();
+    let shape = reply.map(|reply| reply.body.shape);
+    let is_success = reply.is_some_and(|reply| reply.status.is_success());
+    let lacks_fields = content.media != Media::Json && !content.body.is_empty() && is_success;
+    let better_format = reply.filter(|_| lacks_fields).and_then(better_format);
     let selecting = weighed(content.body.len(), move || {
         let tree = content.tree().map_err(|error| error.to_string())?;
         let select = |path: &JsonPath| {
@@ -41,7 +42,7 @@ pub async fn by_jsonpath(
                     path.source()
                 ));
             }
-            if shape == Shape::Xml {
+            if shape == Some(Shape::Xml) {
                 check_xml_lists(path, &tree)?;
             }
             path.select(&tree).map_err(|error| error.to_string())
@@ -57,8 +58,11 @@ pub async fn by_jsonpath(
     });
     let late = |_| Err(format!("took longer than the `timeout` of {}", text::duration(limit)));
     tokio::time::timeout(limit, selecting).await.unwrap_or_else(late).map_err(|cause| {
-        let said = reply.complaint().map(|words| format!(" and says \"{words}\"")).unwrap_or_default();
-        FailureKind::Processor.because(format!("`jsonpath` {cause}; the reply is {}{said}", shape.name()))
+        let about_reply = reply.map(|reply| {
+            let said = reply.complaint().map(|words| format!(" and says \"{words}\"")).unwrap_or_default();
+            format!("; the reply is {}{said}", reply.body.shape.name())
+        });
+        FailureKind::Processor.because(format!("`jsonpath` {cause}{}", about_reply.unwrap_or_default()))
     })
 }
 

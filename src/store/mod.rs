@@ -9,6 +9,7 @@ mod memory;
 mod migration;
 mod record;
 mod redis;
+mod round;
 mod sqlite;
 mod stored;
 mod tombstone;
@@ -28,6 +29,7 @@ pub use record::{
     Change, Credential, Definition, LastError, Progress, Record, RecordId, Refusals, SavedEntry, SavedValue,
     Used,
 };
+pub use round::{ItemJson, ItemRecord, ItemResult, Round};
 pub use sqlite::Database;
 pub use stored::{Slices, Stored};
 pub use tombstone::{Scope, Tombstone};

@@ -10,7 +10,7 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 
 use super::migration::Sweep;
-use super::{Key, Position, Scope, Tombstone};
+use super::{Key, Position, Round, Scope, Tombstone};
 use crate::content::Content;
 use crate::failure::Failure;
 use crate::policy::{Draws, Life, Moment};
@@ -104,6 +104,9 @@ pub struct Progress {
     pub reply_lifetime: Option<Duration>,
     pub shape: Option<Shape>,
     pub validators: Option<Box<Validators>>,
+    /// With `for_each`.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub round: Option<Box<Round>>,
     /// What the last attempt had of each entry that this one uses.
     #[serde(skip_serializing_if = "<[_]>::is_empty")]
     pub used: Box<[Used]>,
@@ -193,9 +196,14 @@ impl Progress {
             paused_until,
             error,
             refusals,
+            round,
             ..
         } = self;
-        let nested = [error.as_mut().map(|error| &mut error.at), refusals.as_mut().map(|last| &mut last.at)];
+        let nested = [
+            error.as_mut().map(|error| &mut error.at),
+            refusals.as_mut().map(|last| &mut last.at),
+            round.as_mut().map(|round| &mut round.started_at),
+        ];
         let optional = [started_at, succeeded_at, cleared_at, read_at, idle_at].map(Option::as_mut);
         optional.into_iter().chain(nested).flatten().chain([paused_until])
     }

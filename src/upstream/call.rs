@@ -112,25 +112,44 @@ impl<'a> Call<'a> {
         self.render_url()
     }
 
+    /// `now` stays that of the first page, or a window of time would move under the walk. Only a JWT is dated anew.
+    pub(super) fn url_of_later_page(&mut self) -> Result<Url, Failure> {
+        let began = std::mem::replace(&mut self.scope.now, self.upstream.clock.wall());
+        let signed = self.sign_jwt();
+        self.scope.now = began;
+        signed.and_then(|()| self.fill_in_url())
+    }
+
     pub(super) fn render_url(&mut self) -> Result<Url, Failure> {
-        let url = self
-            .spec
-            .request
-            .url
-            .as_ref()
-            .ok_or_else(|| FailureKind::Template.because("`url` is missing"))?;
-        // The URL may have `{{ jwt }}` in it; a grant's JWT needs the URL first, and is signed later.
+        self.sign_jwt()?;
+        self.fill_in_url()
+    }
+
+    /// The URL may have `{{ jwt }}` in it; a grant's JWT needs the URL first, and is signed later.
+    fn sign_jwt(&mut self) -> Result<(), Failure> {
         if let Some(spec) = self.spec.request.jwt.as_deref().filter(|_| self.spec.request.oauth2.is_none()) {
             self.scope.jwt = Some(jwt::sign(spec, jwt::Dating::of(&self.spec.request), &self.scope, [])?);
         }
-        url.render(&self.scope)
+        Ok(())
+    }
+
+    fn fill_in_url(&self) -> Result<Url, Failure> {
+        let url = self.spec.request.url.as_ref();
+        let url =
+            url.ok_or_else(|| FailureKind::Template.because("`url` is missing"))?.render(&self.scope)?;
+        self.spec.for_each.iter().try_for_each(|for_each| for_each.check_origin(&url, &self.scope))?;
+        Ok(url)
     }
 
     /// Waits in the host's queue ahead of time, so that what is sent can be made after the wait.
     pub async fn queue_for(&mut self, url: &Url) -> Result<(), Failure> {
-        self.bytes_left = self.spec.request.max_body;
         self.turn = Some((url.origin(), self.wait_turn(url).await?));
         Ok(())
+    }
+
+    /// Gives the replies from here on the whole of `max_body`.
+    pub fn reset_size_limit(&mut self) {
+        self.bytes_left = self.spec.request.max_body;
     }
 
     async fn wait_turn(&mut self, url: &Url) -> Result<Turn, Failure> {

@@ -49,7 +49,7 @@ impl Outgoing {
     pub fn render(spec: &RequestSpec, url: Url, scope: &Scope) -> Result<Self, Failure> {
         let is_known = |template: &Template| !(spec.is_signed && template.uses_request());
         let mut request = Self { address: Address::Own, ..Self::new(spec.method.clone(), url) };
-        for parameter in spec.query.iter().filter(|(_, value)| is_known(value)) {
+        for parameter in spec.query.iter().filter(|(_, value)| is_known(value) && !value.is_left_out(scope)) {
             let (name, value) = render_parameter(parameter, scope)?;
             request.add_query(&name, &value);
         }
@@ -91,6 +91,7 @@ impl Outgoing {
         match spec.body.as_deref() {
             Some(Body::Json(json)) => self.set_body("application/json", json.render(scope)?.to_string()),
             Some(Body::Form(form)) => self.set_form(&render_parameters(form, scope)?),
+            Some(Body::Text(text)) if text.is_left_out(scope) => {}
             Some(Body::Text(text)) => self.set_body("text/plain; charset=utf-8", text.render_secret(scope)?),
             None => {}
         }
@@ -108,7 +109,7 @@ impl Outgoing {
         headers: impl IntoIterator<Item = &'a (HeaderName, Template)>,
         scope: &Scope,
     ) -> Result<(), Failure> {
-        for (name, template) in headers {
+        for (name, template) in headers.into_iter().filter(|(_, value)| !value.is_left_out(scope)) {
             let value = template.render(scope)?;
             let is_ordinary =
                 ["accept", "content-", "user-agent"].iter().any(|start| name.as_str().starts_with(start));
@@ -241,7 +242,8 @@ impl From<Outgoing> for reqwest::Request {
 }
 
 pub fn render_parameters(parameters: &[(String, Template)], scope: &Scope) -> Result<Parameters, Failure> {
-    parameters.iter().map(|parameter| render_parameter(parameter, scope)).collect()
+    let sent = parameters.iter().filter(|(_, value)| !value.is_left_out(scope));
+    sent.map(|parameter| render_parameter(parameter, scope)).collect()
 }
 
 pub fn render_parameter(

@@ -72,7 +72,7 @@ impl Call<'_> {
 
 /// Parameters go in the order of the config, with the page's before the first that signs the request.
 fn add_query(request: &mut Outgoing, spec: &RequestSpec, scope: &mut Scope) -> Result<(), Failure> {
-    let mut parameters: Vec<_> = spec.query.iter().collect();
+    let mut parameters: Vec<_> = spec.query.iter().filter(|(_, value)| !value.is_left_out(scope)).collect();
     if request.address == Address::Given {
         // A link or a redirect has its own parameters, and may repeat the last request's signature among them.
         parameters.retain(|(_, value)| value.varies());

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 from ..lab import Lab
 from ..report import Row
-from . import fleet, get, idle, large, plain, reads, refreshing, scale, schedule, soak, writers
+from . import fleet, get, idle, items, large, plain, reads, refreshing, scale, schedule, soak, writers
 
 
 @dataclass(frozen=True)
@@ -26,6 +26,7 @@ SCENARIOS = {
     "plain-reads": Scenario(plain.reads),
     "writers": Scenario(writers.shared_syncs),
     "fleet": Scenario(fleet.reads_and_changes),
+    "items": Scenario(items.against_curl_and_at_scale),
     "scale": Scenario(scale.start_and_reload),
     "schedule": Scenario(schedule.punctuality),
     "memory": Scenario(scale.memory, timed=False),

@@ -1,9 +1,12 @@
 //! One `[api.NAME]` table, checked and typed.
 
 mod authorization;
+mod computed;
+mod for_each;
 mod format;
 mod header_case;
 mod outputs;
+mod pages;
 mod processing;
 mod queries;
 mod reader;
@@ -17,20 +20,22 @@ use std::time::Duration;
 use serde_json::Value;
 
 pub use authorization::{Authorization, Aws};
+pub use computed::Computed;
+pub use for_each::{ForEach, OnFailure};
 pub use format::{CsvOptions, Format, FormatOptions};
 pub use header_case::HeaderCase;
 pub use outputs::{Hook, Outputs};
+pub use pages::{NextPage, Pages};
 pub use processing::{Argv, Expires, Processing, Selection};
-use reader::Findings;
 pub use reader::{Context, Reader};
-pub use request::{
-    Body, Connection, NextPage, Pages, Proxy, RequestDefaults, RequestSpec, certificates, private_key,
-};
+use reader::{Findings, Offer};
+pub use request::{Body, Connection, Proxy, RequestDefaults, RequestSpec, certificates, private_key};
 pub use timing::TimeKeys;
 pub use tokens::{ClientAuth, Grant, JwtSpec, OAuth2, TokenBody};
 
 use super::keys::{self, Key};
 use super::section::{Fault, Section};
+use super::template::Reference;
 use super::{Machine, scalar};
 use crate::policy::Timing;
 use crate::secret::Fingerprint;
@@ -41,6 +46,11 @@ pub const LONGEST_NAME: usize = 128;
 pub struct EntrySpec {
     pub name: Arc<str>,
     pub request: RequestSpec,
+    pub for_each: Option<Box<ForEach>>,
+    /// With this, nothing is sent, and `request` only holds the limits.
+    pub computed: Option<Box<Computed>>,
+    /// Whether a template uses `previous`, which must then be parsed for each fetch.
+    pub uses_previous: bool,
     pub processing: Processing,
     pub timing: Timing,
     pub initial: Option<Box<Value>>,
@@ -65,6 +75,10 @@ pub struct Dependency {
     pub as_credential: bool,
     /// That credential is a key or a password, so the entries that this one uses are secret by default too.
     pub as_key: bool,
+    /// Gives the items of `for_each`.
+    pub as_items: bool,
+    /// Used elsewhere than for those.
+    pub in_request: bool,
 }
 
 #[derive(PartialEq)]
@@ -96,8 +110,18 @@ impl EntrySpec {
         let args = section.get("args", argument_names).unwrap_or_default();
         section.only_with("args", &["idle", "max_members"]);
         let reader = Reader::new(context, &args, section.has("jwt"));
-        let request = RequestSpec::read(section, &reader, &defaults.request);
-        let processing = Processing::read(section, &reader);
+        let for_each = ForEach::read(section, &reader).map(Box::new);
+        let offer = Offer {
+            item: section.has("for_each"),
+            page: section.has("pages"),
+            first_page: Pages::has_first_page(section),
+            previous: true,
+        };
+        let computed = reader.offering(offer, || Computed::read(section, &reader)).map(Box::new);
+        let request = reader.offering(offer, || RequestSpec::read(section, &reader, &defaults.request));
+        let processing = reader.offering(offer, || Processing::read(section, &reader));
+        for_each.iter().for_each(|for_each| for_each.guard_credentials(section, &request, &reader));
+        let uses_previous = reader.has_met(|met| *met == Reference::Previous);
         let Findings { dependencies, mut variables, mut mistakes } = reader.finish();
         // What a hook uses does not shape the value.
         let hook_reader = Reader::new(context, &[], false);
@@ -108,13 +132,20 @@ impl EntrySpec {
         variables.extend(mistake.is_some().then(|| "mistaken".into()));
         mistakes.into_iter().for_each(|(span, fault)| section.fail_entry(&span, fault));
 
-        let has_own_lifetime = section.has("oauth2") || section.has("expires");
+        let has_own_lifetime = ["oauth2", "expires", "value"].into_iter().any(|key| section.has(key));
         let time = TimeKeys::read(section);
-        let (timing, initial) = time.over(section, (!has_own_lifetime).then_some(&defaults.time));
+        let (mut timing, initial) = time.over(section, (!has_own_lifetime).then_some(&defaults.time));
+        if computed.is_some() {
+            // There is no upstream to spare.
+            timing.min_gap.get_or_insert_default();
+        }
         Self {
             name: name.into(),
             fingerprint: fingerprint(section, &request, variables),
             request,
+            for_each,
+            computed,
+            uses_previous,
             processing,
             timing,
             initial: initial.map(Box::new),
@@ -143,6 +174,7 @@ impl EntrySpec {
     pub fn looks_secret(&self) -> bool {
         self.request.oauth2.is_some()
             || self.request.jwt.is_some()
+            || self.computed.as_ref().is_some_and(|computed| computed.reads_machine)
             || self.processing.programs().any(|program| program.mentions("$cookies"))
             || self.processing.expires.as_deref().is_some_and(Expires::is_in_body)
     }

@@ -7,7 +7,7 @@ use std::sync::Arc;
 use super::Reader;
 use crate::config::node::Node;
 use crate::config::scalar;
-use crate::config::section::Parsed;
+use crate::config::section::{Fault, Parsed};
 use crate::query::{Checked, Jq, JsonPath};
 
 #[derive(Default)]
@@ -19,6 +19,10 @@ pub struct Queries {
 impl Reader<'_> {
     pub fn jq(&self, node: &Node) -> Parsed<Jq> {
         let source = scalar::filled_text(node)?;
+        let may_bind_it = source.contains("as") || source.contains("def");
+        if source.contains("$item") && !may_bind_it && !self.offer().item {
+            return Err(Fault::new("there is no `$item` here", "use it in an entry that has `for_each`"));
+        }
         let checked = remembered(&self.queries().programs, source, |source| Ok(Jq::parse(source)?))?;
         Ok(self.accepted(node, checked))
     }

@@ -44,13 +44,26 @@ impl Role {
     }
 }
 
+/// The names that only some of an entry's templates can use.
+#[derive(Clone, Copy, Default)]
+pub struct Offer {
+    pub item: bool,
+    pub page: bool,
+    /// `page` has a value on the first page too.
+    pub first_page: bool,
+    pub previous: bool,
+}
+
 /// Reads for one entry, and remembers what its templates use.
 pub struct Reader<'a> {
     context: &'a Context<'a>,
     args: &'a [String],
     has_jwt: bool,
     sees_request: Cell<bool>,
-    has_met_a_signature: Cell<bool>,
+    offer: Cell<Offer>,
+    reads_items: Cell<bool>,
+    /// What the templates so far refer to.
+    met: RefCell<Vec<Reference>>,
     dependencies: RefCell<Vec<Dependency>>,
     variables: RefCell<Vec<String>>,
     mistakes: RefCell<Vec<(Span, Fault)>>,
@@ -72,8 +85,19 @@ impl<'a> Context<'a> {
 
 impl<'a> Reader<'a> {
     pub fn new(context: &'a Context<'a>, args: &'a [String], has_jwt: bool) -> Self {
-        let (sees_request, has_met_a_signature, dependencies, variables, mistakes) = Default::default();
-        Self { context, args, has_jwt, sees_request, has_met_a_signature, dependencies, variables, mistakes }
+        let (sees_request, offer, reads_items, met, dependencies, variables, mistakes) = Default::default();
+        Self {
+            context,
+            args,
+            has_jwt,
+            sees_request,
+            offer,
+            reads_items,
+            met,
+            dependencies,
+            variables,
+            mistakes,
+        }
     }
 
     pub fn finish(self) -> Findings {
@@ -97,9 +121,34 @@ impl<'a> Reader<'a> {
         result
     }
 
+    /// Lets the templates that `read` reads use the names in `offer`, and no others of their kind.
+    pub fn offering<T>(&self, offer: Offer, read: impl FnOnce() -> T) -> T {
+        let outer = self.offer.replace(offer);
+        let result = read();
+        self.offer.set(outer);
+        result
+    }
+
+    pub fn offer(&self) -> Offer {
+        self.offer.get()
+    }
+
+    /// The template that gives the items of `for_each`.
+    pub fn items(&self, node: &Node) -> Parsed<JsonTemplate> {
+        self.reads_items.set(true);
+        let items = self.json(node);
+        self.reads_items.set(false);
+        items
+    }
+
+    /// Whether a template so far has referred to something that passes `test`.
+    pub fn has_met(&self, test: impl Fn(&Reference) -> bool) -> bool {
+        self.met.borrow().iter().any(test)
+    }
+
     /// Whether a template so far has used `request`, `nonce`, `hmac` or `hash`.
     pub fn has_met_a_signature(&self) -> bool {
-        self.has_met_a_signature.get()
+        self.has_met(|met| matches!(met, Reference::Nonce | Reference::Request | Reference::Signature))
     }
 
     pub(super) fn queries(&self) -> &Queries {
@@ -141,12 +190,14 @@ impl<'a> Reader<'a> {
     fn template_as(&self, role: Role, node: &Node) -> Parsed<Template> {
         let (template, references) = Template::parse(&scalar::spelling(node)?)?;
         self.note(node, &template, references, role)?;
+        self.check_first_page(|| template.needs_a_page())?;
         Ok(template)
     }
 
     pub fn url(&self, node: &Node) -> Parsed<UrlTemplate> {
         let (url, references) = UrlTemplate::parse(scalar::text(node)?)?;
         self.note(node, url.template(), references, Role::Data)?;
+        self.check_first_page(|| url.needs_a_page())?;
         url.references_in_user_info()
             .iter()
             .for_each(|reference| self.note_role(reference, Role::Credential));
@@ -235,6 +286,17 @@ impl<'a> Reader<'a> {
         headers.collect()
     }
 
+    fn check_first_page(&self, needs_a_page: impl FnOnce() -> bool) -> Parsed<()> {
+        let Offer { page, first_page, .. } = self.offer();
+        if page && !first_page && needs_a_page() {
+            return Err(Fault::new(
+                "there is no `page` to put into this text on the first page",
+                "set `pages.start`, or write {{ page | tojson }} for null or {{ page or '' }} for nothing",
+            ));
+        }
+        Ok(())
+    }
+
     fn note(&self, node: &Node, template: &Template, references: Vec<Reference>, role: Role) -> Parsed<()> {
         if let Some(fault) = template.unknown_call() {
             self.fail_entry(node, fault);
@@ -242,20 +304,15 @@ impl<'a> Reader<'a> {
         for reference in &references {
             self.check(reference)?;
             self.note_role(reference, role);
-            match reference {
-                Reference::Env { name, .. } => {
-                    let value = self.context.machine.and_then(|machine| machine.variable(name));
-                    self.variables.borrow_mut().extend(value.map(|value| format!("env.{name}={value}")));
-                }
-                Reference::Nonce | Reference::Request | Reference::Signature => {
-                    self.has_met_a_signature.set(true)
-                }
-                _ => {}
+            if let Reference::Env { name, .. } = reference {
+                let value = self.context.machine.and_then(|machine| machine.variable(name));
+                self.variables.borrow_mut().extend(value.map(|value| format!("env.{name}={value}")));
             }
         }
         if references.contains(&Reference::Signature) {
             template.references_in_keys().iter().for_each(|key| self.note_role(key, Role::Key));
         }
+        self.met.borrow_mut().extend(references);
         Ok(())
     }
 
@@ -263,15 +320,23 @@ impl<'a> Reader<'a> {
         let (as_credential, as_key) = (role >= Role::Credential, role == Role::Key);
         match reference {
             Reference::Api(name) => {
+                let (as_items, in_request) = (self.reads_items.get(), !self.reads_items.get());
+                let (as_credential, as_key) = (as_credential && in_request, as_key && in_request);
                 let mut dependencies = self.dependencies.borrow_mut();
                 match dependencies.iter_mut().find(|known| *known.name == **name) {
                     Some(known) => {
                         known.as_credential |= as_credential;
                         known.as_key |= as_key;
+                        known.as_items |= as_items;
+                        known.in_request |= in_request;
                     }
-                    None => {
-                        dependencies.push(Dependency { name: name.as_str().into(), as_credential, as_key })
-                    }
+                    None => dependencies.push(Dependency {
+                        name: name.as_str().into(),
+                        as_credential,
+                        as_key,
+                        as_items,
+                        in_request,
+                    }),
                 }
             }
             Reference::File(Some(path)) if as_credential => {
@@ -298,6 +363,17 @@ impl<'a> Reader<'a> {
             }
             Reference::Argument(name) if !self.args.contains(name) => {
                 Err(Fault::new(format!("`args.{name}` is not declared"), format!("add args = [\"{name}\"]")))
+            }
+            Reference::Item if !self.offer().item => Err(Fault::new(
+                "there is no `item` here",
+                "use it in the request of an entry that has `for_each`",
+            )),
+            Reference::Page if !self.offer().page => Err(Fault::new(
+                "there is no `page` here",
+                "use it in the request of an entry that has `pages`",
+            )),
+            Reference::Previous if !self.offer().previous => {
+                Err(Fault::new("there is no `previous` here", "use it in the entry's request or `value`"))
             }
             Reference::Jwt if !self.has_jwt => {
                 Err(Fault::new("there is no `jwt` to insert", "add a `jwt` table with a `key` to the entry"))

@@ -9,12 +9,11 @@ use tokio_rustls::rustls::pki_types::{CertificateDer, PrivateKeyDer};
 
 use super::header_case::{HeaderCase, typed_names};
 use super::tokens::{JwtSpec, OAuth2};
-use super::{Authorization, Reader};
+use super::{Authorization, Pages, Reader};
 use crate::config::node::{Data, Node};
 use crate::config::section::{Fault, Parsed, Section};
 use crate::config::template::{JsonTemplate, Template, UrlTemplate};
 use crate::config::{keys, scalar};
-use crate::query::JsonPath;
 use crate::secret::names_a_credential;
 
 #[derive(PartialEq)]
@@ -66,23 +65,6 @@ pub enum Proxy {
     Url(String),
 }
 
-#[derive(PartialEq)]
-pub struct Pages {
-    /// `None` when the page itself is the array.
-    pub items: Option<Arc<JsonPath>>,
-    pub next: NextPage,
-    pub max: u32,
-}
-
-#[derive(PartialEq)]
-pub enum NextPage {
-    Link,
-    Url(Arc<JsonPath>),
-    Cursor { path: Arc<JsonPath>, param: String },
-    Number { param: String },
-    Offset { param: String },
-}
-
 #[derive(Default)]
 pub struct RequestDefaults {
     headers: Vec<(HeaderName, Template)>,
@@ -122,7 +104,8 @@ impl RequestSpec {
     pub fn read(section: &Section<'_>, reader: &Reader<'_>, defaults: &RequestDefaults) -> Self {
         section.at_most_one_of(&["json", "form", "body"]);
         let oauth2 = OAuth2::read(section, reader).map(Box::new);
-        if section.field("oauth2").is_none_or(|oauth2| oauth2.node.to_json().get("issuer").is_none()) {
+        let has_issuer = section.field("oauth2").is_some_and(|it| it.node.to_json().get("issuer").is_some());
+        if !has_issuer && !section.has("value") {
             section.require("url", "\"https://api.example.com/path\"");
         }
         let body = (section.get("json", |node| reader.json(node)).map(Body::Json))
@@ -246,26 +229,4 @@ pub fn certificates(node: &Node, reader: &Reader<'_>) -> Parsed<String> {
 pub fn private_key(node: &Node, reader: &Reader<'_>) -> Parsed<String> {
     reader.note_key_file(node);
     pem_file(node, reader, "an unencrypted private key", |pem| PrivateKeyDer::from_pem_slice(pem).is_ok())
-}
-
-impl Pages {
-    fn read(section: &Section<'_>, reader: &Reader<'_>) -> Option<Self> {
-        let pages = section.table("pages")?.allowing(&[keys::PAGES]);
-        pages.require("next", "\"link\"");
-        let items = pages.get("items", |node| reader.jsonpath(node));
-        let max = pages.get("max", scalar::count).unwrap_or(100);
-        let param = pages.get("param", scalar::filled_text).map(String::from);
-        let next = pages.get("next", |node| match (scalar::text(node)?, param) {
-            ("link", None) => Ok(NextPage::Link),
-            ("link", Some(_)) => Err(Fault::new("\"link\" takes no `param`", "remove `param`")),
-            ("page", Some(param)) => Ok(NextPage::Number { param }),
-            ("offset", Some(param)) => Ok(NextPage::Offset { param }),
-            (word @ ("page" | "offset"), None) => {
-                Err(Fault::new("it needs the name of a query parameter", format!("add param = \"{word}\"")))
-            }
-            (_, None) => reader.jsonpath(node).map(NextPage::Url),
-            (_, Some(param)) => Ok(NextPage::Cursor { path: reader.jsonpath(node)?, param }),
-        })?;
-        Some(Self { items, next, max })
-    }
 }

@@ -113,6 +113,12 @@ pub const REQUEST: &[Key] = &[
     key("jwt", Table(&[JWT]), "Signs a JWT for each fetch: the grant's assertion, or {{ jwt }}."),
     key("tls", Table(&[TLS_CA, TLS]), "A private CA, a client certificate, or no verification."),
     key("pages", Table(&[PAGES]), "Follows a paged reply and joins its items."),
+    key(
+        "for_each",
+        Either(&[Text, List(&Any), Table(&[FOR_EACH])]),
+        "Makes the request once for each {{ item }} of a list. The value is the array of the results.",
+    ),
+    key("value", Any, "Computes the value from templates, in place of a request."),
     key("args", TEXTS, "Makes a family: NAME/ARG is its own value, created by its first read."),
 ];
 
@@ -180,10 +186,25 @@ pub const PAGES: &[Key] = &[
     key(
         "next",
         Text,
-        "\"link\", a JSONPath to a URL, or with `param`: a JSONPath to a cursor, \"page\" or \"offset\".",
+        "\"link\", a JSONPath to a URL, or with `param` or {{ page }}: a JSONPath to a cursor, \"page\" or \"offset\".",
     ),
     key("param", Text, "The query parameter that takes the cursor, page number or offset."),
+    key("start", Any, "The first cursor, page number or offset. A template."),
+    key("until", Text, "A jq test on each reply that ends the walk. Sees $status and $headers."),
+    key("limit", Count, "Keeps this many items, and stops."),
+    key("rebase", Flag, "Follows a next link's path and query on the entry's own origin."),
     key("max", Count, "The most pages. Default 100."),
+];
+
+pub const FOR_EACH: &[Key] = &[
+    key("items", Either(&[Text, List(&Any)]), "A list, or a placeholder that gives one."),
+    key("max", Count, "The most items. Default 1000."),
+    key(
+        "on_failure",
+        Choice(&["fail", "skip", "keep"]),
+        "A failed item fails the refresh (the default), is left out, or keeps its last result.",
+    ),
+    key("origins", TEXTS, "Where an item's URL may lead. Needed if the request has a credential."),
 ];
 
 pub const OAUTH2: &[Key] = &[

@@ -26,7 +26,11 @@ pub const PROCESSING: &[Key] = &[
         Either(&[Text, Named(&Text)]),
         "An RFC 9535 query, or a table of them to build an object.",
     ),
-    key("jq", Text, "A jq program with one output. Sees $status, $headers, $cookies, $args and $previous."),
+    key(
+        "jq",
+        Text,
+        "A jq program with one output. Sees $status, $headers, $cookies, $args, $previous and $item.",
+    ),
     key("command", List(&Text), "A program and its arguments: JSON in, JSON out."),
 ];
 

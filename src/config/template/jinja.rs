@@ -69,7 +69,7 @@ fn percent_encoded(text: &str) -> String {
 }
 
 pub fn render(environment: &Environment<'static>, source: &str, scope: &Scope) -> Result<String, Failure> {
-    let text = environment.render_str(source, scope.context()).map_err(|error| {
+    let text = environment.render_str(source, scope.context(source)).map_err(|error| {
         let at = error.range().map_or(0, |range| range.start);
         let tag = references::TAG.find_iter(source).find(|tag| tag.end() > at);
         failure(tag.map_or("a template", |tag| tag.as_str()), &error)
@@ -97,7 +97,8 @@ pub fn has_test(name: &str) -> bool {
 }
 
 pub fn evaluate(expression: &str, scope: &Scope) -> Result<Json, Failure> {
-    let value = TEXT.compile_expression(expression).and_then(|compiled| compiled.eval(scope.context()));
+    let value =
+        TEXT.compile_expression(expression).and_then(|compiled| compiled.eval(scope.context(expression)));
     let json = value
         .and_then(|value| to_json(&value))
         .map_err(|error| failure(&format!("{{{{ {expression} }}}}"), &error))?;

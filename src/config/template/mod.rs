@@ -3,6 +3,7 @@
 mod bytes;
 mod calls;
 mod jinja;
+mod page;
 mod references;
 mod scope;
 mod signing;
@@ -58,6 +59,26 @@ impl Template {
         references::mentions(&self.0, &["now", "nonce", "jwt", "request"])
     }
 
+    /// Whether its field, parameter or header is not sent: it is only `page`, and there is none yet.
+    pub fn is_left_out(&self, scope: &Scope) -> bool {
+        !scope.has_page() && page::is_only_page(&self.0)
+    }
+
+    /// Whether it can be filled in only once `page` has a value.
+    pub fn needs_a_page(&self) -> bool {
+        page::needs_a_page(&self.0)
+    }
+
+    /// Whether it uses the environment, a file, a JWT or another entry.
+    pub fn may_insert_a_secret(&self) -> bool {
+        references::mentions(&self.0, &["env", "file", "api", "jwt"])
+    }
+
+    /// Whether it is one placeholder and nothing else, and so can give any type.
+    pub fn is_one_placeholder(&self) -> bool {
+        matches!(references::leading_placeholder(&self.0), Some((_, "")))
+    }
+
     pub fn source(&self) -> &str {
         &self.0
     }
@@ -93,6 +114,7 @@ impl JsonTemplate {
             Self::List(items) => items.iter().map(|item| item.render(scope)).collect(),
             Self::Object(fields) => fields
                 .iter()
+                .filter(|(_, field)| !matches!(field, Self::Text(text) if text.is_left_out(scope)))
                 .map(|(name, field)| {
                     let value = field.render(scope)?;
                     if crate::secret::names_a_credential(name) {

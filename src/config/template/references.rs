@@ -8,7 +8,8 @@ use super::{RequestView, calls, jinja, signing};
 use crate::config::section::{Fault, Parsed};
 
 const LONGEST: usize = 256 * 1024;
-const NAMES: [&str; 8] = ["env", "file", "api", "args", "jwt", "now", "nonce", "request"];
+const NAMES: [&str; 11] =
+    ["env", "file", "api", "args", "jwt", "now", "nonce", "request", "item", "page", "previous"];
 pub const STRING: &str = r#""(?:[^"\\]|\\.)*"|'(?:[^'\\]|\\.)*'"#;
 
 #[derive(Clone, Debug, PartialEq)]
@@ -22,8 +23,11 @@ pub enum Reference {
     },
     /// The path, where it is a literal.
     File(Option<String>),
+    Item,
     Jwt,
     Nonce,
+    Page,
+    Previous,
     Request,
     /// `hmac` or `hash`.
     Signature,
@@ -75,7 +79,11 @@ pub fn find(source: &str) -> Parsed<Vec<Reference>> {
     let is_known = |name: &String| {
         NAMES.contains(&name.as_str()) || jinja::TEXT.globals().any(|(global, _)| global == name)
     };
-    match template.undeclared_variables(false).into_iter().filter(|name| !is_known(name)).min() {
+    let free = template.undeclared_variables(false);
+    // A template may well have an `item` or a `page` of its own, which only its parser can tell.
+    let common = [("item", Reference::Item), ("page", Reference::Page), ("previous", Reference::Previous)];
+    references.extend(common.into_iter().filter(|(name, _)| free.contains(*name)).map(|(_, found)| found));
+    match free.into_iter().filter(|name| !is_known(name)).min() {
         None => Ok(references),
         Some(unknown) => Err(calls::unknown_name(&unknown, source, &NAMES)),
     }
@@ -147,7 +155,9 @@ pub fn leading_placeholder(source: &str) -> Option<(&str, &str)> {
     Some((expression.trim_matches(['-', '+']).trim(), &source[tag.get(0)?.end()..]))
 }
 
-/// Where the first tag that mentions `args` starts.
-pub fn first_use_of_args(source: &str) -> Option<usize> {
-    TAG.find_iter(source).find(|tag| mentions(tag.as_str(), &["args"])).map(|tag| tag.start())
+/// Where the first tag that mentions `name` starts.
+pub fn first_use_of(name: &str, source: &str) -> Option<usize> {
+    static WORD: LazyLock<Regex> = LazyLock::new(|| pattern(&format!(r"{STRING}|\.\s*\w+|\w+")));
+    let has_it = |code: &str| WORD.find_iter(code).any(|word| word.as_str() == name);
+    TAG.find_iter(source).find(|tag| code_in(tag.as_str()).any(has_it)).map(|tag| tag.start())
 }

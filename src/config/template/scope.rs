@@ -7,7 +7,7 @@ use minijinja::value::Object;
 use minijinja::{Error, ErrorKind, Value};
 use parking_lot::{Mutex, MutexGuard};
 
-use super::{bytes, jinja};
+use super::{bytes, jinja, page};
 use crate::config::Machine;
 use crate::policy::Moment;
 use crate::secret::Redactor;
@@ -27,6 +27,9 @@ pub struct Scope {
     pub now: Moment,
     nonce: [u8; 16],
     request: Option<Value>,
+    item: Option<Value>,
+    page: Option<Value>,
+    previous: Option<Value>,
 }
 
 /// What a template sees as `request`.
@@ -59,6 +62,9 @@ impl Scope {
             now,
             nonce: rand::random(),
             request: None,
+            item: None,
+            page: None,
+            previous: None,
         }
     }
 
@@ -76,11 +82,33 @@ impl Scope {
         self.api.insert(name.into(), jinja::from_json(value));
     }
 
+    /// The scope of one item's requests. Its redactor starts empty, so that none grows with the list.
+    pub fn for_item(&self, item: &serde_json::Value) -> Self {
+        Self { item: Some(jinja::from_json(item)), redactor: Arc::default(), ..self.clone() }
+    }
+
+    pub fn set_page(&mut self, page: Option<&serde_json::Value>) {
+        self.page = page.map(jinja::from_json);
+    }
+
+    pub(super) fn has_page(&self) -> bool {
+        self.page.is_some()
+    }
+
+    pub fn set_previous(&mut self, value: &serde_json::Value) {
+        self.previous = Some(jinja::from_json(value));
+    }
+
+    /// As it was for the entry's first fetch; `None` if this is that one.
+    pub(super) fn without_previous(&self) -> Option<Self> {
+        self.previous.as_ref().map(|_| Self { previous: None, ..self.clone() })
+    }
+
     pub fn redactor(&self) -> MutexGuard<'_, Redactor> {
         self.redactor.lock()
     }
 
-    pub(super) fn context(&self) -> Value {
+    pub(super) fn context(&self, source: &str) -> Value {
         let mut names = vec![
             ("api", Value::from_pairs(self.api.clone())),
             ("args", Value::from_pairs(self.args.clone())),
@@ -89,6 +117,11 @@ impl Scope {
             ("nonce", uuid::Builder::from_random_bytes(self.nonce).into_uuid().to_string().into()),
         ];
         names.extend(self.request.clone().map(|request| ("request", request)));
+        names.extend(self.item.clone().map(|item| ("item", item)));
+        for (name, value) in [("page", &self.page), ("previous", &self.previous)] {
+            let none = || (!page::asks_if_defined(source, name)).then(|| Value::from(()));
+            names.extend(value.clone().or_else(none).map(|value| (name, value)));
+        }
         names.extend(self.jwt.as_ref().map(|jwt| ("jwt", jwt.into())));
         if let Some(machine) = self.machine.clone() {
             let environment = Arc::new(Environment { machine, redactor: self.redactor.clone() });

@@ -116,6 +116,11 @@ pub fn check(code: &str) -> Parsed<()> {
         };
         let cause = if !(needed..=needed + 1).contains(&call.arguments.len()) {
             "the wrong number of arguments"
+        } else if call.has_key
+            && literal(0).is_none()
+            && literal(1).is_some_and(|key| hash_named(key).is_ok())
+        {
+            "its key before its algorithm"
         } else if literal(0).is_some_and(|name| hash_named(name).is_err()) {
             "an unknown algorithm"
         } else if literal(needed).is_some_and(|name| !ENCODINGS.contains(&name)) {

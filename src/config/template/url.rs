@@ -2,7 +2,7 @@
 
 use url::Url;
 
-use super::{Reference, Scope, Template, jinja, references};
+use super::{Reference, Scope, Template, jinja, page, references};
 use crate::config::section::{Fault, Parsed};
 use crate::failure::{Failure, FailureKind};
 
@@ -25,14 +25,31 @@ impl UrlTemplate {
         } else if !["{", "http://", "https://"].iter().any(|start| source.to_lowercase().starts_with(start)) {
             return Err(Fault::new("it must start with http://, https:// or a placeholder", remedy));
         }
-        if let Some(at) = references::first_use_of_args(source) {
-            let before = references::TAG.replace_all(&source[..at], "");
-            if !before.split_once("://").map_or(&*before, |(_, rest)| rest).contains(['/', '?']) {
-                let remedy = "put `args` in the path or the query, after a `/` or `?`";
-                return Err(Fault::new("`args` cannot choose the scheme, host or port", remedy));
-            }
+        let url = Self(template);
+        if url.lets_choose_origin("args") {
+            let remedy = "put `args` in the path or the query, after a `/` or `?`";
+            return Err(Fault::new("`args` cannot choose the scheme, host or port", remedy));
         }
-        Ok((Self(template), references))
+        if references.contains(&Reference::Page) && url.lets_choose_origin("page") {
+            let remedy = "put `page` after a `/` or `?`; to follow a whole URL, `pages.next` is enough";
+            return Err(Fault::new("`page` cannot choose the scheme, host or port", remedy));
+        }
+        Ok((url, references))
+    }
+
+    /// Whether `name` is used before the host and port have ended.
+    pub fn lets_choose_origin(&self, name: &str) -> bool {
+        let source = self.0.source();
+        source.contains(name)
+            && references::first_use_of(name, source).is_some_and(|at| {
+                let before = references::TAG.replace_all(&source[..at], "");
+                !before.split_once("://").map_or(&*before, |(_, rest)| rest).contains(['/', '?'])
+            })
+    }
+
+    /// Whether it can be filled in only once `page` has a value.
+    pub fn needs_a_page(&self) -> bool {
+        page::needs_a_page(&page::without_page_parameters(self.0.source()))
     }
 
     pub fn template(&self) -> &Template {
@@ -70,6 +87,13 @@ impl UrlTemplate {
                 return Err(FailureKind::Template.because("`args` cannot choose the scheme, host or port"));
             }
         }
+        if let Some(first) = scope.without_previous().filter(|_| self.lets_choose_origin("previous"))
+            && self.render_unchecked(&first)?.origin() != url.origin()
+        {
+            return Err(FailureKind::Template.because(
+                "`previous` leads to another origin than the first request's; `freshd invalidate` starts again",
+            ));
+        }
         Ok(url)
     }
 
@@ -80,6 +104,7 @@ impl UrlTemplate {
         if self.0.literal().is_some() {
             return parse_url(source).map_err(refused);
         }
+        let source = &*if scope.has_page() { source.into() } else { page::without_page_parameters(source) };
         let rest = references::leading_placeholder(source).map_or(source, |(_, rest)| rest);
         let base = jinja::render(&jinja::TEXT, &source[..source.len() - rest.len()], scope)?;
         let filled = jinja::render(&jinja::URL, rest, scope)?;

@@ -1,10 +1,11 @@
 //! How each key is doing.
 
 use super::entry::Entry;
+use super::message::ItemCount;
 use super::state::State;
 use crate::engine::error::EngineError;
 use crate::engine::key::needs_arguments;
-use crate::engine::status::{EntryState, RecentFetch, Span, Status, StatusError, Time};
+use crate::engine::status::{EntryState, ItemsStatus, RecentFetch, Span, Status, StatusError, Time};
 use crate::failure::FailureKind;
 use crate::policy::{Freshness, Life, Moment, Now, renewal_backoff};
 use crate::store::{Cell, Kind};
@@ -59,6 +60,7 @@ impl State {
             recent: Vec::new(),
             notes: Vec::new(),
             fetched_by: None,
+            items: None,
         };
         match self.entries.get(&cell.key) {
             Some(entry) => self.with_entry(status, entry, life, now),
@@ -69,7 +71,8 @@ impl State {
     fn with_entry(&self, status: Status, entry: &Entry, life: Option<Life>, now: Now) -> Status {
         let (spec, progress, time) = (&entry.spec, &entry.progress, |moment| Time(now.to_wall(moment)));
         let window = |life: Life| {
-            let (window, length) = spec.timing.window().zip(life.length())?;
+            let (window, length) =
+                spec.timing.window().filter(|_| spec.computed.is_none()).zip(life.length())?;
             let [from, to] = [0.0, 1.0].map(|draw| time(life.fetched_at + window.point(length, draw)));
             Some(Span { from, to })
         };
@@ -94,8 +97,24 @@ impl State {
             recent: recent.collect(),
             notes: self.notes(entry, now.at),
             fetched_by: progress.fetched_by.as_deref().map(String::from),
+            items: self.items(entry),
             ..status
         }
+    }
+
+    fn items(&self, entry: &Entry) -> Option<ItemsStatus> {
+        let (round, running) = (entry.progress.round.as_deref(), self.running_count(entry));
+        let total = running.map(|count| count.total).or(round.map(|round| round.items.len()))?;
+        Some(ItemsStatus {
+            total,
+            done: running.map_or(total, |count| count.done),
+            failed: round.map_or(0, |round| round.failed),
+            failures: round.map(|round| round.failures.to_vec()).unwrap_or_default(),
+        })
+    }
+
+    fn running_count(&self, entry: &Entry) -> Option<ItemCount> {
+        self.flights.get(&entry.cell).filter(|flight| !flight.has_ended)?.items.map(|(count, _)| count)
     }
 
     fn next_refresh(&self, entry: &Entry, now: Now) -> Option<Moment> {
@@ -111,6 +130,9 @@ impl State {
 
     fn notes(&self, entry: &Entry, now: Moment) -> Vec<String> {
         let mut notes = entry.progress.notes.to_vec();
+        if let Some(ItemCount { done, total }) = self.running_count(entry) {
+            notes.push(format!("fetching items: {done} of {total}"));
+        }
         if entry.progress.resent {
             notes.push("the reply to an exchange was lost, so its refresh token was sent again".into());
         }

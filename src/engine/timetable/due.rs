@@ -4,8 +4,10 @@
 use std::time::Duration;
 
 use super::entry::Entry;
+use super::message::Demand;
 use super::state::State;
-use crate::policy::{Mode, Moment, Now, Severity};
+use crate::config::{Dependency, EntrySpec};
+use crate::policy::{Life, Mode, Moment, Now, Severity};
 use crate::store::{Kind, Used};
 
 /// The cron scheduler ticks twice a second. A firing that has not come this long after its time is made up.
@@ -18,12 +20,34 @@ pub struct Due {
     pub is_at_once: bool,
 }
 
-fn next_cron_firing(entry: &Entry, now: Now) -> Moment {
+/// What the schedule counts from. A refresh for a list's new items does not put off that of the others.
+fn schedule_start(entry: &Entry) -> Option<Moment> {
+    let round = entry.progress.round.as_ref().filter(|_| entry.failure().is_none());
+    round.map(|round| round.started_at).or(entry.progress.started_at)
+}
+
+fn next_cron_firing(entry: &Entry, after: Option<Moment>, now: Now) -> Moment {
     let risks_lockout = entry.failure().is_some_and(|failure| failure.severity == Severity::RisksLockout);
-    match (&entry.spec.timing.cron, entry.progress.started_at) {
+    match (&entry.spec.timing.cron, after) {
         (Some(cron), Some(started)) if !risks_lockout => now.to_steady(cron.next_after(now.to_wall(started))),
         _ => Moment::NEVER,
     }
+}
+
+fn next_refresh(entry: &Entry, started: Moment, life: Life) -> Moment {
+    let (timing, draws) = (&entry.spec.timing, entry.progress.draws);
+    match entry.spec.computed {
+        None => timing.next_refresh(started, life, draws),
+        // Its inputs have their own schedules.
+        Some(_) if timing.every.or(timing.ttl).is_none() => Moment::NEVER,
+        Some(_) => timing.next_refresh(started, Life::new(started, timing.ttl), draws),
+    }
+}
+
+/// Whether a change of `input` makes `user` due. For a computed value or a list of items, even a secret's does.
+pub fn follows(user: &EntrySpec, input: &Entry) -> bool {
+    let gives_items = |used: &Dependency| used.as_items && used.name == input.spec.name;
+    input.is_followed() || user.computed.is_some() || user.dependencies.iter().any(gives_items)
 }
 
 impl State {
@@ -46,13 +70,13 @@ impl State {
         if is_done || needs_person {
             return Due { at: Moment::NEVER, by_cron: false, is_at_once: false };
         }
-        let ordinary = match (backoff, entry.fetched(), progress.started_at) {
+        let ordinary = match (backoff, entry.fetched(), schedule_start(entry)) {
             _ if entry.retries_at_once || has_newer_inputs => at_once,
             (Some(retry), ..) => retry,
-            (None, Some(value), Some(started)) => timing.next_refresh(started, value.life, progress.draws),
+            (None, Some(value), Some(started)) => next_refresh(entry, started, value.life),
             _ => at_once,
         };
-        let by_cron = next_cron_firing(entry, now);
+        let by_cron = next_cron_firing(entry, schedule_start(entry), now);
         let earliest = self.not_before(entry);
         Due {
             at: ordinary.min(by_cron).max(earliest),
@@ -63,6 +87,24 @@ impl State {
 
     pub fn is_due(&self, entry: &Entry) -> bool {
         self.due(entry, self.now).at <= self.now.at
+    }
+
+    /// Whether a refresh of a list is for all its items: because their time has come, or a caller asks for that.
+    pub fn starts_round(&self, entry: &Entry, demand: Option<&Demand>) -> bool {
+        let Some(round) = &entry.progress.round else { return true };
+        let is_asked_for = match demand {
+            None | Some(Demand::Use { .. } | Demand::CatchUp) => false,
+            Some(Demand::Read(wants)) => wants.are_any(),
+            Some(_) => true,
+        };
+        let life = match entry.fetched().filter(|_| entry.failure().is_none()) {
+            Some(value) => value.life,
+            None => Life::new(round.started_at, entry.progress.reply_lifetime.or(entry.spec.timing.ttl)),
+        };
+        let by_cron = next_cron_firing(entry, Some(round.started_at), self.now);
+        let is_due = next_refresh(entry, round.started_at, life).min(by_cron) <= self.now.at;
+        // A list that is longer than a quota would otherwise never get to its end.
+        is_asked_for || (is_due && !round.is_cut_short)
     }
 
     /// The end of whatever keeps even an entry that is due from being fetched.
@@ -83,7 +125,9 @@ impl State {
     pub fn has_newer_inputs(&self, entry: &Entry, now: Moment) -> bool {
         let is_newer = |used: &Used, input: &Entry| match used.value {
             None => input.live(now).is_some(),
-            Some(hash) => input.is_followed() && input.fetched().is_some_and(|value| value.hash() != hash),
+            Some(hash) => {
+                follows(&entry.spec, input) && input.fetched().is_some_and(|value| value.hash() != hash)
+            }
         };
         entry
             .progress

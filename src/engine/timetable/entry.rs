@@ -71,7 +71,10 @@ impl<'a> Version<'a> {
 
 /// `progress` as an invalidation at `at` leaves it.
 pub fn cleared(progress: Progress, at: Moment) -> SavedEntry {
-    SavedEntry { value: None, progress: Progress { validators: None, cleared_at: Some(at), ..progress } }
+    SavedEntry {
+        value: None,
+        progress: Progress { validators: None, round: None, cleared_at: Some(at), ..progress },
+    }
 }
 
 impl Entry {

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use super::lanes::LaneId;
-use super::message::{Action, Cause, Demand, Job, Ticket};
+use super::message::{Action, Cause, Demand, ItemCount, Job, Ticket};
 use super::state::{Flight, State};
 use crate::store::Cell;
 
@@ -25,19 +25,32 @@ impl State {
             spends_refresh_token: entry.spends_refresh_token(),
             is_first: entry.progress.started_at.is_none(),
         }));
-        let flight =
-            Flight { cause, began_at: None, is_abandoned: false, has_ended: false, lane, token: None };
+        let flight = Flight {
+            cause,
+            began_at: None,
+            is_abandoned: false,
+            has_ended: false,
+            lane,
+            token: None,
+            items: None,
+        };
         self.flights.insert(entry.cell.clone(), flight);
         self.touch(cell);
     }
 
     /// For a read that has been served.
     pub fn refresh_if_due(&mut self, cell: &Cell) {
-        match self.entries.get(&cell.key) {
-            Some(entry) if self.waits_for_read(entry) && self.is_due(entry) => {
-                self.launch(cell, Cause::Due, None)
-            }
-            _ => {}
+        let Some(entry) = self.entries.get(&cell.key) else { return };
+        let read = self.sources_of(entry).into_iter().chain([entry]);
+        let due = read.filter(|entry| self.waits_for_read(entry) && self.is_due(entry));
+        for cell in due.map(|entry| entry.cell.clone()).collect::<Vec<_>>() {
+            self.launch(&cell, Cause::Due, None);
+        }
+    }
+
+    pub fn count_items(&mut self, cell: &Cell, count: ItemCount) {
+        if let Some(flight) = self.flights.get_mut(cell) {
+            flight.items = Some((count, self.now.at));
         }
     }
 
@@ -79,11 +92,14 @@ impl State {
         let heeds_backoff =
             !cause.demand().is_some_and(Demand::is_explicit) && entry.retry_at() > Some(self.now.at);
         let only_follows_inputs = cause.demand().is_none() && self.is_due_only_for_inputs(entry);
+        let mut progress = entry.progress.clone();
+        progress.round.take_if(|_| self.has_other_principal(entry));
         let job = Job {
+            starts_round: self.starts_round(entry, cause.demand()),
             cell: entry.cell.clone(),
             spec: entry.spec.clone(),
             cause,
-            progress: entry.progress.clone(),
+            progress,
             previous: entry.fetched(),
             refused: if heeds_backoff { entry.refused_credentials().to_vec() } else { Vec::new() },
             only_follows_inputs,

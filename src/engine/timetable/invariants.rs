@@ -51,6 +51,12 @@ impl State {
     fn check_value(&self, entry: &Entry, due: Moment) -> Verdict {
         require(entry.identity == self.expected_identity(entry), "has the identity of other definitions")?;
         require(!self.is_for_other_principal(entry), "has a value that was fetched for another account")?;
+        require(self.with_outdated_standing(entry).is_none(), "is fresher or staler than its inputs")?;
+        let is_computed_from_secret = entry.spec.computed.is_some() && self.has_secret_input(&entry.spec);
+        require(
+            entry.cell.is_secret() || entry.spec.secret.is_some() || !is_computed_from_secret,
+            "shows a secret input",
+        )?;
 
         let is_due = due == Moment::NEVER || due <= self.not_before(entry);
         require(is_due || !self.has_newer_inputs(entry, self.now.at), "has newer inputs and is not due")?;

@@ -16,7 +16,7 @@ use crate::failure::Failure;
 use crate::policy::{Life, Moment, Pause};
 use crate::process::Product;
 use crate::secret::Fingerprint;
-use crate::store::{Cell, Change, Key, Position, Progress, RecordId, Stored};
+use crate::store::{Cell, Change, Key, Position, Progress, RecordId, Round, Stored};
 use crate::upstream::{Shape, Step, TokenReply, Validators};
 
 /// Times in records are the engine's own, here and in [`Action`].
@@ -55,6 +55,8 @@ pub enum Input<'a> {
         covered: Fingerprint,
     },
     PauseLifted(Fingerprint),
+    /// A fetch of a list has got this far.
+    ItemsCounted(&'a Cell, ItemCount),
     FetchEnded(&'a Cell, Box<Ended>),
     /// The flight's task is over, however it ended.
     Landed(&'a Cell),
@@ -125,6 +127,8 @@ pub enum Demand {
     Use {
         counts_as_read: bool,
     },
+    /// A computed value waits for the entry to follow a change of its own inputs.
+    CatchUp,
     /// An upstream has refused the value with this life as a credential.
     Renewal(Life),
     /// `force` is the admin's: it overrides pauses, and what is held back for a refresh token's sake.
@@ -176,6 +180,14 @@ pub struct Job {
     /// It only catches up with inputs that have changed. Were that a read of them, they could change again, and
     /// their users would keep each other busy for ever.
     pub only_follows_inputs: bool,
+    /// With `for_each`: every item is to be asked for, and not only those that are new or have failed.
+    pub starts_round: bool,
+}
+
+#[derive(Clone, Copy)]
+pub struct ItemCount {
+    pub done: usize,
+    pub total: usize,
 }
 
 pub struct Ended {
@@ -190,6 +202,7 @@ pub struct Ended {
     pub resent: bool,
     /// Its secret inputs were refused, and again after they had been renewed.
     pub renewal_was_refused: bool,
+    pub round: Option<Box<Round>>,
     pub steps: Vec<Step>,
 }
 
@@ -303,6 +316,7 @@ impl Ended {
             inputs: None,
             resent: false,
             renewal_was_refused: false,
+            round: None,
             steps: Vec::new(),
         }
     }

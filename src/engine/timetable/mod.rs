@@ -8,13 +8,14 @@
 //! | `message` | inputs and actions |
 //! | `entry`, `entries`, `deadlines`, `lanes`, `eviction`, `tombstones`, `outputs` | data, each with its own rules |
 //! | `state` | holds all of that |
-//! | `due`, `plain`, `values`, `credentials`, `pauses`, `sweep` | one key's rules |
+//! | `due`, `computed`, `plain`, `values`, `credentials`, `pauses`, `sweep` | one key's rules |
 //! | `membership`, `topology` | which entries there are |
 //! | `entry_records`, `merge`, `restore`, `replication`, `writes` | records, from the disk, the fleet and clients |
 //! | `flights`, `outcome`, `waiters` | fetches, and those who wait for them |
 //! | `review`, `describe`, `invariants` | the end of each input, and what can be asked after it |
 
 mod collections;
+mod computed;
 mod credentials;
 mod deadlines;
 mod describe;
@@ -54,8 +55,8 @@ use rand::rngs::SmallRng;
 pub use credentials::{Exchange, NoExchange, fingerprint_of};
 pub use describe::Health;
 pub use message::{
-    Action, Answer, Cause, CronSchedule, Delivery, Demand, Ended, Fetched, Hold, Input, Job, Outcome, Output,
-    Plan, Report, Source, Ticket, WaiterId,
+    Action, Answer, Cause, CronSchedule, Delivery, Demand, Ended, Fetched, Hold, Input, ItemCount, Job,
+    Outcome, Output, Plan, Report, Source, Ticket, WaiterId,
 };
 pub use outputs::hook_of;
 pub use replication::Unshared;
@@ -66,7 +67,7 @@ use super::write::{Done, Operation};
 use crate::config::EntrySpec;
 use crate::policy::{Life, Moment, Now};
 use crate::secret::{Fingerprint, Secret};
-use crate::store::{Cell, Memory, Position, Record, RecordId};
+use crate::store::{Cell, Key, Memory, Position, Record, RecordId, Stored};
 use state::State;
 
 pub struct Timetable(State);
@@ -96,6 +97,7 @@ impl Timetable {
             Input::Unwatched(key) => state.unwatch(key),
             Input::PauseAsked { key, pause, covered } => state.take_pause(key, pause, covered),
             Input::PauseLifted(covered) => state.lift_pause(covered, Source::Local),
+            Input::ItemsCounted(cell, count) => state.count_items(cell, count),
             Input::FetchEnded(cell, ended) => state.conclude(cell, *ended),
             Input::Landed(cell) => state.land(cell),
             Input::Written(plan, source) => state.carry_out(plan, source),
@@ -195,6 +197,15 @@ impl Timetable {
 
     pub fn may_renew(&self, name: &str, refused: Life, user: &Job, now: Moment) -> bool {
         self.0.may_renew(name, refused, user, now)
+    }
+
+    /// The values of the entries that a computed one uses, or else the name of an entry that it must wait for.
+    pub fn inputs_of(
+        &self,
+        spec: &EntrySpec,
+        has_patience: impl Fn(&str) -> bool,
+    ) -> Result<Vec<Stored>, Key> {
+        self.0.inputs_of(spec, has_patience)
     }
 
     pub fn record(&self, id: &RecordId) -> Option<Record> {

@@ -53,7 +53,7 @@ impl State {
         entry.fetches += 1;
         entry.remember(Attempt { at: ended.started_at, micros, ok: result.is_ok() });
 
-        let Some(mut saved) = self.after_attempt(cell, &ended, used) else { return };
+        let Some(mut saved) = self.after_attempt(cell, &mut ended, used) else { return };
         match result {
             Ok(fetched) => self.succeed(cell, &mut saved, fetched, &ended),
             Err((failure, refused)) => self.fail(cell, &mut saved, failure, refused, &ended),
@@ -78,9 +78,12 @@ impl State {
     }
 
     /// The entry's record, with what any attempt changes.
-    fn after_attempt(&mut self, cell: &Cell, ended: &Ended, used: Box<[Used]>) -> Option<SavedEntry> {
-        let mut saved = self.entries.get(&cell.key)?.saved();
+    fn after_attempt(&mut self, cell: &Cell, ended: &mut Ended, used: Box<[Used]>) -> Option<SavedEntry> {
+        let entry = self.entries.get(&cell.key)?;
+        let mut saved = entry.saved();
         let progress = &mut saved.progress;
+        progress.round =
+            ended.round.take().or(progress.round.take().filter(|_| !self.has_other_principal(entry)));
         // Outcomes are told apart by their start, even within one tick of the clock.
         progress.started_at = Some(ended.started_at).max(progress.started_at.map(Moment::just_after));
         progress.draws = Draws { gap: self.random.random(), window: self.random.random() };
@@ -113,8 +116,9 @@ impl State {
         }));
 
         let unchanged = value.take().filter(|old| old.content == content);
-        *value =
-            Some(SavedValue::new(content, life, unchanged.map_or(life.fetched_at, |old| old.changed_at)));
+        // A list is as old as its oldest result, which may be older than this change.
+        let changed_at = if progress.round.is_some() { self.now.at } else { life.fetched_at };
+        *value = Some(SavedValue::new(content, life, unchanged.map_or(changed_at, |old| old.changed_at)));
         progress.succeeded_at = Some(entry.stamp(ended.started_at.max(removed_before.just_after())));
         (progress.failures, progress.error, progress.cleared_at) = (0, None, None);
         progress.reply_lifetime = reply_lifetime;

@@ -69,6 +69,7 @@ impl State {
             if self.is_for_other_principal(entry) {
                 self.clear_with_users(&cell);
             }
+            self.follow_inputs(&cell);
             self.announce_expiry(&cell);
             self.remove_if_unwanted(&cell);
         }
@@ -115,10 +116,9 @@ impl State {
     fn arm(&mut self, key: &str) {
         let Some(entry) = self.entries.get(key) else { return };
         let is_up_to_reads = self.waits_for_read(entry) && !self.flights.contains_key(key);
-        entry.cell.set_due(
-            if is_up_to_reads { self.due(entry, self.now).at } else { Moment::NEVER },
-            is_up_to_reads,
-        );
+        let own_due = if is_up_to_reads { self.due(entry, self.now).at } else { Moment::NEVER };
+        let sources_due = self.sources_due(entry);
+        entry.cell.set_due(own_due.min(sources_due), is_up_to_reads || sources_due != Moment::NEVER);
 
         let output_retry =
             self.startup.is_polling.then(|| self.outputs.review(entry, self.now.at, &mut self.actions));

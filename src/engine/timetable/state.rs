@@ -10,7 +10,7 @@ use super::deadlines::Deadlines;
 use super::entries::Entries;
 use super::eviction::Candidates;
 use super::lanes::{LaneId, Lanes};
-use super::message::{Action, Cause, Demand, Report, Source, WaiterId};
+use super::message::{Action, Cause, Demand, ItemCount, Report, Source, WaiterId};
 use super::outputs::Outputs;
 use super::tombstones::Tombstones;
 use crate::config::Defaults;
@@ -97,6 +97,8 @@ pub struct Flight {
     pub lane: Option<LaneId>,
     /// The refresh token that it is spending.
     pub token: Option<Fingerprint>,
+    /// How far it has got with its items, and since when.
+    pub items: Option<(ItemCount, Moment)>,
 }
 
 /// A caller who waits for a fetch. It pins a member, which is then not evicted.

@@ -215,9 +215,12 @@ impl State {
                 credentials.extend(used.as_credential.then(|| used.name.clone()));
                 keys.extend(used.as_key.then(|| used.name.clone()));
             }
-            self.set_secret(&cell, spec.secret.unwrap_or_else(|| cell.is_secret() || spec.looks_secret()));
+            let shows_a_secret =
+                spec.looks_secret() || (spec.computed.is_some() && self.has_secret_input(&spec));
+            self.set_secret(&cell, spec.secret.unwrap_or(cell.is_secret() || shows_a_secret));
         }
-        let behind_keys = self.with_all_inputs(keys);
+        let credentials = self.with_inputs(credentials, |spec| spec.computed.is_some());
+        let behind_keys = self.with_inputs(keys, |_| true);
         for name in credentials.iter().chain(&behind_keys).collect::<Set<_>>() {
             self.make_secret_by_default(name);
         }
@@ -230,12 +233,21 @@ impl State {
         }
     }
 
-    /// `names`, and all that their values are made from. `secret = false` ends a trail.
-    fn with_all_inputs(&self, mut names: Vec<Arc<str>>) -> Set<Arc<str>> {
+    pub fn has_secret_input(&self, spec: &EntrySpec) -> bool {
+        spec.dependencies
+            .iter()
+            .filter_map(|used| self.entries.get(&used.name))
+            .any(|input| input.cell.is_secret())
+    }
+
+    /// `names`, and the inputs of those that `pass_it_on`, at any distance. `secret = false` ends a trail.
+    fn with_inputs(&self, mut names: Vec<Arc<str>>, pass_it_on: fn(&EntrySpec) -> bool) -> Set<Arc<str>> {
         let mut found = Set::default();
         while let Some(name) = names.pop() {
             let entry = self.entries.get(&name).filter(|entry| entry.spec.secret != Some(false));
-            if let Some(entry) = entry.filter(|_| found.insert(name.clone())) {
+            if let Some(entry) =
+                entry.filter(|_| found.insert(name.clone())).filter(|entry| pass_it_on(&entry.spec))
+            {
                 names.extend(entry.spec.dependencies.iter().map(|used| used.name.clone()));
             }
         }
@@ -260,5 +272,9 @@ impl State {
             self.touch(&cell);
         }
         self.touched.extend(self.users_and_members(cell));
+        let computed = self.entries.users_of(&cell.key).filter(|user| secret && user.spec.computed.is_some());
+        for name in computed.map(|user| user.spec.name.clone()).collect::<Vec<_>>() {
+            self.make_secret_by_default(&name);
+        }
     }
 }

@@ -2,6 +2,7 @@
 
 use std::time::Duration;
 
+use super::computed::Standing;
 use super::entry::Entry;
 use super::message::Source;
 use super::state::State;
@@ -103,7 +104,7 @@ impl State {
             if step.is_other_principal {
                 self.abandon_fetch(&user);
             }
-            if matters_to_all || self.entries.get(&user.key).is_some_and(lacked_an_input) {
+            if matters_to_all || self.entries.get(&user.key).is_some_and(heeds_any_change) {
                 self.touch(&user);
             }
         }
@@ -127,7 +128,23 @@ impl State {
         }
     }
 
+    /// Gives a computed value the life that its inputs now have.
+    pub fn follow_inputs(&mut self, cell: &Cell) {
+        if let Some(value) = self.entries.get(&cell.key).and_then(|entry| self.with_outdated_standing(entry))
+        {
+            self.show(cell, Some(value.saved()));
+            self.touched.extend(self.users_and_members(cell));
+        }
+    }
+
     fn as_fetched(&self, entry: &Entry, mut value: SavedValue) -> Stored {
+        if entry.spec.computed.is_some() {
+            let Standing { life, stale_for, doubtful } = self.standing(entry, value.life());
+            (value.fetched_at, value.expires_at) = (life.fetched_at, life.expires_at.finite());
+            let mut stored = self.stored(&value, stale_for);
+            stored.doubtful = doubtful;
+            return stored;
+        }
         let lifetime = entry.progress.reply_lifetime.or(entry.spec.fallback_lifetime());
         value.expires_at = Life::new(value.fetched_at, lifetime).expires_at.finite();
         let mut stored = self.stored(&value, entry.spec.timing.stale_for);
@@ -147,11 +164,15 @@ impl State {
 
     /// Whether its value was fetched for another than the one whom a token that it uses now stands for.
     pub fn is_for_other_principal(&self, entry: &Entry) -> bool {
-        let differs = entry.progress.used.iter().any(|used| {
+        self.has_other_principal(entry) && entry.fetched().is_some()
+    }
+
+    /// Whether a token now stands for another than it did at the entry's last attempt.
+    pub fn has_other_principal(&self, entry: &Entry) -> bool {
+        entry.progress.used.iter().any(|used| {
             let present = self.entries.get(&used.name).and_then(|input| input.progress.principal);
             used.principal.zip(present).is_some_and(|(then, present)| then != present)
-        });
-        differs && entry.fetched().is_some()
+        })
     }
 
     /// Drops the value, and those that were made from it.
@@ -166,6 +187,7 @@ impl State {
     }
 }
 
-fn lacked_an_input(entry: &Entry) -> bool {
-    entry.progress.used.iter().any(|used| used.value.is_none())
+fn heeds_any_change(user: &Entry) -> bool {
+    let lacked_an_input = user.progress.used.iter().any(|used| used.value.is_none());
+    lacked_an_input || user.spec.computed.is_some() || user.spec.for_each.is_some()
 }

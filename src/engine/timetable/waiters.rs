@@ -23,10 +23,6 @@ enum Next {
     Wait,
 }
 
-fn deadline(entry: &Entry, waiter: &Waiter) -> Moment {
-    waiter.asked_at + entry.spec.request.timeout + GRACE
-}
-
 impl State {
     pub fn want(&mut self, key: &str, id: WaiterId, demand: Demand) {
         let is_forced = matches!(demand, Demand::Refresh { force: true });
@@ -43,11 +39,24 @@ impl State {
         if let Some(waiter) = self.serve(key, id, waiter) {
             let waiters = self.waiters.entry(key.into()).or_default();
             waiters.insert(id, waiter);
-            // A later waiter has a later deadline, and a review goes through them all.
-            if waiters.len() == 1 {
+            // But for a list, a later waiter has a later deadline, and a review goes through them all.
+            if waiters.len() == 1 || self.last_advance(key).is_some() {
                 self.touch_key(key);
             }
         }
+    }
+
+    /// When a list that is being fetched last got further.
+    fn last_advance(&self, key: &str) -> Option<Moment> {
+        self.flights.get(key)?.items.map(|(_, at)| at)
+    }
+
+    /// All but readers and refused requests stay for as long as the items of a list keep coming.
+    fn deadline(&self, entry: &Entry, waiter: &Waiter) -> Moment {
+        let stays =
+            waiter.demand.is_explicit() || matches!(waiter.demand, Demand::Use { .. } | Demand::CatchUp);
+        let advance = self.last_advance(&entry.cell.key).filter(|_| stays);
+        waiter.asked_at.max(advance.unwrap_or_default()) + entry.spec.request.timeout + GRACE
     }
 
     pub fn give_up(&mut self, key: &str, id: WaiterId) {
@@ -99,19 +108,20 @@ impl State {
 
     /// When the entry's waiters must next be looked at, if nothing happens before.
     pub fn waiters_deadline(&self, entry: &Entry) -> Moment {
-        let Some((_, first)) =
-            self.waiters.get(&entry.cell.key).and_then(|waiters| waiters.first_key_value())
-        else {
-            return Moment::NEVER;
-        };
+        let Some(waiters) = self.waiters.get(&entry.cell.key) else { return Moment::NEVER };
+        let may_be_first = if self.last_advance(&entry.cell.key).is_some() { waiters.len() } else { 1 };
         let gap_ends = if self.flights.contains_key(&entry.cell) { Moment::NEVER } else { entry.gap_ends() };
-        deadline(entry, first).min(gap_ends)
+        waiters
+            .values()
+            .take(may_be_first)
+            .map(|waiter| self.deadline(entry, waiter))
+            .fold(gap_ends, Moment::min)
     }
 
     /// Gives the waiter back if it has to wait.
     fn serve(&mut self, key: &str, id: WaiterId, waiter: Waiter) -> Option<Waiter> {
         let found = match waiter.demand {
-            Demand::Use { .. } | Demand::Renewal(_) => self
+            Demand::Use { .. } | Demand::CatchUp | Demand::Renewal(_) => self
                 .memory
                 .get(key)
                 .filter(|cell| cell.kind == Kind::Entry)
@@ -149,7 +159,7 @@ impl State {
         let Some(entry) = self.entries.get(&cell.key) else {
             return Next::Answer(self.plain_reply(cell, waiter));
         };
-        let is_late = deadline(entry, waiter) <= self.now.at;
+        let is_late = self.deadline(entry, waiter) <= self.now.at;
         let flight = self.flights.get(cell);
         if let Some(outcome) = waiter.outcome.as_ref().filter(|_| waiter.demand.is_explicit()) {
             // The answer waits until the fleet has the result, and the lease is free for the caller's next step.
@@ -198,9 +208,12 @@ impl State {
         let is_good = match &waiter.demand {
             Demand::Read(wants) => wants.are_met_by(&served, waiter.asked_at),
             Demand::Use { counts_as_read } => {
-                entry.live(self.now.at).is_some()
-                    && !(*counts_as_read && self.is_about_to_change(entry, waiter))
+                let will_change = *counts_as_read && self.is_about_to_change(entry, waiter);
+                entry.live(self.now.at).is_some() && !will_change && !self.awaits_computation(entry, waiter)
             }
+            Demand::CatchUp => !self.has_newer_inputs(entry, self.now.at),
+            // Its life is that of its oldest input, which need not be the one that was renewed.
+            Demand::Renewal(_) if entry.spec.computed.is_some() && waiter.outcome == Some(Ok(())) => true,
             Demand::Renewal(refused) => entry.fetched().is_some_and(|value| value.life != *refused),
             Demand::Refresh { .. } | Demand::Trial | Demand::Login(_) => false,
         };
@@ -213,6 +226,11 @@ impl State {
         let is_refreshing = self.flights.get(&input.cell).is_some_and(|flight| !flight.has_ended);
         let matters = self.waits_for_read(input) && !input.cell.is_secret() && waiter.outcome.is_none();
         matters && (is_refreshing || self.is_due(input))
+    }
+
+    /// A header that is computed from a token must not be sent with the token that has just been replaced.
+    fn awaits_computation(&self, input: &Entry, waiter: &Waiter) -> bool {
+        input.spec.computed.is_some() && waiter.outcome.is_none() && self.has_newer_inputs(input, self.now.at)
     }
 
     /// What readers may still be served will do for a request too, but an expired credential will not.
@@ -254,7 +272,7 @@ impl State {
         let gap_ends = entry.gap_ends();
         if gap_ends <= now || matches!(demand, Demand::Renewal(_)) {
             Ok(Next::Launch)
-        } else if gap_ends < deadline(entry, waiter) {
+        } else if gap_ends < self.deadline(entry, waiter) {
             Ok(Next::Wait)
         } else {
             let reason = format!("`{key}` cannot be fetched again until its `min_gap` has passed");

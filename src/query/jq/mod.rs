@@ -23,7 +23,7 @@ pub use worker::serve_jq_if_asked;
 use super::{Checked, QueryFault};
 use compile::{Mistake, compile, uncompilable};
 
-const VARIABLES: [&str; 5] = ["$status", "$headers", "$cookies", "$args", "$previous"];
+const VARIABLES: [&str; 6] = ["$status", "$headers", "$cookies", "$args", "$previous", "$item"];
 const LONGEST: usize = 16 * 1024;
 /// jaq's compiler recurses on nesting and on pipes, so it gets a stack that [`LONGEST`] cannot fill.
 const STACK: usize = 256 << 20;

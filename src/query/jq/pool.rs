@@ -24,7 +24,7 @@ const USUAL_WORKERS: usize = 2;
 const QUICK: Duration = Duration::from_millis(100);
 const IDLE_LIFE: Duration = Duration::from_secs(10);
 
-/// Compact JSON for `$status`, `$headers`, `$cookies`, `$args` and `$previous`.
+/// Compact JSON for `$status`, `$headers`, `$cookies`, `$args`, `$previous` and `$item`.
 pub struct JqVariables(pub [Bytes; VARIABLES.len()]);
 
 pub struct JqWorkers {

@@ -24,6 +24,7 @@
  * @property {string[]} depends_on
  * @property {string[]} tags
  * @property {string[]} notes
+ * @property {{total: number, done: number, failed: number, failures: string[]}} [items]
  */
 
 /**

@@ -162,7 +162,8 @@ function clip(text, most) {
 
 /** @param {Status} status */
 function problems(status) {
-  const notes = status.notes.map((note) => element("p", "notice", note));
+  const remarks = [...status.notes, ...(status.items?.failures ?? [])];
+  const notes = remarks.map((note) => element("p", "notice", note));
   if (!cause(status)) return notes;
   const kind = (status.last_error?.kind ?? status.state).replaceAll("_", " ");
   const heading = status.failures > 1 ? `${kind} · ${count(status.failures)} failures in a row` : kind;

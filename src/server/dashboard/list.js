@@ -54,7 +54,9 @@ function lifeLeft({ kind, state, fetched_at: fetched, expires_at: expires }, now
 }
 
 /** @param {Status} status @param {number} now */
-function nextStep({ kind, state, refreshing, failures, paused_until: paused, next_refresh_at: next }, now) {
+function nextStep(status, now) {
+  const { kind, state, refreshing, items, failures, paused_until: paused, next_refresh_at: next } = status;
+  if (items && items.done < items.total) return `${items.done} of ${items.total}`;
   if (refreshing) return "refreshing…";
   if (paused && Date.parse(paused) > now) return `paused for ${duration(Date.parse(paused) - now)}`;
   if (next)

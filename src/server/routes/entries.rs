@@ -55,6 +55,7 @@ impl PartialSchema for Entry {
 pub fn as_seen_by(caller: &Caller, mut status: Status) -> Status {
     if caller.check_read(&status.key, status.secret).is_err() {
         status.last_error.iter_mut().for_each(|error| error.message = None);
+        status.items.iter_mut().for_each(|items| items.failures.clear());
     }
     status
 }

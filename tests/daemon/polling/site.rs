@@ -55,7 +55,8 @@ impl Canned {
 impl IntoResponse for Canned {
     fn into_response(self) -> Response {
         let head = Response::builder().status(self.status);
-        let head = self.headers.into_iter().fold(head, |head, (name, value)| head.header(name, value));
+        let head =
+            self.headers.into_iter().fold(head, |head, (name, value)| head.header(name, value.as_bytes()));
         head.body(Body::from(self.body)).unwrap()
     }
 }

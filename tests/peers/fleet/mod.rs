@@ -5,6 +5,7 @@ mod failover;
 mod harness;
 mod keys;
 mod limits;
+mod lists;
 mod outages;
 mod polling;
 mod production;

@@ -1,39 +1,66 @@
 //! From an entry's inputs, through its requests, to a value.
 
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::time::Duration;
 
+use futures_util::future::OptionFuture;
 use http::{Method, StatusCode};
+use serde_json::Value;
 
 use super::exchange::{TokenRequest, credentials_of, principal_of};
 use super::inputs::Inputs;
 use super::setback::Setback;
 use crate::config::{Expires, OAuth2, Scope};
+use crate::content::weighed;
 use crate::engine::key::arguments;
 use crate::engine::shell::context::Context;
 use crate::engine::timetable::{Cause, Demand, Ended, Fetched, Input, Job, Outcome};
 use crate::failure::{Failure, FailureKind};
 use crate::policy::Moment;
 use crate::process::{Processor, Product};
+use crate::store::Round;
 use crate::upstream::{
-    Call, Outgoing, PROCESSING_VERSION, Pager, Reply, Shape, TokenEndpoint, TokenReply, Validators,
+    Call, Outgoing, PROCESSING_VERSION, Reply, Shape, TokenEndpoint, TokenReply, Validators,
 };
 
+/// One refresh, or the part of one that is for one item.
 pub struct Attempt<'a> {
-    context: &'a Context,
-    job: &'a Job,
+    pub context: &'a Context,
+    pub job: &'a Job,
+    pub call: Call<'a>,
+    pub processor: Processor<'a>,
+    /// `None` unless all have been gathered.
+    pub inputs: Option<Inputs>,
+    pub last_reply: LastReply<'a>,
+    /// For an item: what it shares with the others.
+    pub siblings: Option<&'a Siblings>,
+    pub started_at: Option<Moment>,
+    pub renewal_was_refused: bool,
+    /// What it has learnt of its items, whether it succeeds or not.
+    pub round: Option<Box<Round>>,
     has_lease: bool,
     /// Set while a request is out whose reply must not be lost.
     is_exchanging: &'a AtomicBool,
-    call: Call<'a>,
-    processor: Processor<'a>,
-    /// `None` unless all have been gathered.
-    inputs: Option<Inputs>,
-    started_at: Option<Moment>,
     resent: bool,
-    renewal_was_refused: bool,
 }
 
-fn fetched(product: Product, reply: &Reply) -> Fetched {
+/// What a conditional request needs of the reply that gave the previous value.
+#[derive(Clone, Copy, Default)]
+pub struct LastReply<'a> {
+    pub validators: Option<&'a Validators>,
+    pub lifetime: Option<Duration>,
+}
+
+/// What the requests for the items of one list share.
+#[derive(Default)]
+pub struct Siblings {
+    /// Only one of them stands in the host's queue, so other entries never wait behind the whole list.
+    queue: tokio::sync::Mutex<()>,
+    /// Otherwise each item that is always refused would cost a renewal.
+    pub renewal_was_refused: AtomicBool,
+}
+
+pub fn fetched(product: Product, reply: &Reply) -> Fetched {
     let shape = Some(reply.body.shape).filter(|&shape| reply.status.is_success() && shape != Shape::Empty);
     Fetched { product, shape, validators: None, principal: None }
 }
@@ -61,16 +88,23 @@ impl Attempt<'_> {
             processor: Processor {
                 workers: &context.jq,
                 previous,
+                item: None,
                 previous_is_outdated: job.progress.processing_version < PROCESSING_VERSION,
                 previous_shape: job.progress.shape,
                 secret,
             },
             inputs: None,
+            last_reply: LastReply {
+                validators: job.progress.validators.as_deref(),
+                lifetime: job.progress.reply_lifetime,
+            },
+            siblings: None,
+            round: None,
             started_at: None,
             resent: false,
             renewal_was_refused: false,
         };
-        let result = attempt.with_one_renewal().await;
+        let result = attempt.refresh().await;
         attempt.report_pauses();
         attempt.end(began, result)
     }
@@ -89,7 +123,7 @@ impl Attempt<'_> {
     }
 
     fn end(self, began: Moment, result: Result<Fetched, Setback>) -> Ended {
-        let Self { mut call, inputs, started_at, resent, renewal_was_refused, .. } = self;
+        let Self { mut call, inputs, started_at, resent, renewal_was_refused, round, .. } = self;
         let mut steps = call.steps.take().unwrap_or_default();
         let redactor = call.scope.redactor();
         steps.iter_mut().for_each(|step| step.detail = redactor.mask(&step.detail));
@@ -115,64 +149,144 @@ impl Attempt<'_> {
             inputs: inputs.map(Inputs::hashes),
             resent,
             renewal_was_refused,
+            round,
             steps,
         }
     }
 
-    async fn with_one_renewal(&mut self) -> Result<Fetched, Setback> {
-        let result = self.once().await;
-        let (Err(Setback::InputRefused(_)), Some(inputs)) = (&result, &self.inputs) else { return result };
-        if !inputs.renew(self.context, self.job).await {
-            return result;
-        }
-        self.call.note("renewal", || "the credential was refused, and has been renewed".into());
-        let result = self.once().await;
-        self.renewal_was_refused = matches!(result, Err(Setback::InputRefused(_)));
-        result
-    }
-
-    async fn once(&mut self) -> Result<Fetched, Setback> {
+    async fn refresh(&mut self) -> Result<Fetched, Setback> {
         let spec = &*self.job.spec;
         if let Some(mistake) = &spec.mistake {
             return Err(FailureKind::Template.because(&**mistake).into());
         }
-        self.inputs = None;
-        self.inputs = Some(
-            Inputs::gather(self.context, spec, !self.job.only_follows_inputs, &mut self.call.scope).await?,
-        );
-        match spec.request.oauth2.as_deref() {
+        if let Some(computed) = &spec.computed {
+            return Box::pin(self.compute(&computed.value)).await;
+        }
+        let counts_as_read = !self.job.only_follows_inputs;
+        self.inputs = Some(Inputs::gather(self.context, spec, counts_as_read, &mut self.call.scope).await?);
+        match &spec.for_each {
+            Some(for_each) => Box::pin(self.all_items(for_each)).await,
+            None => self.fetch().await,
+        }
+    }
+
+    /// An attempt with the same inputs, which knows nothing of earlier replies.
+    pub fn for_item<'b>(&'b self, item: &'b Value, siblings: &'b Siblings) -> Attempt<'b> {
+        let mut call = Call::new(self.call.upstream, self.call.spec, self.call.scope.for_item(item));
+        call.quota = self.call.quota;
+        Attempt {
+            call,
+            processor: Processor { previous: None, previous_shape: None, item: Some(item), ..self.processor },
+            inputs: self.inputs.clone(),
+            last_reply: LastReply::default(),
+            siblings: Some(siblings),
+            round: None,
+            ..*self
+        }
+    }
+
+    /// Makes the request, with all its pages.
+    pub async fn fetch(&mut self) -> Result<Fetched, Setback> {
+        self.load_previous().await?;
+        let request = &self.job.spec.request;
+        if let (Some(pages), None) = (&request.pages, &request.oauth2) {
+            return Box::pin(self.all_pages(pages)).await;
+        }
+        let mut result = self.once().await;
+        if self.renew_after(result.as_ref().err()).await {
+            result = self.once().await;
+            self.note_second_try(result.as_ref().err());
+        }
+        result
+    }
+
+    pub async fn load_previous(&mut self) -> Result<(), Failure> {
+        let Some(content) = self.processor.previous.clone().filter(|_| self.job.spec.uses_previous) else {
+            return Ok(());
+        };
+        let tree = weighed(content.body.len(), move || content.tree()).await;
+        let tree = tree
+            .map_err(|error| FailureKind::Template.because(format!("`previous` cannot be used: {error}")))?;
+        if self.processor.secret {
+            self.call.scope.redactor().learn_json(&tree);
+        }
+        self.call.scope.set_previous(&tree);
+        Ok(())
+    }
+
+    /// Whether `setback` is the refusal of a credential, and that has now been renewed.
+    pub async fn renew_after(&mut self, setback: Option<&Setback>) -> bool {
+        let (Some(Setback::InputRefused(_)), Some(inputs)) = (setback, &self.inputs) else { return false };
+        let is_in_vain = self.siblings.is_some_and(|siblings| siblings.renewal_was_refused.load(Relaxed));
+        let is_renewed = !is_in_vain && inputs.renew(self.context, self.job).await;
+        if is_renewed {
+            self.call.note("renewal", || "the credential was refused, and has been renewed".into());
+            // Behind its siblings, an item could find the new credential as worn out as the old.
+            self.call.urgent |= self.siblings.is_some();
+        }
+        is_renewed
+    }
+
+    pub fn note_second_try(&mut self, setback: Option<&Setback>) {
+        self.renewal_was_refused = matches!(setback, Some(Setback::InputRefused(_)));
+        if let Some(siblings) = self.siblings {
+            self.call.urgent = false;
+            siblings.renewal_was_refused.fetch_or(self.renewal_was_refused, Relaxed);
+        }
+    }
+
+    async fn once(&mut self) -> Result<Fetched, Setback> {
+        self.freshen_inputs().await?;
+        self.call.reset_size_limit();
+        match self.job.spec.request.oauth2.as_deref() {
             Some(oauth2) => Box::pin(self.token(oauth2)).await,
             None => self.request().await,
         }
     }
 
+    pub async fn freshen_inputs(&mut self) -> Result<(), Failure> {
+        let Some(inputs) = &mut self.inputs else { return Ok(()) };
+        inputs.outlast_expiry(self.context).await?;
+        inputs.update(self.context, &mut self.call.scope).await
+    }
+
     /// Waits in the host's queue. That can take long, so the request is made from the inputs as they are after it.
-    async fn take_turn(&mut self, url: &url::Url) -> Result<(), Failure> {
+    pub async fn take_turn(&mut self, url: &url::Url) -> Result<(), Failure> {
+        let siblings = self.siblings.filter(|_| !self.call.urgent);
+        let place = OptionFuture::from(siblings.map(|siblings| siblings.queue.lock())).await;
         self.call.queue_for(url).await?;
-        let (driver, now) = (&self.context.driver, self.context.driver.clock.now());
-        if let (None, Cause::Schedule { due: Some(due) }) = (self.started_at, &self.job.cause) {
-            driver.stats.lateness.observe(now.since(*due).as_secs_f64());
-        }
-        self.started_at.get_or_insert(now);
+        drop(place);
+        self.note_start();
         match &mut self.inputs {
             Some(inputs) => inputs.update(self.context, &mut self.call.scope).await,
             None => Ok(()),
         }
     }
 
+    pub fn note_start(&mut self) -> Moment {
+        let (driver, now) = (&self.context.driver, self.context.driver.clock.now());
+        if let (None, Cause::Schedule { due: Some(due) }) = (self.started_at, &self.job.cause) {
+            driver.stats.lateness.observe(now.since(*due).as_secs_f64());
+        }
+        *self.started_at.get_or_insert(now)
+    }
+
     async fn request(&mut self) -> Result<Fetched, Setback> {
         let spec = &self.job.spec.request;
         let mut url = self.call.url()?;
         self.take_turn(&url).await?;
-        if !self.job.spec.dependencies.is_empty() || spec.jwt.is_some() {
+        if self.job.spec.dependencies.iter().any(|used| used.in_request) || spec.jwt.is_some() {
             url = self.call.url()?;
         }
         let request = Outgoing::render(spec, url, &self.call.scope)?;
-        // A login of the user's own making may well rotate something too.
-        self.is_exchanging.store(self.processor.secret && !request.method.is_safe(), Relaxed);
-        let Some(pages) = &spec.pages else { return self.one_page(request).await };
-        let reply = Box::pin(self.all_pages(Pager::new(pages), request)).await?;
-        Ok(fetched(self.processor.produce(&mut self.call, &reply, None).await?, &reply))
+        self.note_sending(&request);
+        self.one_page(request).await
+    }
+
+    /// A login of the user's own making may well rotate something too. A list of items is no login.
+    pub fn note_sending(&self, request: &Outgoing) {
+        let may_be_login = self.processor.secret && self.siblings.is_none();
+        self.is_exchanging.store(may_be_login && !request.method.is_safe(), Relaxed);
     }
 
     /// Whether a 304 would say all that there is to know.
@@ -186,7 +300,7 @@ impl Attempt<'_> {
     async fn one_page(&mut self, mut request: Outgoing) -> Result<Fetched, Setback> {
         let job = self.job;
         let fingerprint = self.may_be_conditional(&request).then(|| request.fingerprint());
-        let known = job.progress.validators.as_deref().filter(|_| self.call.steps.is_none());
+        let known = self.last_reply.validators.filter(|_| !matches!(job.cause.demand(), Some(Demand::Trial)));
         let to_confirm = match (self.processor.previous.clone(), known, fingerprint) {
             (Some(content), Some(known), Some(fingerprint)) if known.apply(fingerprint, &mut request) => {
                 Some((content, known))
@@ -195,11 +309,11 @@ impl Attempt<'_> {
         };
         let reply = self.call.send(request, job.spec.processing.format).await?;
         if let Some((content, known)) = to_confirm.filter(|_| reply.status == StatusCode::NOT_MODIFIED) {
-            let product =
-                self.processor.renew(&self.call, &reply, content, job.progress.reply_lifetime).await?;
+            let product = self.processor.renew(&self.call, &reply, content, self.last_reply.lifetime).await?;
             return Ok(Fetched { validators: Some(known.clone()), ..fetched(product, &reply) });
         }
-        self.judge(&reply).await?;
+        self.check_credential(&reply).await?;
+        self.processor.judge(&self.call, &reply)?;
         let product = self.processor.produce(&mut self.call, &reply, None).await?;
         let validators = fingerprint
             .filter(|_| reply.status.is_success())
@@ -207,13 +321,13 @@ impl Attempt<'_> {
         Ok(Fetched { validators, ..fetched(product, &reply) })
     }
 
-    async fn judge(&self, reply: &Reply) -> Result<(), Setback> {
+    pub async fn check_credential(&self, reply: &Reply) -> Result<(), Setback> {
         let spec = &self.job.spec;
         let is_unauthorized = reply.status == StatusCode::UNAUTHORIZED;
         let has_credential = || spec.dependencies.iter().any(|used| self.context.is_secret(&used.name));
         let is_kept = is_unauthorized && !has_credential() && spec.processing.accepts(reply.status);
         if is_kept || !self.processor.asks_for_renewal(&self.call, reply).await? {
-            return Ok(self.processor.judge(&self.call, reply)?);
+            return Ok(());
         }
         Err(Setback::InputRefused(if is_unauthorized {
             reply.status_failure()
@@ -221,32 +335,6 @@ impl Attempt<'_> {
             FailureKind::Unauthorized
                 .because("the reply met `renew_if`, so its credential was refused; check that credential")
         }))
-    }
-
-    /// The first page's reply, with the items of all pages as its body.
-    async fn all_pages(&mut self, mut pager: Pager<'_>, mut request: Outgoing) -> Result<Reply, Setback> {
-        let format = self.job.spec.processing.format;
-        pager.begin(&mut request);
-        let mut first = self.call.send(request.clone(), format).await?;
-        self.judge(&first).await?;
-        let mut next = pager.turn(request, &first).await?;
-        while let Some(request) = next {
-            self.sit_out_short_pause().await;
-            let reply = self.call.send(request.clone(), format).await?;
-            self.judge(&reply).await?;
-            next = pager.turn(request, &reply).await?;
-        }
-        first.body.content = pager.finish();
-        Ok(first)
-    }
-
-    /// A list with more pages than the quota allows at once could otherwise never be read.
-    async fn sit_out_short_pause(&mut self) {
-        let (driver, longest) = (&self.context.driver, self.job.spec.request.timeout);
-        if let Some((pause, covered)) = self.call.pause.take_if(|(pause, _)| pause.length <= longest) {
-            driver.send(Input::PauseAsked { key: &self.job.cell, pause, covered });
-            driver.clock.sleep_until(driver.clock.now() + pause.length).await;
-        }
     }
 
     async fn token(&mut self, oauth2: &OAuth2) -> Result<Fetched, Setback> {

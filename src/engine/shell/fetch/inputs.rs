@@ -1,14 +1,19 @@
 //! The values of the entries that a request uses, and their renewal when an upstream refuses them.
 
-use crate::config::{EntrySpec, Scope};
+use crate::config::{Dependency, EntrySpec, Scope};
 use crate::content::weighed;
 use crate::engine::error::EngineError;
 use crate::engine::shell::context::Context;
 use crate::engine::timetable::{Demand, Job};
 use crate::failure::{Failure, FailureKind};
+use crate::secret::Fingerprint;
 use crate::store::{Key, Kind, Stored};
 
-pub struct Inputs(Vec<(Key, Stored)>);
+#[derive(Clone)]
+pub struct Inputs {
+    values: Vec<(Dependency, Stored)>,
+    is_pinned: bool,
+}
 
 /// A fetched value that has not expired.
 fn live(context: &Context, name: &str) -> Option<Stored> {
@@ -40,6 +45,18 @@ async fn load(context: &Context, name: &str, value: &Stored, scope: &mut Scope) 
     Ok(())
 }
 
+/// Waits until `name` has a value.
+pub async fn wait_for(context: &Context, name: &str, demand: Demand) -> Result<Stored, Failure> {
+    let served = context.want(name, demand).await.result;
+    let served = served.and_then(|served| served.ok_or_else(|| EngineError::unmet(name, None)));
+    Ok(served.map_err(|error| missing(context, name, &error))?.value)
+}
+
+/// Whether `used` may be renewed in the middle of a fetch. A list is not, even a secret one.
+fn is_credential(context: &Context, used: &Dependency) -> bool {
+    !used.as_items && context.is_secret(&used.name)
+}
+
 impl Inputs {
     /// Waits for the entries that `spec` uses, and puts their values into `scope`.
     pub async fn gather(
@@ -48,32 +65,63 @@ impl Inputs {
         counts_as_read: bool,
         scope: &mut Scope,
     ) -> Result<Self, Failure> {
-        let mut inputs = Vec::new();
-        for name in spec.dependencies.iter().map(|used| &*used.name) {
-            let served = context.want(name, Demand::Use { counts_as_read }).await.result;
-            let served = served.and_then(|served| served.ok_or_else(|| EngineError::unmet(name, None)));
-            let value = served.map_err(|error| missing(context, name, &error))?.value;
-            load(context, name, &value, scope).await?;
-            inputs.push((name.into(), value));
+        let mut values = Vec::new();
+        for used in &spec.dependencies {
+            values.push(wait_for(context, &used.name, Demand::Use { counts_as_read }).await?);
         }
-        Ok(Self(inputs))
+        Self::of(context, spec, values, scope).await
+    }
+
+    /// `values` are in the order of the entries that `spec` uses.
+    pub async fn of(
+        context: &Context,
+        spec: &EntrySpec,
+        values: Vec<Stored>,
+        scope: &mut Scope,
+    ) -> Result<Self, Failure> {
+        let values: Vec<_> = spec.dependencies.iter().cloned().zip(values).collect();
+        for (used, value) in &values {
+            load(context, &used.name, value, scope).await?;
+        }
+        Ok(Self { values, is_pinned: false })
+    }
+
+    /// From here on only credentials are updated, so that all pages or items are asked for in the same way.
+    pub fn pin(&mut self) {
+        self.is_pinned = true;
     }
 
     /// Puts those that have been refreshed since they were gathered into `scope` as they are now.
     pub async fn update(&mut self, context: &Context, scope: &mut Scope) -> Result<(), Failure> {
-        for (name, value) in &mut self.0 {
-            if let Some(newer) = live(context, name).filter(|now| now.life != value.life) {
-                load(context, name, &newer, scope).await?;
+        for (used, value) in &mut self.values {
+            let may_change = !self.is_pinned || is_credential(context, used);
+            let is_newer =
+                |now: &Stored| may_change && (now.life != value.life || now.etag() != value.etag());
+            if let Some(newer) = live(context, &used.name).filter(is_newer) {
+                load(context, &used.name, &newer, scope).await?;
                 *value = newer;
             }
         }
         Ok(())
     }
 
-    /// Renews the secrets among them, once for all who were refused them. `false` if none was renewed.
+    /// Waits for the successors of credentials that have expired. The caller must not hold a place in a host's
+    /// queue, since the issuer may be on that host.
+    pub async fn outlast_expiry(&self, context: &Context) -> Result<(), Failure> {
+        for (used, _) in &self.values {
+            if is_credential(context, used) && live(context, &used.name).is_none() {
+                wait_for(context, &used.name, Demand::Use { counts_as_read: true }).await?;
+            }
+        }
+        Ok(())
+    }
+
+    /// Renews the credentials among them, once for all who were refused them. `false` if none was renewed.
     pub async fn renew(&self, context: &Context, user: &Job) -> bool {
         let (driver, mut renewed) = (&context.driver, false);
-        for (name, value) in self.0.iter().filter(|(name, _)| context.is_secret(name)) {
+        for (Dependency { name, .. }, value) in
+            self.values.iter().filter(|(used, _)| is_credential(context, used))
+        {
             if driver.ask(|timetable| timetable.may_renew(name, value.life, user, driver.clock.now())) {
                 renewed |= context.want(name, Demand::Renewal(value.life)).await.result.is_ok();
             }
@@ -81,7 +129,20 @@ impl Inputs {
         renewed
     }
 
+    /// Of those that can change what a request gives. A renewed token cannot.
+    pub fn fingerprint_of_data(&self, context: &Context) -> Fingerprint {
+        let shapes_request =
+            |used: &Dependency| used.in_request && (used.as_key || !is_credential(context, used));
+        Fingerprint::of(
+            self.values.iter().filter(|(used, _)| shapes_request(used)).map(|(_, value)| value.etag()),
+        )
+    }
+
+    pub fn size(&self) -> usize {
+        self.values.iter().map(|(_, value)| value.size()).sum()
+    }
+
     pub fn hashes(self) -> Vec<(Key, u64)> {
-        self.0.into_iter().map(|(name, value)| (name, value.hash())).collect()
+        self.values.into_iter().map(|(used, value)| ((*used.name).into(), value.hash())).collect()
     }
 }

@@ -1,11 +1,16 @@
 //! The task of one fetch.
 
 mod attempt;
+mod compute;
 mod exchange;
 mod flight;
 mod inputs;
+mod item;
+mod items;
 mod login;
+mod results;
 mod setback;
+mod walk;
 
 pub use flight::fly;
 pub use login::log_in;

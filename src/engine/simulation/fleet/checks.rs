@@ -40,7 +40,7 @@ fn held(daemon: &Daemon, key: &str) -> Option<Value> {
 /// Daemons share the value of `key` if this is the same for them.
 fn variant(daemon: &Daemon, key: &str) -> String {
     match key {
-        "source" | "derived" | "report" => daemon.edition.number.to_string(),
+        "source" | "derived" | "report" | "stock" | "summary" => daemon.edition.number.to_string(),
         "account" | "orders" => daemon.edition.client.into(),
         _ => String::new(),
     }
@@ -50,11 +50,14 @@ impl Run {
     /// No daemon serves what another file or another account has fetched.
     pub fn check_what_is_served(&self) {
         for daemon in &self.daemons {
-            for key in ["source", "report", "orders"] {
+            for key in ["source", "report", "orders", "summary"] {
                 let value = held(daemon, key).filter(|value| value["for"] != variant(daemon, key));
                 self.world
                     .require(value.is_none(), || format!("{} serves {value:?} for `{key}`", daemon.name));
             }
+            let partial = held(daemon, "stock").filter(|stock| stock.as_array().unwrap().len() != 2);
+            self.world
+                .require(partial.is_none(), || format!("{} serves {partial:?} for `stock`", daemon.name));
         }
         self.world.assert_no_offence();
     }
@@ -181,7 +184,7 @@ impl Run {
             };
             let unwell =
                 |key: &str| format!("{} has not recovered: {:?}", daemon.name, engine(daemon).status(key));
-            for key in ["tick", "source", "derived", "minutely", "account", "orders"] {
+            for key in ["tick", "source", "derived", "minutely", "account", "orders", "stock", "summary"] {
                 require(is_well(key), || unwell(key))?;
             }
             require(is_well("east") != is_well("west"), || unwell("east") + &unwell("west"))?;
@@ -190,6 +193,10 @@ impl Run {
                 derived["for"].as_str().and_then(|made| made.parse().ok()) == source["made"].as_u64(),
                 || format!("{} has {derived} from {source}", daemon.name),
             )?;
+            let (stock, summary) = (held(daemon, "stock").unwrap(), held(daemon, "summary").unwrap());
+            let has_followed =
+                stock[1]["for"] == derived["for"] && summary["source"] == source && summary["stock"] == stock;
+            require(has_followed, || format!("{} has {summary} from {source} and {stock}", daemon.name))?;
         }
         Ok(())
     }
@@ -216,6 +223,8 @@ impl Run {
             ("tick", "tick", 11, 14),
             ("source", "source", 1, 3),
             ("derived", "derived", 1, 4),
+            ("stock", "stock", 1, 4),
+            ("stock/first", "stock", 0, 0),
             ("minutely", "minutely", 0, 1),
             ("limited", "limited", 1, 4),
             ("lazier", "lazier", 7, 13),

@@ -36,6 +36,8 @@ const CONFIG: &str = r#"
     orders = { url = "http://orders/", bearer = "{{ api.account }}", every = "1h" }
     east = { url = "http://issuer/", form = { audience = "east" }, oauth2 = { grant = "refresh_token", client_id = "c", refresh_token = "r0" } }
     west = { url = "http://issuer/", form = { audience = "west" }, oauth2 = { grant = "refresh_token", client_id = "c", refresh_token = "r0" } }
+    stock = { for_each = ["first", "{{ api.source.made }}"], url = "http://stock/{{ item }}", every = "1h" }
+    summary = { value = { source = "{{ api.source }}", stock = "{{ api.stock }}", for = "{{ api.source.for }}" } }
     city = { url = "http://city/{{ args.name }}", args = ["name"], ttl = "1m", idle = "90s", max_members = 3, initial = "none", on_error = { command = ["true"] } }
 "#;
 

@@ -12,13 +12,13 @@ use super::world::World;
 use crate::store::model::{Data, Server};
 
 pub const PLAIN_KEYS: [&str; 3] = ["plain/a", "plain/b", "plain/c"];
-pub const ENTRIES: [&str; 12] = [
+pub const ENTRIES: [&str; 14] = [
     "tick", "source", "derived", "report", "minutely", "limited", "lazy", "lazier", "account", "orders",
-    "east", "west",
+    "east", "west", "stock", "summary",
 ];
 pub const MEMBERS: [&str; 4] = ["city/oslo", "city/rome", "city/lima", "city/pune"];
 /// Room for the entries, the family, a run-time entry and its user, and five keys more.
-pub const CRAMPED: usize = 20;
+pub const CRAMPED: usize = 22;
 
 pub struct Run {
     pub random: SmallRng,

@@ -23,7 +23,7 @@ const WEEK: Duration = Duration::from_hours(7 * 24);
 const CALM: Duration = Duration::from_hours(8);
 
 /// Each key, with its `ttl` and `stale_for` in minutes. Its host has the name of its entry.
-const KEYS: [(&str, u32, u32); 8] = [
+const KEYS: [(&str, u32, u32); 11] = [
     ("polled", 180, 0),
     ("windowed", 240, 30),
     ("nightly", 2880, 0),
@@ -32,6 +32,9 @@ const KEYS: [(&str, u32, u32); 8] = [
     ("orders", 180, 0),
     ("city/oslo", 180, 0),
     ("city/rome", 180, 0),
+    ("stock", 360, 0),
+    ("label", 240, 30),
+    ("pair", 240, 30),
 ];
 
 /// `EDITION` changes a request, and `EVERY` only the timing.
@@ -44,6 +47,9 @@ const CONFIG: &str = r#"
     token = { url = "http://token/", oauth2 = { grant = "refresh_token", client_id = "c", refresh_token = "r0" } }
     orders = { url = "http://orders/", bearer = "{{ api.token }}", every = "EVERYm", ttl = "3h" }
     city = { url = "http://city/{{ args.name }}", args = ["name"], ttl = "3h", idle = "1d" }
+    stock = { for_each = ["first", "{{ api.windowed }}"], url = "http://stock/{{ item }}", ttl = "6h" }
+    label = { value = "{{ api.windowed }}" }
+    pair = { value = ["{{ api.windowed }}", "{{ api.label }}"] }
 "#;
 
 struct Run {
@@ -154,7 +160,11 @@ impl Run {
 
 fn check_served(world: &World, key: &str, served: &Served) {
     let (_, ttl, stale_for) = KEYS.into_iter().find(|(name, ..)| *name == key).unwrap();
-    let age = world.age_of(&served.value.content().tree().unwrap());
+    let value = served.value.content().tree().unwrap();
+    let parts = value.as_array().map_or(std::slice::from_ref(&value), Vec::as_slice);
+    world.require(!value.is_array() || parts.len() == 2, || format!("`{key}` is only a part: {value}"));
+    world.require(key != "pair" || value[0] == value[1], || format!("`pair` mixes old and new: {value}"));
+    let age = parts.iter().map(|part| world.age_of(part)).max().unwrap();
     let allowed = MINUTE * if served.freshness == Freshness::Fresh { ttl } else { ttl + stale_for };
     // A `ttl` counts from the reply's arrival, and a token's life from its making.
     let journey = if key == "token" { Duration::ZERO } else { MINUTE / 2 };

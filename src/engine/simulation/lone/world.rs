@@ -168,7 +168,7 @@ impl Transport for World {
         request: reqwest::Request,
     ) -> Result<reqwest::Response, SendError> {
         let (host, now) = (request.url().host_str().unwrap(), self.now());
-        let entry = if host == "city" { request.url().path() } else { host };
+        let entry = if matches!(host, "city" | "stock") { request.url().path() } else { host };
         let (is_alone, pause, weather) = {
             let mut ledger = self.ledger.lock();
             (

@@ -1,0 +1,89 @@
+//! An attempt at a computed value.
+
+use std::time::Duration;
+
+use super::attempt::Attempt;
+use super::inputs::{Inputs, wait_for};
+use super::setback::Setback;
+use crate::config::JsonTemplate;
+use crate::content::weighed;
+use crate::engine::timetable::{Demand, Fetched, Hold};
+use crate::failure::{Failure, FailureKind};
+use crate::policy::Life;
+use crate::process::Product;
+use crate::store::{Key, Stored};
+use crate::text;
+use crate::upstream::Shape;
+
+/// How often an entry is waited for that lags behind its own inputs. They may change faster than it can follow.
+const MOST_WAITS: usize = 3;
+const LOOK_AGAIN: Duration = Duration::from_millis(100);
+
+impl Attempt<'_> {
+    pub async fn compute(&mut self, value: &JsonTemplate) -> Result<Fetched, Setback> {
+        let (context, spec) = (self.context, &*self.job.spec);
+        self.pass_on_demand().await?;
+        let values = self.inputs_that_agree().await?;
+        let expires_at = values.iter().map(|value| value.life.expires_at).min();
+        let inputs = Inputs::of(context, spec, values, &mut self.call.scope).await?;
+        let size = self.inputs.insert(inputs).size();
+        self.load_previous().await?;
+
+        let now = self.note_start();
+        self.call.scope.begin_request(context.driver.clock.wall());
+        let (value, scope) = (value.clone(), self.call.scope.clone());
+        let json = weighed(size, move || value.render(&scope).map(|json| json.to_string())).await?;
+        if json.len() as u64 > spec.request.max_body {
+            let limit = text::size(spec.request.max_body);
+            let message = format!("`value` is larger than the `max_body` of {limit}; raise it");
+            return Err(FailureKind::TooLarge.because(message).into());
+        }
+        let content = self.processor.compute(&mut self.call, json.into()).await?;
+        let own = Life::new(now, spec.timing.ttl);
+        let life = Life { expires_at: expires_at.map_or(own.expires_at, |at| at.min(own.expires_at)), ..own };
+        let product = Product { content, life, reply_lifetime: None, notes: None };
+        Ok(Fetched { product, shape: Some(Shape::Json), validators: None, principal: None })
+    }
+
+    /// Computing again makes a value no younger, so what a caller asks of it is asked of its inputs.
+    async fn pass_on_demand(&self) -> Result<(), Failure> {
+        let (context, job) = (self.context, self.job);
+        for name in job.spec.dependencies.iter().map(|used| &*used.name) {
+            let value =
+                wait_for(context, name, Demand::Use { counts_as_read: !job.only_follows_inputs }).await?;
+            let may_renew = || {
+                let now = context.driver.clock.now();
+                context.is_secret(name) && context.driver.ask(|it| it.may_renew(name, value.life, job, now))
+            };
+            let is_as_it_was =
+                job.progress.used.iter().any(|used| used.name == name && used.value == Some(value.hash()));
+            let demand = match job.cause.demand() {
+                Some(Demand::Read(wants)) if wants.are_any() => Demand::Read(*wants),
+                Some(Demand::Renewal(_)) if is_as_it_was && may_renew() => Demand::Renewal(value.life),
+                _ => continue,
+            };
+            // The caller is told if the result falls short.
+            context.want(name, demand).await;
+        }
+        Ok(())
+    }
+
+    /// The inputs as they are at one moment, once none of them is still made from an older value of another.
+    async fn inputs_that_agree(&self) -> Result<Vec<Stored>, Setback> {
+        let (driver, mut waited_for) = (&self.context.driver, Vec::<Key>::new());
+        loop {
+            let has_patience = |name: &str| waited_for.iter().filter(|it| *it == name).count() < MOST_WAITS;
+            match driver.ask(|timetable| timetable.inputs_of(&self.job.spec, has_patience)) {
+                Ok(values) => return Ok(values),
+                Err(lagging) if has_patience(&lagging) => {
+                    self.context.want(&lagging, Demand::CatchUp).await;
+                    waited_for.push(lagging);
+                }
+                Err(lagging) => {
+                    let reason = format!("`{lagging}` has yet to follow a change");
+                    return Err(Setback::Held(Hold { until: driver.clock.now() + LOOK_AGAIN, reason }));
+                }
+            }
+        }
+    }
+}

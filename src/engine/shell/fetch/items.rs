@@ -1,0 +1,226 @@
+//! An attempt at an entry with `for_each`: which items to ask for, and what their results come to.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::sync::atomic::Ordering::Relaxed;
+
+use futures_util::StreamExt;
+use futures_util::stream::FuturesUnordered;
+use serde_json::Value;
+
+use super::attempt::Attempt;
+use super::inputs::Inputs;
+use super::item::{ItemEnded, ItemFetcher};
+use super::results::{self, Slot};
+use super::setback::Setback;
+use crate::config::{ForEach, OnFailure};
+use crate::content::weighed;
+use crate::engine::timetable::{Fetched, Input, ItemCount};
+use crate::failure::{Failure, FailureKind};
+use crate::policy::{Pause, Severity};
+use crate::secret::Fingerprint;
+use crate::store::Round;
+use crate::text;
+use crate::upstream::{Shape, Step};
+
+/// The most failures, and the most notes, that the status lists.
+const MOST_LISTED: usize = 50;
+/// The fewest items in progress at once. Where each has its own host, no `concurrency` gives a number.
+const LEAST_WIDTH: usize = 32;
+
+/// What the requests of one refresh came to, besides their results.
+#[derive(Default)]
+struct Tally {
+    /// The first few, by the item's index.
+    failures: BTreeMap<usize, Failure>,
+    failed: usize,
+    may_pass: bool,
+    /// Why an item could not even be asked for.
+    obstacle: Option<Failure>,
+    renewal_was_refused: bool,
+    account: Option<Fingerprint>,
+    quota: Option<Fingerprint>,
+    pause: Option<(Pause, Fingerprint)>,
+    notes: BTreeSet<String>,
+    steps: Vec<Step>,
+}
+
+impl Attempt<'_> {
+    pub async fn all_items(&mut self, for_each: &ForEach) -> Result<Fetched, Setback> {
+        let (job, now) = (self.job, self.note_start());
+        let (ttl, last_round) = (job.spec.timing.ttl, job.progress.round.as_deref());
+        self.inputs.iter_mut().for_each(Inputs::pin);
+        let inputs =
+            self.inputs.as_ref().map(|inputs| inputs.fingerprint_of_data(self.context)).unwrap_or_default();
+        let (items, mut slots) = self.list(for_each).await?;
+
+        let going_on = last_round.filter(|round| !job.starts_round && round.inputs == inputs);
+        let is_wanted = |index: &usize| going_on.is_none() || !slots[*index].is_good(ttl, now);
+        let wanted: Vec<_> = (0..slots.len()).filter(is_wanted).collect();
+        let mut tally = self.fetch_items(&items, &mut slots, &wanted).await?;
+        let failures: Vec<_> =
+            tally.failures.values().map(|it| self.call.scope.redactor().message(&it.message)).collect();
+        self.take_over(&mut tally, items.len(), &failures);
+
+        let result = match tally.failure_of_all(for_each.on_failure, items.len()) {
+            Some(failure) => Err(failure),
+            None => Ok(results::join(&mut slots, for_each.on_failure, ttl, now)),
+        };
+        if let Ok(product) = &result {
+            self.check_size(product.content.body.len())?;
+        }
+        let value =
+            result.as_ref().map_or(self.processor.previous.as_ref(), |product| Some(&product.content));
+        let started_at = going_on.map_or(now, |round| round.started_at);
+        self.round = Some(Box::new(Round {
+            started_at,
+            is_cut_short: tally.obstacle.is_some(),
+            inputs,
+            value_hash: results::hash_of(value),
+            items: slots.into_iter().map(|slot| slot.into_record(started_at)).collect(),
+            failed: tally.failed,
+            failures: failures.into(),
+        }));
+        let mut product = result?;
+        product.notes =
+            (going_on.is_none() || !tally.notes.is_empty()).then(|| tally.notes.into_iter().collect());
+        Ok(Fetched { product, shape: Some(Shape::Json), validators: None, principal: None })
+    }
+
+    /// The items, and what is known of each.
+    async fn list(&self, for_each: &ForEach) -> Result<(Vec<Value>, Vec<Slot>), Failure> {
+        let (template, max, scope) = (for_each.items.clone(), for_each.max, self.call.scope.clone());
+        let (round, value) = (self.job.progress.round.clone(), self.processor.previous.clone());
+        let size =
+            self.inputs.as_ref().map_or(0, Inputs::size) + value.as_ref().map_or(0, |it| it.body.len());
+        weighed(size, move || {
+            let Value::Array(items) = template.render(&scope)? else {
+                return Err(FailureKind::Template.because("`for_each` does not give an array; point it at one"));
+            };
+            if items.len() > max as usize {
+                return Err(FailureKind::TooLarge.because(format!(
+                    "there are {} items, more than the `for_each.max` of {max}; raise it, or shorten the list",
+                    items.len()
+                )));
+            }
+            let slots = results::recall(&items, round.as_deref(), value.as_ref());
+            Ok((items, slots))
+        })
+        .await
+    }
+
+    async fn fetch_items(
+        &self,
+        items: &[Value],
+        slots: &mut [Slot],
+        wanted: &[usize],
+    ) -> Result<Tally, Failure> {
+        let (fetcher, mut tally) = (&ItemFetcher::new(self), Tally::default());
+        let has_one_origin = !self.job.spec.request.item_chooses_origin();
+        let width = wanted.first().map_or(0, |&first| self.width(&items[first], fetcher));
+        let mut count = ItemCount { done: items.len() - wanted.len(), total: items.len() };
+        let mut size = slots.iter().map(Slot::size).sum::<usize>()
+            - wanted.iter().map(|&it| slots[it].size()).sum::<usize>();
+        let (mut waiting, mut running) = (wanted.iter().copied(), FuturesUnordered::new());
+        loop {
+            self.context.driver.send(Input::ItemsCounted(&self.job.cell, count));
+            for index in waiting.by_ref().take(width - running.len()) {
+                let with_steps = self.call.steps.is_some() && wanted.first() == Some(&index);
+                let last = slots[index].result.clone();
+                running.push(
+                    async move { (index, fetcher.fetch(index, &items[index], last, with_steps).await) },
+                );
+            }
+            let Some((index, ended)) = running.next().await else { break };
+            match tally.add(index, ended, has_one_origin) {
+                Some(fetched) => {
+                    slots[index].fill(fetched);
+                    size += slots[index].size();
+                    self.check_size(size)?;
+                }
+                None => slots[index].has_failed = true,
+            }
+            count.done += 1;
+        }
+        tally.renewal_was_refused = fetcher.siblings.renewal_was_refused.load(Relaxed);
+        Ok(tally)
+    }
+
+    /// How many items are in progress at once: twice what the host takes, so it is busy while replies are processed.
+    fn width(&self, item: &Value, fetcher: &ItemFetcher<'_>) -> usize {
+        let url = self.for_item(item, &fetcher.siblings).call.url();
+        let concurrency = url.map_or(0, |url| self.context.upstream.hosts.limits(&url).1.concurrency);
+        LEAST_WIDTH.max(2 * concurrency as usize)
+    }
+
+    fn check_size(&self, size: usize) -> Result<(), Failure> {
+        let limit = self.job.spec.request.max_body;
+        if size as u64 <= limit {
+            return Ok(());
+        }
+        Err(FailureKind::TooLarge.because(format!(
+            "the results are larger than the `max_body` of {}; raise it, or keep less of each reply",
+            text::size(limit)
+        )))
+    }
+
+    /// Makes what the items' calls have learnt this call's own.
+    fn take_over(&mut self, tally: &mut Tally, total: usize, failures: &[String]) {
+        let call = &mut self.call;
+        (call.account, call.quota) = (tally.account, tally.quota.or(call.quota));
+        // The end of a forced refresh lifts pauses, and must leave the one that it has met.
+        call.pause = tally.pause.filter(|_| self.job.cause.is_forced());
+        self.renewal_was_refused = tally.renewal_was_refused;
+        call.note("for_each", || format!("{total} items; the steps are those of the first"));
+        call.steps.iter_mut().for_each(|steps| steps.append(&mut tally.steps));
+        failures.iter().for_each(|failure| call.note("failed", || failure.clone()));
+        call.note("items", || format!("{} of {total} fetched", total - tally.failed));
+    }
+}
+
+impl Tally {
+    /// Gives back what was fetched.
+    fn add(&mut self, index: usize, mut ended: ItemEnded, has_one_origin: bool) -> Option<Fetched> {
+        self.steps.append(&mut ended.steps);
+        // A pause of one host among many holds back its items, and not the entry.
+        if has_one_origin && self.obstacle.is_none() {
+            (self.account, self.quota) = (ended.account.or(self.account), ended.quota.or(self.quota));
+            self.pause = ended.pause.or(self.pause);
+        }
+        match ended.result {
+            Ok(mut fetched) => {
+                let room = MOST_LISTED.saturating_sub(self.notes.len());
+                self.notes.extend(fetched.product.notes.take().into_iter().flatten().take(room));
+                return Some(fetched);
+            }
+            Err(failure) => {
+                if (ended.was_held && has_one_origin) || failure.kind == FailureKind::Dependency {
+                    self.obstacle.get_or_insert_with(|| failure.clone());
+                }
+                self.failed += 1;
+                self.may_pass |= failure.severity == Severity::Passing;
+                self.failures.insert(index, failure);
+            }
+        }
+        if self.failures.len() > MOST_LISTED {
+            self.failures.pop_last();
+        }
+        None
+    }
+
+    /// Why there is no new value. `skip` and `keep` are for items that fail, and not for an upstream that does.
+    fn failure_of_all(&self, on_failure: OnFailure, total: usize) -> Option<Failure> {
+        let (first, failed) = (self.failures.values().next()?, self.failed);
+        if let Some(obstacle) = &self.obstacle {
+            let message = format!("{failed} of {total} items are still to be fetched; {obstacle}");
+            return Some(Failure { message, ..obstacle.clone() });
+        }
+        let is_outage = failed == total && (self.may_pass || first.kind == FailureKind::Unauthorized);
+        let message = format!("{failed} of {total} items failed; {first}");
+        let severity = if self.may_pass { Severity::Passing } else { first.severity };
+        (on_failure == OnFailure::Fail || is_outage).then_some(Failure {
+            kind: first.kind,
+            severity,
+            message,
+        })
+    }
+}

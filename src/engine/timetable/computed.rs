@@ -1,0 +1,122 @@
+//! What a computed value takes from its inputs. Like a deadline, this is derived, and never kept by itself.
+
+use std::time::Duration;
+
+use super::collections::Set;
+use super::due::follows;
+use super::entry::Entry;
+use super::state::State;
+use crate::config::EntrySpec;
+use crate::policy::{Life, Mode, Moment};
+use crate::store::{Key, Stored};
+
+/// All that decides whether a value is fresh, stale or expired.
+#[derive(PartialEq)]
+pub struct Standing {
+    pub life: Life,
+    pub stale_for: Duration,
+    pub doubtful: bool,
+}
+
+impl Standing {
+    fn of(value: &Stored) -> Self {
+        Self { life: value.life, stale_for: value.stale_for(), doubtful: value.doubtful }
+    }
+
+    /// As old as the older of the two, and stale or expired when either is.
+    fn and(self, other: Self) -> Self {
+        let expires_at = self.life.expires_at.min(other.life.expires_at);
+        let served_until =
+            (self.life.expires_at + self.stale_for).min(other.life.expires_at + other.stale_for);
+        Self {
+            life: Life { fetched_at: self.life.fetched_at.min(other.life.fetched_at), expires_at },
+            stale_for: expires_at.finite().map_or(Duration::ZERO, |at| served_until.since(at)),
+            doubtful: self.doubtful || other.doubtful,
+        }
+    }
+}
+
+impl State {
+    /// The standing of a computed value that has so far had the life `held`.
+    pub fn standing(&self, entry: &Entry, held: Life) -> Standing {
+        let (timing, progress) = (&entry.spec.timing, &entry.progress);
+        let own_life = Life::new(progress.succeeded_at.unwrap_or(held.fetched_at), timing.ttl);
+        let mut standing =
+            Standing { life: own_life, stale_for: timing.stale_for, doubtful: progress.failures > 0 };
+        let mut is_current = progress.failures == 0;
+        for used in &progress.used {
+            let Some(value) = self.entries.get(&used.name).and_then(|input| input.cell.value()) else {
+                // The input was invalidated, and what was made from it goes too.
+                let life = Life { expires_at: held.expires_at.min(self.now.at), ..held };
+                return Standing { life, stale_for: Duration::ZERO, doubtful: true };
+            };
+            is_current &= used.value == Some(value.hash());
+            standing = standing.and(Standing::of(&value));
+        }
+        // A newer input lends no life to what was made from an older one.
+        if is_current { standing } else { Standing { life: held, ..standing } }
+    }
+
+    /// A computed entry's value, if it is shown with another standing than its inputs give it.
+    pub fn with_outdated_standing(&self, entry: &Entry) -> Option<Stored> {
+        entry.spec.computed.as_ref()?;
+        entry.fetched().filter(|value| Standing::of(value) != self.standing(entry, value.life))
+    }
+
+    /// The entries that a read of `entry` reads too: those that it is computed from, at any distance.
+    pub fn sources_of(&self, entry: &Entry) -> Vec<&Entry> {
+        if entry.spec.computed.is_none() {
+            return Vec::new();
+        }
+        self.below(&entry.spec, |user, _| user.computed.is_some()).0
+    }
+
+    /// When a read of `entry` would first find one of its `on_read` sources due.
+    pub fn sources_due(&self, entry: &Entry) -> Moment {
+        let lazy = self.sources_of(entry).into_iter().filter(|source| self.waits_for_read(source));
+        lazy.map(|source| self.due(source, self.now).at).min().unwrap_or(Moment::NEVER)
+    }
+
+    /// Where two paths lead to one entry, the inputs agree only once its change has come up both. A request can
+    /// fail to follow for long, so it is waited for only while the caller `has_patience`.
+    pub fn inputs_of(
+        &self,
+        spec: &EntrySpec,
+        has_patience: impl Fn(&str) -> bool,
+    ) -> Result<Vec<Stored>, Key> {
+        let (below, paths_meet) = self.below(spec, follows);
+        let lags = |entry: &&Entry| {
+            let is_waited_for = entry.spec.computed.is_some() || has_patience(&entry.cell.key);
+            is_waited_for
+                && entry.spec.timing.mode != Mode::Manual
+                && self.has_newer_inputs(entry, self.now.at)
+        };
+        if let Some(lagging) = below.into_iter().filter(|_| paths_meet).rfind(lags) {
+            return Err(lagging.cell.key.clone());
+        }
+        let value =
+            |name: &str| self.entries.get(name).and_then(|input| input.cell.value()).ok_or(name.into());
+        spec.dependencies.iter().map(|used| value(&used.name)).collect()
+    }
+
+    /// The entries that `top` reaches by uses that pass `counts`, and whether it reaches any of them twice.
+    fn below<'a>(
+        &'a self,
+        top: &EntrySpec,
+        counts: impl Fn(&EntrySpec, &Entry) -> bool,
+    ) -> (Vec<&'a Entry>, bool) {
+        let (mut found, mut seen, mut paths_meet) = (Vec::<&Entry>::new(), Set::default(), false);
+        let (mut user, mut visited) = (Some(top), 0);
+        while let Some(spec) = user {
+            let inputs = spec.dependencies.iter().filter_map(|used| self.entries.get(&used.name));
+            for input in inputs.filter(|input| counts(spec, input)) {
+                let is_new = seen.insert(&input.cell.key);
+                found.extend(is_new.then_some(input));
+                paths_meet |= !is_new;
+            }
+            user = found.get(visited).map(|&entry| &*entry.spec);
+            visited += 1;
+        }
+        (found, paths_meet)
+    }
+}

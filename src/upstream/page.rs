@@ -1,0 +1,66 @@
+//! What one page of a list holds.
+
+use std::sync::Arc;
+
+use serde_json::Value;
+
+use super::{Reply, Shape, check_xml_lists};
+use crate::config::{NextPage, Pages};
+use crate::content::{Content, weighed};
+use crate::query::JsonPath;
+
+#[derive(Default)]
+pub struct Page {
+    /// Each as compact JSON.
+    pub items: Vec<String>,
+    /// The next URL or cursor.
+    pub pointer: Option<Value>,
+    /// It has `errors`, as GraphQL reports them.
+    pub has_errors: bool,
+}
+
+impl Page {
+    pub async fn of(reply: &Reply, pages: &Pages) -> Result<Self, String> {
+        let (content, items) = (reply.body.content.clone(), pages.items.clone());
+        let pointer = match &pages.next {
+            NextPage::Url(path) | NextPage::Cursor(path) => Some(path.clone()),
+            _ => None,
+        };
+        let is_xml = reply.body.shape == Shape::Xml;
+        weighed(content.body.len(), move || Self::read(&content, is_xml, items, pointer)).await
+    }
+
+    fn read(
+        content: &Content,
+        is_xml: bool,
+        items: Option<Arc<JsonPath>>,
+        pointer: Option<Arc<JsonPath>>,
+    ) -> Result<Self, String> {
+        let tree = content.tree().map_err(|error| error.to_string())?;
+        let pointer = pointer.map_or(Ok(None), |path| path.first(&tree));
+        let pointer = pointer.map_err(|error| format!("`pages.next` {error}"))?;
+        if let Some(path) = items.as_ref().filter(|_| is_xml) {
+            check_xml_lists(path, &tree)?;
+        }
+        let selected = items
+            .map(|path| path.select(&tree))
+            .transpose()
+            .map_err(|error| format!("`pages.items` {error}"))?;
+        let items = match selected.as_ref().unwrap_or(&tree) {
+            Value::Array(items) => items.as_slice(),
+            Value::Null => &[],
+            _ if is_xml => return Err("its items are not an array; name their element in `xml_lists`".into()),
+            _ => return Err("its items are not an array; point `pages.items` at one".into()),
+        };
+        Ok(Self {
+            items: items.iter().map(Value::to_string).collect(),
+            pointer: pointer.filter(|pointer| !is_blank(pointer)).cloned(),
+            has_errors: tree.pointer("/errors/0/message").is_some(),
+        })
+    }
+}
+
+/// The ways in which APIs say that there is no cursor.
+pub fn is_blank(pointer: &Value) -> bool {
+    matches!(pointer, Value::Null | Value::Bool(false)) || pointer == ""
+}
