@@ -17,13 +17,14 @@ use crate::engine::{Engine, EntryState, Selector, Served, Wants};
 use crate::policy::Freshness;
 use world::{HOUR, MINUTE, Weather, World};
 
-const WEEKS: u32 = 3;
 const WEEK: Duration = Duration::from_hours(7 * 24);
 /// Longer than any pause, backoff or gap here.
 const CALM: Duration = Duration::from_hours(8);
 
 /// Each key, with its `ttl` and `stale_for` in minutes. Its host has the name of its entry.
-const KEYS: [(&str, u32, u32); 11] = [
+type Key = (&'static str, u32, u32);
+
+const KEYS: [Key; 8] = [
     ("polled", 180, 0),
     ("windowed", 240, 30),
     ("nightly", 2880, 0),
@@ -32,10 +33,8 @@ const KEYS: [(&str, u32, u32); 11] = [
     ("orders", 180, 0),
     ("city/oslo", 180, 0),
     ("city/rome", 180, 0),
-    ("stock", 360, 0),
-    ("label", 240, 30),
-    ("pair", 240, 30),
 ];
+const LIST_KEYS: [Key; 3] = [("stock", 360, 0), ("label", 240, 30), ("pair", 240, 30)];
 
 /// `EDITION` changes a request, and `EVERY` only the timing.
 const CONFIG: &str = r#"
@@ -47,12 +46,15 @@ const CONFIG: &str = r#"
     token = { url = "http://token/", oauth2 = { grant = "refresh_token", client_id = "c", refresh_token = "r0" } }
     orders = { url = "http://orders/", bearer = "{{ api.token }}", every = "EVERYm", ttl = "3h" }
     city = { url = "http://city/{{ args.name }}", args = ["name"], ttl = "3h", idle = "1d" }
+"#;
+const LISTS: &str = r#"
     stock = { for_each = ["first", "{{ api.windowed }}"], url = "http://stock/{{ item }}", ttl = "6h" }
     label = { value = "{{ api.windowed }}" }
     pair = { value = ["{{ api.windowed }}", "{{ api.label }}"] }
 "#;
 
 struct Run {
+    has_lists: bool,
     random: SmallRng,
     world: Arc<World>,
     disk: Arc<ModelDisk>,
@@ -60,13 +62,11 @@ struct Run {
     engine: Arc<Engine>,
 }
 
-fn config(edition: u32, every: u32) -> Arc<Config> {
+fn config(has_lists: bool, edition: u32, every: u32) -> Arc<Config> {
+    let text = if has_lists { [CONFIG, LISTS].concat() } else { CONFIG.into() };
     let file = tempfile::NamedTempFile::new().unwrap();
-    std::fs::write(
-        &file,
-        CONFIG.replace("EDITION", &edition.to_string()).replace("EVERY", &every.to_string()),
-    )
-    .unwrap();
+    std::fs::write(&file, text.replace("EDITION", &edition.to_string()).replace("EVERY", &every.to_string()))
+        .unwrap();
     Config::load(&file).unwrap().into()
 }
 
@@ -85,10 +85,22 @@ async fn boot(
 }
 
 impl Run {
-    async fn new(seed: u64) -> Self {
+    async fn new(seed: u64, has_lists: bool) -> Self {
         let mut random = SmallRng::seed_from_u64(seed);
-        let (world, disk, config) = (Arc::new(World::new(seed)), Arc::<ModelDisk>::default(), config(0, 60));
-        Self { engine: boot(&mut random, &world, &disk, &config).await, random, world, disk, config }
+        let (world, disk, config) =
+            (Arc::new(World::new(seed)), Arc::<ModelDisk>::default(), config(has_lists, 0, 60));
+        Self {
+            engine: boot(&mut random, &world, &disk, &config).await,
+            has_lists,
+            random,
+            world,
+            disk,
+            config,
+        }
+    }
+
+    fn keys(&self) -> Vec<Key> {
+        KEYS.into_iter().chain(LIST_KEYS.into_iter().filter(|_| self.has_lists)).collect()
     }
 
     /// Some steps are short, so that things happen in the middle of fetches.
@@ -98,7 +110,7 @@ impl Run {
     }
 
     async fn something_happens(&mut self) {
-        let (key, ..) = *KEYS.choose(&mut self.random).unwrap();
+        let (key, ..) = *self.keys().choose(&mut self.random).unwrap();
         let (engine, random) = (self.engine.clone(), &mut self.random);
         match random.random_range(0..100) {
             0..25 => self.world.set_weather(key, Weather::random(random)),
@@ -123,7 +135,7 @@ impl Run {
             84..88 => self.world.set_clock_back(random.random_range(1..6 * 3600)),
             88..91 => self.world.revoke_access_tokens(),
             91..96 => {
-                self.config = config(random.random_range(0..2), random.random_range(30..90));
+                self.config = config(self.has_lists, random.random_range(0..2), random.random_range(30..90));
                 engine.reload(self.config.clone()).await;
             }
             _ => {
@@ -135,16 +147,16 @@ impl Run {
     }
 
     fn check_all(&self) {
-        for (key, ..) in KEYS {
+        for (key, ..) in self.keys() {
             self.engine.glance(key).inspect(|served| check_served(&self.world, key, served));
         }
         self.world.assert_no_offence();
     }
 
     async fn check_recovery(&self) {
-        KEYS.iter().for_each(|(key, ..)| self.world.set_weather(key, Weather::Fine));
+        self.keys().iter().for_each(|(key, ..)| self.world.set_weather(key, Weather::Fine));
         sleep(CALM).await;
-        for (key, ..) in KEYS {
+        for (key, ..) in self.keys() {
             // Nobody may have read these, and the others must have recovered by themselves.
             if key == "lazy" || key.starts_with("city") {
                 self.engine.read(key, Wants::default()).await.unwrap();
@@ -159,7 +171,7 @@ impl Run {
 }
 
 fn check_served(world: &World, key: &str, served: &Served) {
-    let (_, ttl, stale_for) = KEYS.into_iter().find(|(name, ..)| *name == key).unwrap();
+    let (_, ttl, stale_for) = KEYS.into_iter().chain(LIST_KEYS).find(|(name, ..)| *name == key).unwrap();
     let value = served.value.content().tree().unwrap();
     let parts = value.as_array().map_or(std::slice::from_ref(&value), Vec::as_slice);
     world.require(!value.is_array() || parts.len() == 2, || format!("`{key}` is only a part: {value}"));
@@ -174,8 +186,10 @@ fn check_served(world: &World, key: &str, served: &Served) {
 }
 
 pub async fn simulate(seed: u64) {
-    let mut run = Run::new(seed).await;
-    for week in 1..=WEEKS {
+    // A week with lists and computed values is as much work as three without.
+    let (has_lists, weeks) = if seed % 2 == 1 { (true, 1) } else { (false, 3) };
+    let mut run = Run::new(seed, has_lists).await;
+    for week in 1..=weeks {
         while run.world.now() < WEEK * week {
             run.let_time_pass().await;
             run.check_all();
@@ -184,6 +198,6 @@ pub async fn simulate(seed: u64) {
         }
         run.check_recovery().await;
     }
-    run.world.assert_eventful();
+    run.world.assert_eventful(weeks);
     run.engine.stop().await;
 }

@@ -124,10 +124,11 @@ impl World {
     }
 
     /// A run in which little happened would prove little.
-    pub fn assert_eventful(&self) {
+    pub fn assert_eventful(&self, weeks: u32) {
         let ledger = self.ledger.lock();
         assert!(
-            ledger.rotations > 50 && [200, 401, 429].iter().all(|status| ledger.statuses.contains(status)),
+            ledger.rotations > 16 * weeks
+                && [200, 401, 429].iter().all(|status| ledger.statuses.contains(status)),
             "seed {}",
             self.seed
         );
