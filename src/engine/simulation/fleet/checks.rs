@@ -7,7 +7,7 @@ use std::time::Duration;
 use serde_json::Value;
 use tokio::time::sleep;
 
-use super::clients::{put, wait_for_changes};
+use super::clients::wait_for_changes;
 use super::daemon::Daemon;
 use super::run::{ENTRIES, MEMBERS, PLAIN_KEYS, Run};
 use super::world::made_at;
@@ -22,17 +22,17 @@ const WATCHED: Duration = Duration::from_secs(50);
 /// Between the furthest two clocks.
 const SKEW: Duration = Duration::from_secs(2);
 
-type Verdict = Result<(), String>;
+pub type Verdict = Result<(), String>;
 
-fn require(holds: bool, otherwise: impl FnOnce() -> String) -> Verdict {
+pub fn require(holds: bool, otherwise: impl FnOnce() -> String) -> Verdict {
     if holds { Ok(()) } else { Err(otherwise()) }
 }
 
-fn engine(daemon: &Daemon) -> Arc<Engine> {
+pub fn engine(daemon: &Daemon) -> Arc<Engine> {
     daemon.running.clone().unwrap().engine
 }
 
-fn held(daemon: &Daemon, key: &str) -> Option<Value> {
+pub fn held(daemon: &Daemon, key: &str) -> Option<Value> {
     let served = daemon.running.as_ref()?.engine.glance(key).filter(|served| !served.value.is_initial)?;
     served.value.content().tree().ok()
 }
@@ -68,7 +68,7 @@ impl Run {
         self.insist(self.has_no_stall(Duration::ZERO));
     }
 
-    pub async fn check_calm(&mut self) {
+    pub async fn check_calm(&self) {
         sleep(AGREEMENT).await;
         self.soon(|| self.agrees()).await;
         self.insist(self.has_the_last_writes());
@@ -89,16 +89,15 @@ impl Run {
         self.insist(self.keeps_schedule(since).and(self.has_no_stall(since)));
         self.soon(|| self.agrees()).await;
         self.check_new_member().await;
-        self.check_sliding_value().await;
     }
 
-    fn insist(&self, verdict: Verdict) {
+    pub fn insist(&self, verdict: Verdict) {
         self.world.require(verdict.is_ok(), || verdict.unwrap_err());
         self.world.assert_no_offence();
     }
 
     /// A fetch may be on its way to the others at any one moment.
-    async fn soon(&self, check: impl Fn() -> Verdict) {
+    pub async fn soon(&self, check: impl Fn() -> Verdict) {
         for _ in 0..20 {
             if check().is_err() {
                 sleep(SECOND / 10).await;
@@ -201,7 +200,7 @@ impl Run {
         Ok(())
     }
 
-    fn has_outputs_caught_up(&self) -> Verdict {
+    pub fn has_outputs_caught_up(&self) -> Verdict {
         for (daemon, value) in
             self.daemons.iter().filter_map(|daemon| Some((daemon, held(daemon, "report")?)))
         {
@@ -262,30 +261,6 @@ impl Run {
         engine(daemon).read(&key, Wants::default()).await.unwrap();
         self.soon(|| {
             require(held(daemon, &key).is_some(), || format!("the first read of `{key}` fetched nothing"))
-        })
-        .await;
-    }
-
-    /// It is read steadily on one daemon, through an outage that is longer than its lifetime.
-    async fn check_sliding_value(&mut self) {
-        let reader = engine(&self.daemons[0]);
-        if self.is_cramped() || !put(&reader, "session", "kept".into(), Some(SECOND * 6), true).await {
-            return;
-        }
-        for second in 0..14 {
-            match second {
-                1 => self.stop_redis(),
-                10 => self.start_redis(),
-                _ => {}
-            }
-            let is_alive = reader.read("session", Wants::default()).await.is_ok();
-            self.insist(require(is_alive, || "a sliding value has expired while it was read".into()));
-            sleep(SECOND).await;
-        }
-        self.soon(|| {
-            require(held(&self.daemons[1], "session").is_some(), || {
-                "a sliding value is not shared again".into()
-            })
         })
         .await;
     }

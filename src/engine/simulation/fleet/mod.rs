@@ -3,6 +3,7 @@
 mod checks;
 mod clients;
 mod daemon;
+mod drills;
 mod faults;
 mod history;
 mod run;
@@ -35,5 +36,6 @@ pub async fn simulate(seed: u64) {
     }
     run.end_faults();
     run.check_calm().await;
+    run.run_drills().await;
     run.daemons.iter_mut().for_each(|daemon| daemon.kill(&run.redis));
 }
