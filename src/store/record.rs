@@ -99,7 +99,7 @@ pub struct Progress {
     #[serde(skip_serializing_if = "<[_]>::is_empty")]
     pub notes: Box<[String]>,
     /// Of the processors that made the value.
-    pub processing_version: u32,
+    pub processing_version: u8,
     /// The last lifetime that a reply gave. Without one, `ttl` applies.
     pub reply_lifetime: Option<Duration>,
     pub shape: Option<Shape>,

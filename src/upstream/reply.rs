@@ -22,7 +22,7 @@ const SECOND: Duration = Duration::from_secs(1);
 const MOST_SKEW: Duration = Duration::from_secs(300);
 /// Raised whenever the same reply and config can give another value than before. A 304 would otherwise keep
 /// a value that an earlier release got wrong.
-pub const PROCESSING_VERSION: u32 = 1;
+pub const PROCESSING_VERSION: u8 = 1;
 
 pub struct Reply {
     /// Where it came from, after redirects.
@@ -44,7 +44,7 @@ pub struct Validators {
     etag: Option<String>,
     last_modified: Option<String>,
     #[serde(default)]
-    processing_version: u32,
+    processing_version: u8,
 }
 
 impl Reply {

@@ -11,6 +11,7 @@ mod processing;
 mod queries;
 mod reader;
 mod request;
+mod shared;
 mod timing;
 mod tokens;
 
@@ -51,8 +52,8 @@ pub struct EntrySpec {
     pub computed: Option<Box<Computed>>,
     /// Whether a template uses `previous`, which must then be parsed for each fetch.
     pub uses_previous: bool,
-    pub processing: Processing,
-    pub timing: Timing,
+    pub processing: Arc<Processing>,
+    pub timing: Arc<Timing>,
     pub initial: Option<Box<Value>>,
     /// As the user set it, or true if the file shows that it feeds a credential by way of something else.
     pub secret: Option<bool>,
@@ -146,8 +147,8 @@ impl EntrySpec {
             for_each,
             computed,
             uses_previous,
-            processing,
-            timing,
+            processing: context.processings.share(processing),
+            timing: context.timings.share(timing),
             initial: initial.map(Box::new),
             secret: section.get("secret", scalar::flag),
             tags: section.get("tags", scalar::texts).unwrap_or_default().into(),

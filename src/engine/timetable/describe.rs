@@ -91,7 +91,7 @@ impl State {
                 message: Some(error.failure.message.clone()),
                 at: time(error.at),
             }),
-            fetches: entry.fetches,
+            fetches: entry.fetches.into(),
             depends_on: spec.dependencies.iter().map(|used| used.name.to_string()).collect(),
             tags: spec.tags.to_vec(),
             recent: recent.collect(),

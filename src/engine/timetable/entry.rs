@@ -29,7 +29,7 @@ pub struct Entry {
     pub paced_until: Moment,
     pub hold: Option<Box<Hold>>,
     pub remove_at: Moment,
-    pub fetches: u64,
+    pub fetches: u32,
     pub recent: Vec<Attempt>,
     /// Something that made it fail may have changed, so it is due at once.
     pub retries_at_once: bool,

@@ -35,7 +35,7 @@ impl State {
             items: None,
         };
         self.flights.insert(entry.cell.clone(), flight);
-        self.touch(cell);
+        self.review_later(cell);
     }
 
     /// For a read that has been served.
@@ -56,7 +56,7 @@ impl State {
 
     /// Starts a scheduled fetch if its time has come, or else gives it a place in line.
     pub fn start_if_due(&mut self, cell: &Cell, cron_fired: bool) {
-        self.touch(cell);
+        self.review_later(cell);
         let (Some(entry), now) = (self.entries.get(&cell.key), self.now.at) else { return };
         let is_idle = entry.idle_at().is_some_and(|at| at <= now) && !self.is_pinned(&cell.key);
         if is_idle || self.scheduled_start(entry, cron_fired).is_none_or(|start| start > now) {
@@ -112,7 +112,7 @@ impl State {
     /// Gives up all that the flight held.
     pub fn land(&mut self, cell: &Cell) {
         let Some(flight) = self.flights.remove(cell) else { return };
-        self.touch(cell);
+        self.review_later(cell);
         if flight.token.is_some() {
             let marked = self.credentials.iter().filter(|(_, credential)| credential.sent_by.is_some());
             for id in marked.map(|(id, _)| id.clone()).collect::<Vec<_>>() {

@@ -12,7 +12,7 @@ use crate::store::{Cell, Change, Kind};
 impl State {
     pub fn insert_entry(&mut self, entry: Entry) {
         self.startup.unready += usize::from(entry.delays_readiness);
-        self.touch(&entry.cell);
+        self.review_later(&entry.cell);
         self.memory.insert(entry.cell.clone());
         self.entries.insert(entry);
     }
@@ -34,8 +34,8 @@ impl State {
                 self.announce(&entry.cell, EventKind::Removed);
             }
             // Its waiters need an answer, and an entry that it used may have been waiting to go.
-            self.touch(&cell);
-            entry.spec.dependencies.iter().for_each(|used| self.touch_key(&used.name));
+            self.review_later(&cell);
+            entry.spec.dependencies.iter().for_each(|used| self.review_key_later(&used.name));
         }
     }
 

@@ -91,7 +91,7 @@ impl Timetable {
             Input::GaveUp { key, waiter } => state.give_up(key, waiter),
             Input::Read(cell) => {
                 state.refresh_if_due(cell);
-                state.touch(cell);
+                state.review_later(cell);
             }
             Input::Watched(key) => state.watch(key),
             Input::Unwatched(key) => state.unwatch(key),

@@ -24,7 +24,7 @@ impl State {
         {
             waiter.steps = std::mem::take(&mut ended.steps);
         }
-        self.touch(cell);
+        self.review_later(cell);
         self.note_refusals(cell, &ended);
         let Some(used) = self.entries.get(&cell.key).map(|entry| self.used_by(entry, ended.inputs.take()))
         else {
@@ -50,7 +50,7 @@ impl State {
             }
         };
         let micros = self.now.at.since(ended.started_at).as_micros().try_into().unwrap_or(u32::MAX);
-        entry.fetches += 1;
+        entry.fetches = entry.fetches.saturating_add(1);
         entry.remember(Attempt { at: ended.started_at, micros, ok: result.is_ok() });
 
         let Some(mut saved) = self.after_attempt(cell, &mut ended, used) else { return };

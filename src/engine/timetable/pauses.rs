@@ -18,7 +18,7 @@ impl State {
             entry.progress.paused_until = until;
             let change = entry.change();
             self.save(change);
-            self.touch(cell);
+            self.review_later(cell);
         }
     }
 

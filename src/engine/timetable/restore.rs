@@ -47,7 +47,7 @@ impl State {
             entry.progress.paused_until = until;
             let change = entry.change();
             self.save(change);
-            self.touch_key(key);
+            self.review_key_later(key);
         }
     }
 

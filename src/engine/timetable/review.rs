@@ -46,7 +46,7 @@ impl State {
         if file_has_recovered && matches!(hook, Some(Hook::Command(_))) {
             self.make_up_hook(&cell.key);
         }
-        self.touch(cell);
+        self.review_later(cell);
     }
 
     pub fn review_touched(&mut self) {

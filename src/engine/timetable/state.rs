@@ -141,13 +141,13 @@ impl State {
     }
 
     /// Has the entry reviewed once this input has been handled.
-    pub fn touch(&mut self, cell: &Cell) {
+    pub fn review_later(&mut self, cell: &Cell) {
         if self.touched.last() != Some(cell) {
             self.touched.push(cell.clone());
         }
     }
 
-    pub fn touch_key(&mut self, key: &str) {
+    pub fn review_key_later(&mut self, key: &str) {
         self.touched.extend(self.entries.get(key).map(|entry| entry.cell.clone()));
     }
 

@@ -164,7 +164,7 @@ impl State {
             entry.remove_at = *remove_at;
             entry.retries_at_once |= entry.may_have_new_refresh_token();
         }
-        self.touch_key(&spec.name);
+        self.review_key_later(&spec.name);
     }
 
     /// What its value is made from has changed, so only secrecy and a pause carry over from an old entry.
@@ -195,7 +195,7 @@ impl State {
             entry.retries_at_once |= will_retry && old.request != spec.request;
             let value = entry.fetched().map(|value| value.saved());
             self.show(&cell, value);
-            self.touch(&cell);
+            self.review_later(&cell);
         }
         // A longer lifetime may have given them an input that they lacked.
         self.touched.extend(self.users_and_members(cell));
@@ -269,7 +269,7 @@ impl State {
             if let Some(entry) = self.entries.get(&cell.key).filter(|entry| entry.has_record()) {
                 self.save(entry.change());
             }
-            self.touch(&cell);
+            self.review_later(&cell);
         }
         self.touched.extend(self.users_and_members(cell));
         let computed = self.entries.users_of(&cell.key).filter(|user| secret && user.spec.computed.is_some());

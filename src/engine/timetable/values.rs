@@ -45,7 +45,7 @@ impl State {
             entry.retries_at_once = source == Source::Disk && entry.may_have_new_refresh_token();
         }
         self.show(cell, saved.value);
-        self.touch(cell);
+        self.review_later(cell);
 
         let Some(entry) = self.entries.get_mut(&cell.key) else { return };
         let after = entry.fetched();
@@ -105,7 +105,7 @@ impl State {
                 self.abandon_fetch(&user);
             }
             if matters_to_all || self.entries.get(&user.key).is_some_and(heeds_any_change) {
-                self.touch(&user);
+                self.review_later(&user);
             }
         }
     }

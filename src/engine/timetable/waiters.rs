@@ -30,7 +30,7 @@ impl State {
             let cell = entry.cell.clone();
             if is_forced {
                 (entry.progress.paused_until, entry.hold) = (Moment::default(), None);
-                self.touch(&cell);
+                self.review_later(&cell);
             } else if matches!(demand, Demand::Login(_)) {
                 self.abandon_flight(&cell);
             }
@@ -41,7 +41,7 @@ impl State {
             waiters.insert(id, waiter);
             // But for a list, a later waiter has a later deadline, and a review goes through them all.
             if waiters.len() == 1 || self.last_advance(key).is_some() {
-                self.touch_key(key);
+                self.review_key_later(key);
             }
         }
     }
@@ -74,7 +74,7 @@ impl State {
         let watchers = self.watchers.entry(key.into()).or_default();
         *watchers += 1;
         if *watchers == 1 {
-            self.touch_key(key);
+            self.review_key_later(key);
         }
     }
 
@@ -91,8 +91,8 @@ impl State {
 
     /// Its family may have grown past `max_members` while it could not be evicted.
     fn unpin(&mut self, key: &str) {
-        self.touch_key(key);
-        self.touch_key(entry_name(key));
+        self.review_key_later(key);
+        self.review_key_later(entry_name(key));
     }
 
     pub fn serve_waiters(&mut self, key: &str) {
@@ -102,7 +102,7 @@ impl State {
         if !left.is_empty() {
             self.waiters.insert(key, left);
         } else if key.contains('/') {
-            self.touch_key(entry_name(&key));
+            self.review_key_later(entry_name(&key));
         }
     }
 

@@ -1,0 +1,29 @@
+//! Lets entries share the parts that they have in common. A large config is mostly one entry, repeated.
+
+use std::cell::RefCell;
+use std::collections::VecDeque;
+use std::sync::Arc;
+
+const MOST_KEPT: usize = 16;
+
+/// The last few distinct values that were read.
+pub struct Shared<T>(RefCell<VecDeque<Arc<T>>>);
+
+impl<T> Default for Shared<T> {
+    fn default() -> Self {
+        Self(RefCell::default())
+    }
+}
+
+impl<T: PartialEq> Shared<T> {
+    pub fn share(&self, value: T) -> Arc<T> {
+        let mut kept = self.0.borrow_mut();
+        if let Some(same) = kept.iter().find(|known| ***known == value) {
+            return same.clone();
+        }
+        kept.truncate(MOST_KEPT - 1);
+        let value = Arc::new(value);
+        kept.push_front(value.clone());
+        value
+    }
+}
