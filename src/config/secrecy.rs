@@ -22,11 +22,14 @@ pub fn secret_names<'a>(entries: impl Iterator<Item = &'a EntrySpec> + Clone) ->
     let is_secret = |entry: &&EntrySpec| {
         entry.secret.unwrap_or_else(|| entry.looks_secret() || credentials.contains(&entry.name))
     };
+    let repeats_inputs =
+        |entry: &&EntrySpec| entry.secret.is_none() && entry.repeated_inputs().next().is_some();
+    let repeaters: Vec<_> = entries.clone().filter(repeats_inputs).collect();
     let mut secrets: HashSet<_> = entries.filter(is_secret).map(|entry| entry.name.clone()).collect();
     loop {
-        let has_secret_input =
-            |entry: &EntrySpec| entry.dependencies.iter().any(|used| secrets.contains(&used.name));
-        let found = computed.iter().filter(|entry| !secrets.contains(&entry.name) && has_secret_input(entry));
+        let has_secret_input = |entry: &EntrySpec| entry.repeated_inputs().any(|name| secrets.contains(name));
+        let found =
+            repeaters.iter().filter(|entry| !secrets.contains(&entry.name) && has_secret_input(entry));
         let found: Vec<_> = found.map(|entry| entry.name.clone()).collect();
         if found.is_empty() {
             return secrets;

@@ -18,7 +18,9 @@ impl Processor<'_> {
     /// For a reply whose status or body is not accepted. `.has_more | not` is true of any error, and taking an
     /// error for the end would store half a list. So the test must have seen something in this very reply.
     pub async fn is_past_last_page(&self, call: &Call<'_>, until: &Jq, reply: &Reply) -> bool {
-        if reply.status == 429 || self.test(call, KEY, until, reply).await != Ok(true) {
+        let is_trouble =
+            reply.status.is_server_error() || matches!(reply.status.as_u16(), 401 | 403 | 408 | 429);
+        if is_trouble || self.test(call, KEY, until, reply).await != Ok(true) {
             return false;
         }
         if until.mentions("$status") && PAST_THE_END.contains(&reply.status.as_u16()) {

@@ -63,6 +63,8 @@ pub struct Call<'a> {
     pub held_until: Option<Moment>,
     /// Whether the last request may have been acted on although no reply was read.
     pub in_doubt: bool,
+    /// Of the last reply that was read.
+    pub last_status: Option<StatusCode>,
     /// For the status: what had to be mended or guessed in the replies.
     pub mended: BTreeSet<String>,
     pub(super) jar: Jar,
@@ -93,6 +95,7 @@ impl<'a> Call<'a> {
             pause: None,
             held_until: None,
             in_doubt: false,
+            last_status: None,
             mended: BTreeSet::new(),
             jar: Jar::default(),
             turn: None,
@@ -279,6 +282,7 @@ impl<'a> Call<'a> {
             *time_left = time_left.saturating_sub(began.elapsed());
             match result {
                 Ok(hop) => {
+                    self.last_status = Some(hop.status);
                     self.in_doubt = false;
                     let size = text::size(hop.body.len() as u64);
                     self.note("reply", || {

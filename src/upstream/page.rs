@@ -55,7 +55,7 @@ impl Page {
         Ok(Self {
             items: items.iter().map(Value::to_string).collect(),
             pointer: pointer.filter(|pointer| !is_blank(pointer)).cloned(),
-            has_errors: tree.pointer("/errors/0/message").is_some(),
+            has_errors: tree.pointer("/errors/0").is_some(),
         })
     }
 }

@@ -135,14 +135,14 @@ impl<'a> Pager<'a> {
         match Page::of(reply, self.pages).await {
             Err(_) if is_past_the_end => Ok(Page::default()),
             Err(cause) => Err(wrong(&cause)),
-            // GraphQL fails with a 200, and with neither items nor a cursor that would look like the end.
+            // GraphQL fails with a 200, and without items or a cursor that would look like the end.
             Ok(page)
                 if page.has_errors
-                    && page.items.is_empty()
+                    && (page.items.is_empty() || page.pointer.is_none())
                     && takes_cursor_in_request
                     && !is_past_the_end =>
             {
-                Err(wrong("it has errors and no items"))
+                Err(wrong("it has errors, and no items or no cursor"))
             }
             Ok(page) => Ok(page),
         }

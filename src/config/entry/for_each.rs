@@ -18,6 +18,8 @@ pub struct ForEach {
     pub items: JsonTemplate,
     pub max: u32,
     pub on_failure: OnFailure,
+    /// The items come from `env` or `file`, and so may be keys.
+    pub reads_machine: bool,
     /// Where the requests may go. Empty for wherever `url` says.
     origins: Vec<UrlTemplate>,
     /// The items come from an upstream, a reader or a file, and not from the config itself.
@@ -45,6 +47,8 @@ impl ForEach {
                 max: USUAL_MAX,
                 on_failure: OnFailure::Fail,
                 origins: Vec::new(),
+                reads_machine: reader
+                    .has_met(|met| matches!(met, Reference::Env { .. } | Reference::File(_))),
                 is_foreign_text,
             })
         };
@@ -67,7 +71,10 @@ impl ForEach {
 
     /// Fails the entry if an item could take a credential to an origin that the config does not name.
     pub(super) fn guard_credentials(&self, entry: &Section<'_>, request: &RequestSpec, reader: &Reader<'_>) {
-        let is_unguarded = self.is_foreign_text && self.origins.is_empty() && request.item_chooses_origin();
+        // An item of the config's own can still pick an address out of foreign text.
+        let picks_from = |name| request.url.as_ref().is_some_and(|url| url.lets_choose_origin(name));
+        let is_foreign_text = self.is_foreign_text || picks_from("api") || picks_from("file");
+        let is_unguarded = is_foreign_text && self.origins.is_empty() && request.item_chooses_origin();
         if let Some(url) =
             entry.field("url").filter(|_| is_unguarded && may_hold_a_credential(entry, request))
         {
@@ -97,6 +104,25 @@ impl ForEach {
             JsonTemplate::List(items) => Some(items.len()),
             _ => None,
         }
+    }
+}
+
+/// Whether `item` goes into a credential, which makes its list one.
+pub(super) fn item_is_a_credential(entry: &Section<'_>) -> bool {
+    let written = |key| entry.field(key).map(|field| field.node.to_json()).unwrap_or_default();
+    let headers = written("headers");
+    let named = headers.as_object().into_iter().flatten().filter(|(name, _)| names_a_credential(name));
+    let others = ["bearer", "basic", "digest", "aws"].map(written);
+    named.map(|(_, value)| value).chain(&others).any(uses_item)
+}
+
+fn uses_item(json: &Value) -> bool {
+    match json {
+        Value::String(text) => {
+            Template::parse(text).is_ok_and(|(_, references)| references.contains(&Reference::Item))
+        }
+        Value::Object(fields) => fields.values().any(uses_item),
+        _ => false,
     }
 }
 

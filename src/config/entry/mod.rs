@@ -123,7 +123,10 @@ impl EntrySpec {
         let processing = reader.offering(offer, || Processing::read(section, &reader));
         for_each.iter().for_each(|for_each| for_each.guard_credentials(section, &request, &reader));
         let uses_previous = reader.has_met(|met| *met == Reference::Previous);
-        let Findings { dependencies, mut variables, mut mistakes } = reader.finish();
+        let Findings { mut dependencies, mut variables, mut mistakes } = reader.finish();
+        if for_each.is_some() && for_each::item_is_a_credential(section) {
+            dependencies.iter_mut().for_each(|used| used.as_credential |= used.as_items);
+        }
         // What a hook uses does not shape the value.
         let hook_reader = Reader::new(context, &[], false);
         let outputs = Outputs::read(section, &hook_reader).map(Box::new);
@@ -169,6 +172,15 @@ impl EntrySpec {
     /// The lifetime of a value whose reply gives none.
     pub fn fallback_lifetime(&self) -> Option<Duration> {
         self.timing.ttl.or(self.request.oauth2.as_ref().map(|_| Duration::from_secs(3600)))
+    }
+
+    /// The entries whose values its own may repeat. It is secret by default if one of them is.
+    pub fn repeated_inputs(&self) -> impl Iterator<Item = &Arc<str>> {
+        let repeats = |used: &&Dependency| {
+            self.computed.is_some()
+                || (used.as_items && self.processing.jq.as_ref().is_some_and(|jq| jq.mentions("$item")))
+        };
+        self.dependencies.iter().filter(repeats).map(|used| &used.name)
     }
 
     /// Whether its own keys show that it is a credential.

@@ -215,8 +215,10 @@ impl State {
                 credentials.extend(used.as_credential.then(|| used.name.clone()));
                 keys.extend(used.as_key.then(|| used.name.clone()));
             }
-            let shows_a_secret =
-                spec.looks_secret() || (spec.computed.is_some() && self.has_secret_input(&spec));
+            let shows_a_secret = spec.looks_secret()
+                || spec
+                    .repeated_inputs()
+                    .any(|name| self.entries.get(name).is_some_and(|input| input.cell.is_secret()));
             self.set_secret(&cell, spec.secret.unwrap_or(cell.is_secret() || shows_a_secret));
         }
         let credentials = self.with_inputs(credentials, |spec| spec.computed.is_some());
@@ -231,13 +233,6 @@ impl State {
                 self.touched.extend(self.users_and_members(&cell));
             }
         }
-    }
-
-    pub fn has_secret_input(&self, spec: &EntrySpec) -> bool {
-        spec.dependencies
-            .iter()
-            .filter_map(|used| self.entries.get(&used.name))
-            .any(|input| input.cell.is_secret())
     }
 
     /// `names`, and the inputs of those that `pass_it_on`, at any distance. `secret = false` ends a trail.
@@ -272,8 +267,15 @@ impl State {
             self.review_later(&cell);
         }
         self.touched.extend(self.users_and_members(cell));
-        let computed = self.entries.users_of(&cell.key).filter(|user| secret && user.spec.computed.is_some());
-        for name in computed.map(|user| user.spec.name.clone()).collect::<Vec<_>>() {
+        let repeats_it =
+            |user: &&Entry| secret && user.spec.repeated_inputs().any(|name| **name == *cell.key);
+        for name in self
+            .entries
+            .users_of(&cell.key)
+            .filter(repeats_it)
+            .map(|user| user.spec.name.clone())
+            .collect::<Vec<_>>()
+        {
             self.make_secret_by_default(&name);
         }
     }

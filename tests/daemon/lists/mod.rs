@@ -7,6 +7,7 @@ mod items;
 mod mistakes;
 mod pages;
 mod previous;
+mod surprises;
 
 use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
 

@@ -8,6 +8,7 @@ use serde_json::Value;
 use super::attempt::{Attempt, LastReply, Siblings};
 use super::results::LastResult;
 use super::setback::Setback;
+use crate::config::Dependency;
 use crate::content::Content;
 use crate::engine::timetable::{Fetched, Input};
 use crate::failure::{Failure, FailureKind};
@@ -31,6 +32,8 @@ pub struct ItemEnded {
     pub result: Result<Fetched, Failure>,
     /// A pause kept it from being asked for.
     pub was_held: bool,
+    /// The upstream says that it has no such item.
+    pub is_gone: bool,
     pub account: Option<Fingerprint>,
     pub quota: Option<Fingerprint>,
     pub pause: Option<(Pause, Fingerprint)>,
@@ -100,19 +103,20 @@ impl<'a> ItemFetcher<'a> {
         });
         let (account, quota, pause, was_held) =
             (call.account, call.quota, call.pause, call.held_until.is_some());
-        (ItemEnded { result, was_held, account, quota, pause, steps }, call.held_until)
+        let is_gone = call.last_status.is_some_and(|status| matches!(status.as_u16(), 404 | 410));
+        (ItemEnded { result, was_held, is_gone, account, quota, pause, steps }, call.held_until)
     }
 
-    /// Shows an item as far as it is public. A list in the config may hold keys, which `own` has seen being sent.
+    /// Shows an item as far as it is public. It may hold keys, which `own` has seen being sent.
     fn label(&self, item: &Value, own: &Redactor) -> String {
-        let mut sources = self.list.job.spec.dependencies.iter().filter(|used| used.as_items);
-        if sources.clone().any(|used| self.list.context.is_secret(&used.name)) {
+        let spec = &self.list.job.spec;
+        let is_secret = |used: &Dependency| used.as_items && self.list.context.is_secret(&used.name);
+        if spec.dependencies.iter().any(is_secret)
+            || spec.for_each.as_ref().is_some_and(|it| it.reads_machine)
+        {
             return String::new();
         }
-        let is_in_config = sources.next().is_none()
-            || self.list.job.spec.for_each.as_ref().is_some_and(|it| it.fixed_count().is_some());
-        let json =
-            if is_in_config { own.mask(&without_credentials(item).to_string()) } else { item.to_string() };
+        let json = own.mask(&without_credentials(item).to_string());
         let json = self.list.call.scope.redactor().mask(&json);
         let cut = json.floor_char_boundary(LONGEST_LABEL);
         format!(" ({}{})", &json[..cut], if cut < json.len() { "…" } else { "" })

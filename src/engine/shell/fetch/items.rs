@@ -34,6 +34,8 @@ struct Tally {
     failures: BTreeMap<usize, Failure>,
     failed: usize,
     may_pass: bool,
+    /// Some failure says more about the upstream than about its item.
+    blames_upstream: bool,
     /// Why an item could not even be asked for.
     obstacle: Option<Failure>,
     renewal_was_refused: bool,
@@ -197,6 +199,11 @@ impl Tally {
                     self.obstacle.get_or_insert_with(|| failure.clone());
                 }
                 self.failed += 1;
+                let is_about_item = matches!(
+                    failure.kind,
+                    FailureKind::Template | FailureKind::Rejected | FailureKind::Processor
+                );
+                self.blames_upstream |= !(ended.is_gone || is_about_item);
                 self.may_pass |= failure.severity == Severity::Passing;
                 self.failures.insert(index, failure);
             }
@@ -214,7 +221,7 @@ impl Tally {
             let message = format!("{failed} of {total} items are still to be fetched; {obstacle}");
             return Some(Failure { message, ..obstacle.clone() });
         }
-        let is_outage = failed == total && (self.may_pass || first.kind == FailureKind::Unauthorized);
+        let is_outage = failed == total && (self.may_pass || self.blames_upstream);
         let message = format!("{failed} of {total} items failed; {first}");
         let severity = if self.may_pass { Severity::Passing } else { first.severity };
         (on_failure == OnFailure::Fail || is_outage).then_some(Failure {
