@@ -46,8 +46,9 @@ impl State {
         let mut is_current = progress.failures == 0;
         for used in &progress.used {
             let Some(value) = self.entries.get(&used.name).and_then(|input| input.cell.value()) else {
-                // The input was invalidated, and what was made from it goes too.
-                let life = Life { expires_at: held.expires_at.min(self.now.at), ..held };
+                // The input was invalidated, and what was made from it goes too. During a restore it may yet come.
+                let end = if self.startup.is_restored { self.now.at } else { Moment::NEVER };
+                let life = Life { expires_at: held.expires_at.min(end), ..held };
                 return Standing { life, stale_for: Duration::ZERO, doubtful: true };
             };
             is_current &= used.value == Some(value.hash());

@@ -52,7 +52,10 @@ impl State {
         require(entry.identity == self.expected_identity(entry), "has the identity of other definitions")?;
         require(!self.is_for_other_principal(entry), "has a value that was fetched for another account")?;
         require(self.with_outdated_standing(entry).is_none(), "is fresher or staler than its inputs")?;
-        let is_computed_from_secret = entry.spec.computed.is_some() && self.has_secret_input(&entry.spec);
+        let is_computed_from_secret = entry
+            .spec
+            .repeated_inputs()
+            .any(|name| self.entries.get(name).is_some_and(|input| input.cell.is_secret()));
         require(
             entry.cell.is_secret() || entry.spec.secret.is_some() || !is_computed_from_secret,
             "shows a secret input",

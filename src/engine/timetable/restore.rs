@@ -34,6 +34,8 @@ impl State {
         }
         self.upgrade_from_format_1(unmatched, Source::Disk);
         self.sweep_tags();
+        self.startup.is_restored = true;
+        self.touched.extend(self.entries.cells_where(|entry| entry.spec.computed.is_some()));
         self.trim_if_over();
     }
 

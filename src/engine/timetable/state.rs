@@ -70,6 +70,7 @@ pub struct Startup {
     pub unmatched: Vec<Change>,
     /// The keys whose `on_change` was behind at the last stop.
     pub owed_hooks: Vec<Key>,
+    pub is_restored: bool,
     pub is_polling: bool,
     /// How many entries delay readiness.
     pub unready: usize,
