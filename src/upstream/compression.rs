@@ -68,7 +68,7 @@ impl Coding {
             Self::Gzip => Box::new(MultiGzDecoder::new(packed)),
             Self::Deflate if packed.first_chunk().is_some_and(is_zlib) => Box::new(ZlibDecoder::new(packed)),
             Self::Deflate => Box::new(DeflateDecoder::new(packed)),
-            Self::Brotli => Box::new(brotli::Decompressor::new(packed, 8192)),
+            Self::Brotli => Box::new(brotli_decompressor::Decompressor::new(packed, 8192)),
             Self::Zstd => {
                 let mut decoder = zstd::Decoder::with_buffer(packed)?;
                 decoder.window_log_max(ZSTD_WINDOW_BITS)?;
