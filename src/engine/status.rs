@@ -7,7 +7,7 @@ use crate::failure::FailureKind;
 use crate::policy::Moment;
 use crate::store::Kind;
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize, ToSchema)]
 #[serde(rename_all = "snake_case")]
 pub enum EntryState {
     Pending,
@@ -123,14 +123,14 @@ impl<'de> Deserialize<'de> for Time {
 }
 
 impl StateCounts {
-    pub fn add(&mut self, state: EntryState, is_failing: bool) {
-        self.failing += u64::from(is_failing);
+    pub fn add(&mut self, state: EntryState, is_failing: bool, count: u64) {
+        self.failing += if is_failing { count } else { 0 };
         *match state {
             EntryState::Pending => &mut self.pending,
             EntryState::Fresh => &mut self.fresh,
             EntryState::Stale => &mut self.stale,
             EntryState::Expired => &mut self.expired,
             EntryState::NeedsLogin => &mut self.needs_login,
-        } += 1;
+        } += count;
     }
 }

@@ -54,20 +54,34 @@ impl Memory {
         self.bytes.load(Relaxed)
     }
 
-    /// The cells under `prefix` in key order, taken a few at a time so that no writer waits long.
+    /// The cells under `prefix`, in key order.
     pub fn scan<'a>(&'a self, prefix: &'a str, after: Option<&str>) -> impl Iterator<Item = Cell> + use<'a> {
-        let mut from: Bound<Key> = match after {
-            Some(after) if after >= prefix => Bound::Excluded(after.into()),
-            _ => Bound::Included(prefix.into()),
-        };
-        let pages = std::iter::from_fn(move || {
-            let ordered = self.ordered.lock();
-            let rest = ordered.range::<str, _>((from.as_ref().map(|key| &**key), Bound::Unbounded));
-            let page: Vec<_> =
-                rest.take_while(|cell| cell.key.starts_with(prefix)).take(256).cloned().collect();
-            from = Bound::Excluded(page.last()?.key.clone());
-            Some(page)
-        });
-        pages.flatten()
+        in_pages(prefix, after, |most, from| {
+            self.ordered.lock().range::<str, _>((from, Bound::Unbounded)).take(most).cloned().collect()
+        })
     }
+}
+
+/// Walks the keys under `prefix` a few at a time, so that no writer waits long for the lock that `page` takes.
+pub fn in_pages<'a, Page>(
+    prefix: &'a str,
+    after: Option<&str>,
+    page: Page,
+) -> impl Iterator<Item = Cell> + use<'a, Page>
+where
+    Page: Fn(usize, Bound<&str>) -> Vec<Cell>,
+{
+    let mut from: Bound<Key> = match after {
+        Some(after) if after >= prefix => Bound::Excluded(after.into()),
+        _ => Bound::Included(prefix.into()),
+    };
+    let mut size = 1;
+    let pages = std::iter::from_fn(move || {
+        let cells = page(size, from.as_ref().map(|key| &**key));
+        from = Bound::Excluded(cells.last()?.key.clone());
+        // Most prefixes have few keys or none.
+        size = (size * 4).min(256);
+        Some(cells)
+    });
+    pages.flatten().take_while(move |cell| cell.key.starts_with(prefix))
 }

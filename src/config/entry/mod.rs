@@ -18,8 +18,6 @@ mod tokens;
 use std::sync::Arc;
 use std::time::Duration;
 
-use serde_json::Value;
-
 pub use authorization::{Authorization, Aws};
 pub use computed::Computed;
 pub use for_each::{ForEach, OnFailure};
@@ -31,6 +29,7 @@ pub use processing::{Argv, Expires, Processing, Selection};
 pub use reader::{Context, Reader};
 use reader::{Findings, Offer};
 pub use request::{Body, Connection, Proxy, RequestDefaults, RequestSpec, certificates, private_key};
+use shared::Shared;
 pub use timing::TimeKeys;
 pub use tokens::{ClientAuth, Grant, JwtSpec, OAuth2, TokenBody};
 
@@ -38,6 +37,7 @@ use super::keys::{self, Key};
 use super::section::{Fault, Section};
 use super::template::Reference;
 use super::{Machine, scalar};
+use crate::content::Content;
 use crate::policy::Timing;
 use crate::secret::Fingerprint;
 
@@ -47,6 +47,16 @@ pub const LONGEST_NAME: usize = 128;
 pub struct EntrySpec {
     pub name: Arc<str>,
     pub request: RequestSpec,
+    /// As the user set it, or true if the file shows that it feeds a credential by way of something else.
+    pub secret: Option<bool>,
+    /// Of the request and the processors: a saved value is good only under the same one.
+    pub fingerprint: Fingerprint,
+    options: Arc<EntryOptions>,
+}
+
+/// What the entries of a large config tend to have in common. They share equal ones.
+#[derive(PartialEq)]
+pub struct EntryOptions {
     pub for_each: Option<Box<ForEach>>,
     /// With this, nothing is sent, and `request` only holds the limits.
     pub computed: Option<Box<Computed>>,
@@ -54,17 +64,13 @@ pub struct EntrySpec {
     pub uses_previous: bool,
     pub processing: Arc<Processing>,
     pub timing: Arc<Timing>,
-    pub initial: Option<Box<Value>>,
-    /// As the user set it, or true if the file shows that it feeds a credential by way of something else.
-    pub secret: Option<bool>,
+    pub initial: Option<Box<Content>>,
     pub family: Option<Box<Family>>,
     pub tags: Box<[String]>,
     pub outputs: Option<Box<Outputs>>,
     pub dependencies: Box<[Dependency]>,
     /// Why every fetch of it fails, if it has a mistake that does not stop the daemon.
     pub mistake: Option<Box<str>>,
-    /// Of the request and the processors: a saved value is good only under the same one.
-    pub fingerprint: Fingerprint,
     /// `None` for an entry declared at run time.
     pub machine: Option<Arc<Machine>>,
 }
@@ -89,11 +95,14 @@ pub struct Family {
     pub max_members: usize,
 }
 
-/// `[defaults]`.
+/// `[defaults]`, and the parts that the entries under it can share, be they from the file or declared at run time.
 #[derive(Default)]
 pub struct Defaults {
     time: TimeKeys,
     request: RequestDefaults,
+    processings: Shared<Processing>,
+    timings: Shared<Timing>,
+    options: Shared<EntryOptions>,
 }
 
 impl Defaults {
@@ -101,7 +110,16 @@ impl Defaults {
         Self {
             time: TimeKeys::read(section),
             request: RequestDefaults::read(section, &Reader::new(context, &[], false)),
+            ..Self::default()
         }
+    }
+}
+
+impl std::ops::Deref for EntrySpec {
+    type Target = EntryOptions;
+
+    fn deref(&self) -> &EntryOptions {
+        &self.options
     }
 }
 
@@ -143,17 +161,14 @@ impl EntrySpec {
             // There is no upstream to spare.
             timing.min_gap.get_or_insert_default();
         }
-        Self {
-            name: name.into(),
-            fingerprint: fingerprint(section, &request, variables),
-            request,
+        let secret = section.get("secret", scalar::flag);
+        let options = EntryOptions {
             for_each,
             computed,
             uses_previous,
-            processing: context.processings.share(processing),
-            timing: context.timings.share(timing),
-            initial: initial.map(Box::new),
-            secret: section.get("secret", scalar::flag),
+            processing: defaults.processings.share(processing),
+            timing: defaults.timings.share(timing),
+            initial: initial.map(|json| Content::json(&json).into()),
             tags: section.get("tags", scalar::texts).unwrap_or_default().into(),
             outputs,
             family: (!args.is_empty()).then(|| {
@@ -166,6 +181,13 @@ impl EntrySpec {
             mistake,
             dependencies: dependencies.into(),
             machine: context.machine.cloned(),
+        };
+        Self {
+            name: name.into(),
+            fingerprint: fingerprint(section, &request, variables),
+            request,
+            secret,
+            options: defaults.options.share(options),
         }
     }
 

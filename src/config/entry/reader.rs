@@ -8,15 +8,12 @@ use std::sync::Arc;
 use http::HeaderName;
 
 use super::Dependency;
-use super::processing::Processing;
 use super::queries::Queries;
-use super::shared::Shared;
 use crate::config::node::{Data, Node, Span};
 use crate::config::section::{Fault, Parsed, Section};
 use crate::config::template::{JsonTemplate, Reference, Scope, Template, UrlTemplate};
 use crate::config::{Machine, scalar};
 use crate::policy::Moment;
-use crate::policy::Timing;
 use crate::secret::is_surely_a_credential;
 
 /// What is shared by all the entries of one load.
@@ -28,8 +25,6 @@ pub struct Context<'a> {
     pub missing_files: RefCell<Vec<String>>,
     /// Files that credentials are read from.
     pub credential_files: RefCell<HashSet<PathBuf>>,
-    pub(super) processings: Shared<Processing>,
-    pub(super) timings: Shared<Timing>,
     queries: Queries,
 }
 

@@ -8,6 +8,7 @@ use tokio_rustls::rustls::pki_types::pem::PemObject;
 use tokio_rustls::rustls::pki_types::{CertificateDer, PrivateKeyDer};
 
 use super::header_case::{HeaderCase, typed_names};
+use super::shared::Shared;
 use super::tokens::{JwtSpec, OAuth2};
 use super::{Authorization, Pages, Reader};
 use crate::config::node::{Data, Node};
@@ -20,6 +21,12 @@ use crate::secret::names_a_credential;
 pub struct RequestSpec {
     /// `None` when `oauth2.issuer` discovers it.
     pub url: Option<UrlTemplate>,
+    options: Arc<RequestOptions>,
+}
+
+/// All of a request but its URL. Entries share equal ones.
+#[derive(PartialEq)]
+pub struct RequestOptions {
     pub method: Method,
     pub query: Box<[(String, Template)]>,
     pub headers: Box<[(HeaderName, Template)]>,
@@ -73,6 +80,7 @@ pub struct RequestDefaults {
     connection: Option<Arc<Connection>>,
     timeout: Option<Duration>,
     max_body: Option<u64>,
+    seen: Shared<RequestOptions>,
 }
 
 impl RequestDefaults {
@@ -96,7 +104,16 @@ impl RequestDefaults {
             connection: Connection::read(section, &[keys::TLS_CA], reader, None),
             timeout: section.get("timeout", scalar::positive_duration),
             max_body: section.get("max_body", scalar::size),
+            seen: Shared::default(),
         }
+    }
+}
+
+impl std::ops::Deref for RequestSpec {
+    type Target = RequestOptions;
+
+    fn deref(&self) -> &RequestOptions {
+        &self.options
     }
 }
 
@@ -113,8 +130,8 @@ impl RequestSpec {
             .or(section.get("body", |node| reader.template(node)).map(Body::Text));
         let query = section.table("query").map(|query| reader.seeing_request(|| reader.parameters(&query)));
         let usual_method = if body.is_some() || oauth2.is_some() { Method::POST } else { Method::GET };
-        Self {
-            url: section.get("url", |node| reader.url(node)),
+        let url = section.get("url", |node| reader.url(node));
+        let options = RequestOptions {
             method: section.get("method", method).unwrap_or(usual_method),
             query: query.unwrap_or_default().into(),
             headers: reader.seeing_request(|| headers(section, reader, defaults)).into(),
@@ -134,7 +151,8 @@ impl RequestSpec {
             max_body: section.get("max_body", scalar::size).or(defaults.max_body).unwrap_or(16 << 20),
             header_case: header_case(section, defaults),
             is_signed: section.has("aws") || reader.has_met_a_signature(),
-        }
+        };
+        Self { url, options: defaults.seen.share(options) }
     }
 }
 

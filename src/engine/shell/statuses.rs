@@ -3,10 +3,12 @@
 use super::engine::Engine;
 use crate::engine::error::EngineError;
 use crate::engine::status::{EntryState, Filter, StateCounts, Status};
-use crate::engine::timetable::{Health, Input, Timetable};
-use crate::store::{Cell, Kind, Stored};
+use crate::engine::timetable::{Group, Health, Input, Timetable};
+use crate::store::{Cell, Kind, Stored, in_pages};
 
-const MOST_UNDER_ONE_LOCK: usize = 512;
+fn is_asked_for(filter: &Filter, health: Health) -> bool {
+    filter.state.is_none_or(|wanted| wanted == health.state) && (health.is_failing || !filter.failing)
+}
 
 impl Engine {
     pub fn status(&self, key: &str) -> Result<Status, EngineError> {
@@ -32,42 +34,32 @@ impl Engine {
             move |cell: &Cell| search.as_ref().is_none_or(|text| cell.key.to_lowercase().contains(text));
         let passes = |cell: &Cell| {
             let health = self.context.driver.ask(|timetable| timetable.health(cell, self.clock.now()));
-            let is_in_state =
-                filter.state.is_none_or(|wanted| cell.kind != Kind::Family && wanted == health.state);
-            is_in_state && (health.is_failing || !filter.failing) && self.is_listed(cell)
+            let may_have_state = filter.state.is_none() || cell.kind != Kind::Family;
+            may_have_state && is_asked_for(filter, health) && self.is_listed(cell)
         };
-        let cells = self.memory.scan(&filter.prefix, filter.after.as_deref());
-        cells.filter(is_found).filter(passes).map(|cell| self.describe(&cell))
+        self.candidates(filter).filter(is_found).filter(passes).map(|cell| self.describe(&cell))
     }
 
-    fn visit_entries(&self, mut visit: impl FnMut(&Cell, Health)) {
-        let driver = &self.context.driver;
-        for cells in driver.ask(Timetable::cells).chunks(MOST_UNDER_ONE_LOCK) {
-            let (with_values, now) =
-                (cells.iter().filter(|cell| cell.kind != Kind::Family), self.clock.now());
-            driver.ask(|timetable| with_values.for_each(|cell| visit(cell, timetable.health(cell, now))));
+    /// The keys under the filter's prefix that may pass it. The census has no plain values, which are always fresh.
+    fn candidates<'a>(&'a self, filter: &'a Filter) -> Box<dyn Iterator<Item = Cell> + 'a> {
+        let (prefix, after) = (&filter.prefix, filter.after.as_deref());
+        if is_asked_for(filter, Health { state: EntryState::Fresh, is_failing: false }) {
+            return Box::new(self.memory.scan(prefix, after));
         }
+        let is_wanted = |group: Group| is_asked_for(filter, group.health);
+        Box::new(in_pages(prefix, after, move |most, from| {
+            self.context.driver.ask(|timetable| timetable.census().first(most, from, is_wanted))
+        }))
     }
 
     pub fn state_counts(&self) -> StateCounts {
-        let mut counts = StateCounts::default();
-        self.visit_entries(|_, health| counts.add(health.state, health.is_failing));
-        counts
+        self.context.driver.ask(|timetable| timetable.census().counts())
     }
 
     /// At most `limit` declared entries: secret and unhealthy ones first.
     pub fn notable_statuses(&self, limit: usize) -> Vec<Status> {
-        let mut ranked = Vec::new();
-        self.visit_entries(|cell, health| {
-            let is_healthy = health.state == EntryState::Fresh && !health.is_failing;
-            ranked.extend((cell.kind == Kind::Entry).then(|| (!cell.is_secret(), is_healthy, cell.clone())));
-        });
-        if ranked.len() > limit {
-            ranked.select_nth_unstable(limit);
-            ranked.truncate(limit);
-        }
-        ranked.sort_unstable();
-        ranked.iter().filter_map(|(.., cell)| self.status(&cell.key).ok()).collect()
+        let cells = self.context.driver.ask(|timetable| timetable.census().most_notable(limit));
+        cells.iter().filter_map(|cell| self.status(&cell.key).ok()).collect()
     }
 
     /// Whether each entry's first attempt has ended.

@@ -5,33 +5,12 @@ use super::message::ItemCount;
 use super::state::State;
 use crate::engine::error::EngineError;
 use crate::engine::key::needs_arguments;
-use crate::engine::status::{EntryState, ItemsStatus, RecentFetch, Span, Status, StatusError, Time};
-use crate::failure::FailureKind;
-use crate::policy::{Freshness, Life, Moment, Now, renewal_backoff};
+use crate::engine::status::{ItemsStatus, RecentFetch, Span, Status, StatusError, Time};
+use crate::policy::{Life, Moment, Now, renewal_backoff};
 use crate::store::{Cell, Kind};
 use crate::text;
 
-/// What listings and counts go by.
-pub struct Health {
-    pub state: EntryState,
-    pub is_failing: bool,
-}
-
 impl State {
-    pub fn health(&self, cell: &Cell, now: Moment) -> Health {
-        let failure = self.entries.get(&cell.key).and_then(Entry::failure);
-        let state = match cell.servable(now) {
-            _ if failure.is_some_and(|failure| failure.kind == FailureKind::NeedsLogin) => {
-                EntryState::NeedsLogin
-            }
-            Some((_, Freshness::Fresh)) => EntryState::Fresh,
-            Some(_) => EntryState::Stale,
-            None if cell.stored_expiry().is_some() => EntryState::Expired,
-            None => EntryState::Pending,
-        };
-        Health { state, is_failing: failure.is_some() }
-    }
-
     pub fn describe(&self, cell: &Cell, now: Now) -> Status {
         let time = |moment| Time(now.to_wall(moment));
         let (value, (hits, misses)) =
@@ -78,7 +57,7 @@ impl State {
         };
         let recent = entry.recent.iter().map(|fetch| RecentFetch {
             at: time(fetch.at),
-            duration_ms: f64::from(fetch.micros) / 1e3,
+            duration_ms: fetch.took.as_micros() as f64 / 1e3,
             ok: fetch.ok,
         });
         Status {

@@ -3,14 +3,15 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use super::census::Group;
 use super::message::Hold;
+use super::recent::Recent;
 use crate::config::EntrySpec;
 use crate::failure::Failure;
 use crate::policy::{Mode, Moment, Severity, retry_after};
 use crate::secret::Fingerprint;
 use crate::store::{Cell, Change, Kind, Progress, Record, RecordId, SavedEntry, Stored};
 
-const MOST_RECENT: usize = 16;
 /// How often credentials that were refused are read again, to see whether they have been corrected.
 const CREDENTIAL_CHECK: Duration = Duration::from_secs(2);
 
@@ -30,7 +31,9 @@ pub struct Entry {
     pub hold: Option<Box<Hold>>,
     pub remove_at: Moment,
     pub fetches: u32,
-    pub recent: Vec<Attempt>,
+    pub recent: Recent,
+    /// Its place in the census.
+    pub group: Option<Group>,
     /// Something that made it fail may have changed, so it is due at once.
     pub retries_at_once: bool,
     /// It gives a key or a password, or goes into the request for one.
@@ -39,13 +42,6 @@ pub struct Entry {
     /// The daemon is not ready until its first attempt has ended.
     pub delays_readiness: bool,
     pub expiry_announced: bool,
-}
-
-#[derive(Clone, Copy)]
-pub struct Attempt {
-    pub at: Moment,
-    pub micros: u32,
-    pub ok: bool,
 }
 
 /// Orders the states of one entry, the same way on every daemon. The newer value or invalidation wins, so a
@@ -90,7 +86,8 @@ impl Entry {
             hold: None,
             remove_at: Moment::NEVER,
             fetches: 0,
-            recent: Vec::new(),
+            recent: Recent::default(),
+            group: None,
             retries_at_once: false,
             is_behind_key: false,
             waits_for_lane: false,
@@ -205,13 +202,5 @@ impl Entry {
     pub fn idle_at(&self) -> Option<Moment> {
         let family = self.spec.family.as_ref().filter(|_| self.cell.kind == Kind::Member)?;
         Some(self.cell.last_read() + family.idle)
-    }
-
-    pub fn remember(&mut self, attempt: Attempt) {
-        if self.recent.len() == MOST_RECENT {
-            self.recent.remove(0);
-        }
-        self.recent.reserve_exact(1);
-        self.recent.push(attempt);
     }
 }

@@ -30,6 +30,8 @@ impl State {
         let has_place = self.deadlines.iter().any(|(at, cell)| *at == entry.deadline && cell.is(&entry.cell));
         require(has_place || entry.deadline == Moment::NEVER, "is not in the deadline queue")?;
         require(entry.deadline <= self.waiters_deadline(entry), "keeps a caller waiting past its time")?;
+        let group = entry.group_at(self.now.at);
+        require(entry.group == group || entry.deadline <= self.now.at, "is counted in another state")?;
         let due = due.max(self.now.at);
         if self.flights.contains_key(&entry.cell) || due == Moment::NEVER {
             Ok(())
@@ -128,6 +130,12 @@ impl State {
         let is_shown =
             |entry: &Entry| self.memory.get(&entry.cell.key).is_some_and(|cell| cell.is(&entry.cell));
         require(self.entries.iter().all(is_shown), "reads cannot find an entry")?;
+        let counted = self
+            .entries
+            .iter()
+            .filter(|entry| entry.group.is_some_and(|group| self.census.has(group, &entry.cell)));
+        let with_values = self.entries.iter().filter(|entry| entry.cell.kind != Kind::Family).count();
+        require([counted.count(), self.census.len()] == [with_values; 2], "the census has other keys")?;
         let unready = self.entries.iter().filter(|entry| entry.delays_readiness).count();
         require(unready == self.startup.unready, "readiness waits for an entry that is gone")?;
         let is_held = |(_, cell): &(Moment, crate::store::Cell)| {

@@ -24,6 +24,7 @@ impl State {
             self.startup.unready -= usize::from(entry.delays_readiness);
             self.abandon_flight(&cell);
             self.deadlines.shift(&cell, entry.deadline, Moment::NEVER);
+            self.census.shift(&cell, entry.group, None);
             self.outputs.forget(&cell, &mut self.actions);
             // Other daemons may still have the entry, so its record stays in the fleet.
             self.unmark_unshared(&entry.record_id());

@@ -6,14 +6,15 @@
 //! | Files | Job |
 //! |---|---|
 //! | `message` | inputs and actions |
-//! | `entry`, `entries`, `deadlines`, `lanes`, `eviction`, `tombstones`, `outputs` | data, each with its own rules |
+//! | `census`, `recent`, `entry`, `entries`, `deadlines`, `lanes`, `eviction`, `tombstones`, `outputs` | data, each with its own rules |
 //! | `state` | holds all of that |
-//! | `due`, `computed`, `plain`, `values`, `credentials`, `pauses`, `sweep` | one key's rules |
+//! | `due`, `health`, `computed`, `plain`, `values`, `credentials`, `pauses`, `sweep` | one key's rules |
 //! | `membership`, `topology` | which entries there are |
 //! | `entry_records`, `merge`, `restore`, `replication`, `writes` | records, from the disk, the fleet and clients |
 //! | `flights`, `outcome`, `waiters` | fetches, and those who wait for them |
 //! | `review`, `describe`, `invariants` | the end of each input, and what can be asked after it |
 
+mod census;
 mod collections;
 mod computed;
 mod credentials;
@@ -25,6 +26,7 @@ mod entry;
 mod entry_records;
 mod eviction;
 mod flights;
+mod health;
 #[cfg(test)]
 mod invariants;
 mod lanes;
@@ -35,6 +37,7 @@ mod outcome;
 mod outputs;
 mod pauses;
 mod plain;
+mod recent;
 mod replication;
 mod restore;
 mod review;
@@ -52,8 +55,8 @@ use std::sync::Arc;
 
 use rand::rngs::SmallRng;
 
+pub use census::{Census, Group, Health};
 pub use credentials::{Exchange, NoExchange, fingerprint_of};
-pub use describe::Health;
 pub use message::{
     Action, Answer, Cause, CronSchedule, Delivery, Demand, Ended, Fetched, Hold, Input, ItemCount, Job,
     Outcome, Output, Plan, Report, Source, Ticket, WaiterId,
@@ -183,8 +186,8 @@ impl Timetable {
         self.0.entries.get(name).map(|entry| entry.spec.clone())
     }
 
-    pub fn cells(&self) -> Vec<Cell> {
-        self.0.entries.cells().cloned().collect()
+    pub fn census(&self) -> &Census {
+        &self.0.census
     }
 
     pub fn cron_schedules(&self) -> Vec<CronSchedule> {

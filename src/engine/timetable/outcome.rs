@@ -2,8 +2,9 @@
 
 use rand::RngExt;
 
-use super::entry::{Attempt, Entry};
+use super::entry::Entry;
 use super::message::{Action, Cause, Ended, Fetched, Job, Outcome, Report, Source};
+use super::recent::Attempt;
 use super::state::State;
 use crate::failure::Failure;
 use crate::policy::{Draws, Life, Moment, Severity, renewal_backoff};
@@ -49,9 +50,9 @@ impl State {
                 return entry.hold = None;
             }
         };
-        let micros = self.now.at.since(ended.started_at).as_micros().try_into().unwrap_or(u32::MAX);
+        let took = self.now.at.since(ended.started_at);
         entry.fetches = entry.fetches.saturating_add(1);
-        entry.remember(Attempt { at: ended.started_at, micros, ok: result.is_ok() });
+        entry.recent.push(Attempt { at: ended.started_at, took, ok: result.is_ok() });
 
         let Some(mut saved) = self.after_attempt(cell, &mut ended, used) else { return };
         match result {

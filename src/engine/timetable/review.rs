@@ -112,7 +112,7 @@ impl State {
         entry.remove_at.finite().filter(is_free).unwrap_or(Moment::NEVER)
     }
 
-    /// Gives the entry its one deadline: the first moment at which anything about it needs doing.
+    /// Counts the entry, and gives it its one deadline: the first moment at which anything about it needs doing.
     fn arm(&mut self, key: &str) {
         let Some(entry) = self.entries.get(key) else { return };
         let is_up_to_reads = self.waits_for_read(entry) && !self.flights.contains_key(key);
@@ -123,7 +123,13 @@ impl State {
         let output_retry =
             self.startup.is_polling.then(|| self.outputs.review(entry, self.now.at, &mut self.actions));
         let expiry = entry.fetched().filter(|_| !entry.expiry_announced).map(|value| value.life.expires_at);
-        let optional = [self.scheduled_start(entry, false), expiry, entry.idle_at(), output_retry];
+        let optional = [
+            self.scheduled_start(entry, false),
+            expiry,
+            entry.state_ends(self.now.at),
+            entry.idle_at(),
+            output_retry,
+        ];
         let deadline = optional
             .into_iter()
             .flatten()
@@ -132,7 +138,9 @@ impl State {
 
         self.deadlines.shift(&entry.cell, entry.deadline, deadline);
         if let Some(entry) = self.entries.get_mut(key) {
-            entry.deadline = deadline;
+            let group = entry.group_at(self.now.at);
+            self.census.shift(&entry.cell, entry.group, group);
+            (entry.deadline, entry.group) = (deadline, group);
             entry.delays_readiness &= !is_ready;
             self.startup.unready -= usize::from(is_ready);
         }

@@ -5,6 +5,7 @@ use std::sync::Arc;
 
 use rand::rngs::SmallRng;
 
+use super::census::Census;
 use super::collections::Map;
 use super::deadlines::Deadlines;
 use super::entries::Entries;
@@ -35,6 +36,7 @@ pub struct State {
     pub tombstones: Tombstones,
 
     pub deadlines: Deadlines,
+    pub census: Census,
     pub lanes: Lanes,
     /// These three go by key, since each can outlive an entry and serve the one that replaces it.
     pub flights: Map<Cell, Flight>,
@@ -122,6 +124,7 @@ impl State {
             credentials: Map::default(),
             tombstones: Tombstones::default(),
             deadlines: Deadlines::default(),
+            census: Census::default(),
             lanes: Lanes::default(),
             flights: Map::default(),
             waiters: Map::default(),

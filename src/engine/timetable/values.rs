@@ -156,7 +156,7 @@ impl State {
         let has_succeeded = entry.progress.shape.is_some();
         let initial =
             entry.spec.initial.as_ref().filter(|_| !has_succeeded && entry.cell.kind != Kind::Family)?;
-        let value = SavedValue::new(Content::json(initial), Life::new(self.now.at, None), self.now.at);
+        let value = SavedValue::new(Content::clone(initial), Life::new(self.now.at, None), self.now.at);
         let mut stored = self.stored(&value, Duration::ZERO);
         (stored.doubtful, stored.is_initial) = (true, true);
         Some(stored)

@@ -6,7 +6,7 @@ use tokio::sync::oneshot;
 use utoipa::ToSchema;
 
 use super::State;
-use crate::content::{blocking, weighed};
+use crate::content::blocking;
 use crate::engine::{Engine, EngineError, StateCounts};
 use crate::server::input::{Admin, NoParams, Params};
 use crate::server::problem::{Code, Problem};
@@ -70,7 +70,7 @@ impl Overview {
 /// Get the daemon's statistics
 #[utoipa::path(get, path = "/v1/stats", tag = "daemon", responses((status = 200, description = "Counts since the start or the last reset", body = Overview)))]
 pub async fn stats(app: State, _: Params<NoParams>) -> Json<Overview> {
-    Json(weighed(app.engine.size().0 * 32, move || Overview::of(&app.engine)).await)
+    Json(Overview::of(&app.engine))
 }
 
 /// Reset the counters, the daemon's and each key's

@@ -169,5 +169,13 @@ impl Run {
 
 fn lasting_state(engine: &Engine, key: &str) -> (EntryState, Option<Time>, Option<Time>, bool, u32) {
     let status = engine.status(key).unwrap();
-    (status.state, status.fetched_at, status.expires_at, status.secret, status.failures)
+    // A computed value ends when its input is found to be gone, which a restart finds anew.
+    let has_ended_with_input = status.state == EntryState::Expired && !status.depends_on.is_empty();
+    (
+        status.state,
+        status.fetched_at,
+        status.expires_at.filter(|_| !has_ended_with_input),
+        status.secret,
+        status.failures,
+    )
 }

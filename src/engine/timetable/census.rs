@@ -1,0 +1,85 @@
+//! The entries and members, grouped by how they are doing. It is kept as they change, so that a count or a short
+//! list costs the same however many there are.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::ops::Bound;
+
+use crate::engine::status::{EntryState, StateCounts};
+use crate::store::Cell;
+
+/// What listings and counts go by.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Health {
+    pub state: EntryState,
+    pub is_failing: bool,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Group {
+    pub health: Health,
+    pub is_secret: bool,
+    pub is_member: bool,
+}
+
+/// A key is in one group at most, and its entry remembers which.
+#[derive(Default)]
+pub struct Census(BTreeMap<Group, BTreeSet<Cell>>);
+
+impl Health {
+    fn is_good(self) -> bool {
+        self.state == EntryState::Fresh && !self.is_failing
+    }
+}
+
+impl Census {
+    pub fn shift(&mut self, cell: &Cell, from: Option<Group>, to: Option<Group>) {
+        if from == to {
+            return;
+        }
+        if let Some(cells) = from.and_then(|group| self.0.get_mut(&group)) {
+            cells.remove(cell);
+        }
+        if let Some(group) = to {
+            self.0.entry(group).or_default().insert(cell.clone());
+        }
+    }
+
+    pub fn counts(&self) -> StateCounts {
+        let mut counts = StateCounts::default();
+        for (Group { health, .. }, cells) in &self.0 {
+            counts.add(health.state, health.is_failing, cells.len() as u64);
+        }
+        counts
+    }
+
+    /// The first `most` keys of the wanted groups, in key order.
+    pub fn first(&self, most: usize, from: Bound<&str>, is_wanted: impl Fn(Group) -> bool) -> Vec<Cell> {
+        let groups = self.0.iter().filter(|(group, _)| is_wanted(**group));
+        let heads = groups.flat_map(|(_, cells)| cells.range::<str, _>((from, Bound::Unbounded)).take(most));
+        let mut found: Vec<_> = heads.collect();
+        found.sort();
+        found.into_iter().take(most).cloned().collect()
+    }
+
+    /// At most `most` declared entries: secret and unhealthy ones first.
+    pub fn most_notable(&self, most: usize) -> Vec<Cell> {
+        let mut cells = Vec::new();
+        for (is_secret, is_good) in [(true, false), (true, true), (false, false), (false, true)] {
+            let is_wanted = |group: Group| {
+                !group.is_member && group.is_secret == is_secret && group.health.is_good() == is_good
+            };
+            cells.extend(self.first(most - cells.len(), Bound::Unbounded, is_wanted));
+        }
+        cells
+    }
+
+    #[cfg(test)]
+    pub fn has(&self, group: Group, cell: &Cell) -> bool {
+        self.0.get(&group).and_then(|cells| cells.get(cell)).is_some_and(|held| held.is(cell))
+    }
+
+    #[cfg(test)]
+    pub fn len(&self) -> usize {
+        self.0.values().map(BTreeSet::len).sum()
+    }
+}
