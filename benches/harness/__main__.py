@@ -22,10 +22,13 @@ def parse_arguments() -> argparse.Namespace:
     parser = argparse.ArgumentParser(
         prog="benches/run",
         description="Measures freshd against its targets and its peers, and prints a Markdown table.",
-        epilog=f"scenarios:\n{listing}\n\nFRESHD_BIN and BARE_HYPER_BIN name ready-built binaries.",
+        epilog=f"scenarios:\n{listing}\n\n"
+        "FRESHD_BIN, BARE_HYPER_BIN and BARE_REQWEST_BIN name ready-built binaries.",
         formatter_class=argparse.RawDescriptionHelpFormatter,
     )
-    parser.add_argument("scenarios", nargs="*", metavar="SCENARIO", help="default: all but soak")
+    parser.add_argument(
+        "scenarios", nargs="*", metavar="SCENARIO", help="default: all but the long ones, million and soak"
+    )
     kind = parser.add_mutually_exclusive_group()
     kind.add_argument("--timed", action="store_true", help="only scenarios that need a quiet machine")
     kind.add_argument("--untimed", action="store_true", help="only scenarios of memory and counts")
@@ -45,7 +48,7 @@ def parse_arguments() -> argparse.Namespace:
 
 
 def choose(arguments: argparse.Namespace) -> dict[str, Scenario]:
-    names = arguments.scenarios or [name for name in SCENARIOS if name != "soak"]
+    names = arguments.scenarios or [name for name in SCENARIOS if name not in ("million", "soak")]
     if arguments.timed or arguments.untimed:
         names = [name for name in names if SCENARIOS[name].timed == arguments.timed]
     return {name: SCENARIOS[name] for name in names}
@@ -66,7 +69,9 @@ def prepare(arguments: argparse.Namespace, chosen: dict[str, Scenario]) -> Setti
         seconds=arguments.seconds or (1 if arguments.quick else 2),
     )
     if "hyper" in settings.contenders and any(name.startswith("reads-") for name in chosen):
-        return replace(settings, bare_hyper=binaries.bare_hyper())
+        settings = replace(settings, bare_hyper=binaries.bare_hyper())
+    if "poll-cost" in chosen:
+        settings = replace(settings, bare_reqwest=binaries.bare_reqwest())
     return settings
 
 

@@ -14,8 +14,11 @@ def freshd() -> Path:
 
 
 def bare_hyper() -> Path:
-    # Built apart from freshd, which would otherwise get the features of the dev-dependencies.
     return _given("BARE_HYPER_BIN") or _build("--example", "bare_hyper")
+
+
+def bare_reqwest() -> Path:
+    return _given("BARE_REQWEST_BIN") or _build("--example", "bare_reqwest")
 
 
 def installed(name: str) -> str:

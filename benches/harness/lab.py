@@ -30,6 +30,7 @@ class Settings:
     rounds: int
     seconds: int
     bare_hyper: Path | None = None
+    bare_reqwest: Path | None = None
 
 
 class Lab:
@@ -70,7 +71,7 @@ class Lab:
         return results
 
 
-def wait_until(what: str, holds: Callable[[], bool], patience: float = 300) -> None:
+def wait_until(what: str, holds: Callable[[], bool], patience: float = 600) -> None:
     """Polls at a hundredth of the time waited so far, so that the wait itself can be timed."""
     began = time.monotonic()
     while not holds():

@@ -38,6 +38,10 @@ class Upstream:
         """The URL of a 1 KB value that differs at each fetch."""
         return f"{self.url}/changing/{name}"
 
+    def small(self, name: object) -> str:
+        """The URL of a 41-byte value that differs at each fetch."""
+        return f"{self.url}/small/{name}"
+
     def requests(self) -> int:
         return self._log.read_bytes().count(b"\n")
 

@@ -5,7 +5,22 @@ from dataclasses import dataclass
 
 from ..lab import Lab
 from ..report import Row
-from . import fleet, get, idle, items, large, plain, reads, refreshing, scale, schedule, soak, writers
+from . import (
+    fleet,
+    get,
+    idle,
+    items,
+    large,
+    million,
+    plain,
+    polling,
+    reads,
+    refreshing,
+    scale,
+    schedule,
+    soak,
+    writers,
+)
 
 
 @dataclass(frozen=True)
@@ -29,6 +44,8 @@ SCENARIOS = {
     "items": Scenario(items.against_curl_and_at_scale),
     "scale": Scenario(scale.start_and_reload),
     "schedule": Scenario(schedule.punctuality),
+    "poll-cost": Scenario(polling.cost),
+    "million": Scenario(million.against_a_thousand),
     "memory": Scenario(scale.memory, timed=False),
     "large-memory": Scenario(large.memory, timed=False),
     "plain-memory": Scenario(plain.memory, timed=False),

@@ -12,7 +12,6 @@ from ..lab import BenchError, Lab
 from ..report import Figure, Row, Target, percentile
 from ..upstream import Upstream
 
-PERIODS = 2
 ON_TIME = Target("≤", 50)
 
 
@@ -20,17 +19,20 @@ def punctuality(lab: Lab) -> Iterator[Row]:
     """missed and late polls of 100,000 entries, each due every 60 s"""
     upstream = Upstream(lab)
     count, period = lab.size((100_000, 60), (300, 3))
-    grace = period / 12
     daemon = Daemon(lab, polled_entries(upstream, count, every=period, jitter=0)).start()
+    yield from watch(daemon, upstream, count, period, periods=2)
 
+
+def watch(daemon: Daemon, upstream: Upstream, count: int, period: int, periods: int) -> Iterator[Row]:
+    """How well a daemon that has just become ready keeps to its schedule. No other may use the upstream."""
+    grace = min(5, period / 12)
     buckets_before, cpu_before = _lateness_buckets(daemon), usage.cpu_seconds(daemon.process.pid)
-    span = PERIODS * period + grace
+    span = periods * period + grace
     time.sleep(span)
     ended = time.time()
     cpu = usage.cpu_seconds(daemon.process.pid) - cpu_before
     buckets = {bound: total - buckets_before[bound] for bound, total in _lateness_buckets(daemon).items()}
     failures = daemon.stats()["failures"]
-    daemon.stop()
 
     polls = upstream.arrivals().values()
     if len(polls) != count:

@@ -2,6 +2,7 @@
 
 use std::hash::Hash;
 use std::sync::Arc;
+use std::time::Duration;
 
 use super::collections::{Map, Set};
 use super::entry::Entry;
@@ -9,7 +10,10 @@ use super::eviction::Candidates;
 use super::message::CronSchedule;
 use crate::config::EntrySpec;
 use crate::engine::key::entry_name;
+use crate::policy::{Mode, Timing};
 use crate::store::{Cell, Kind};
+
+const WEEK: Duration = Duration::from_hours(7 * 24);
 
 #[derive(Default)]
 pub struct Entries {
@@ -19,6 +23,8 @@ pub struct Entries {
     members: Map<Arc<str>, Members>,
     crons: Map<CronSchedule, Set<Cell>>,
     crons_changed: bool,
+    /// What the schedules add up to.
+    polls_a_week: u64,
 }
 
 #[derive(Default)]
@@ -29,6 +35,12 @@ struct Members {
 
 fn cron_schedule(spec: &EntrySpec) -> Option<CronSchedule> {
     spec.timing.cron.as_ref().map(|cron| (cron.expression.clone(), cron.zone))
+}
+
+fn polls_a_week(cell: &Cell, timing: &Timing) -> u64 {
+    let is_polled = timing.mode == Mode::Background && cell.kind != Kind::Family;
+    let gap = timing.every.or(timing.ttl).filter(|_| is_polled);
+    gap.map_or(0, |gap| (WEEK.as_millis() / gap.as_millis().max(1)) as u64)
 }
 
 /// Whether that has emptied the group, which is then dropped.
@@ -108,6 +120,11 @@ impl Entries {
         evictable.pop(|| cells.iter().cloned(), is_evictable)
     }
 
+    /// How many polls the schedules ask for, on average.
+    pub fn polls_a_second(&self) -> u64 {
+        self.polls_a_week / WEEK.as_secs()
+    }
+
     pub fn cron_schedules(&self) -> impl Iterator<Item = &CronSchedule> {
         self.crons.keys()
     }
@@ -153,6 +170,7 @@ impl Entries {
     }
 
     fn index(&mut self, cell: &Cell, spec: &EntrySpec) {
+        self.polls_a_week += polls_a_week(cell, &spec.timing);
         if let Some(schedule) = cron_schedule(spec) {
             self.crons_changed |= !self.crons.contains_key(&schedule);
             self.crons.entry(schedule).or_default().insert(cell.clone());
@@ -163,6 +181,7 @@ impl Entries {
     }
 
     fn unindex(&mut self, cell: &Cell, spec: &EntrySpec) {
+        self.polls_a_week -= polls_a_week(cell, &spec.timing);
         if let Some(schedule) = cron_schedule(spec) {
             self.crons_changed |= leave(&mut self.crons, &schedule, cell);
         }

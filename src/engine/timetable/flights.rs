@@ -8,8 +8,10 @@ use super::state::{Flight, State};
 use crate::store::Cell;
 
 /// Frequent polls that have no deadline, or have long missed it, are a backlog. Begun at full speed, they would
-/// fall due again at full speed, and be late at the least delay. Jitter spreads rarer ones.
+/// fall due again at full speed, and be late at the least delay. Jitter spreads rarer ones, unless there are so many
+/// that they add up to `BUSY` polls a second.
 const FREQUENT: Duration = Duration::from_mins(5);
+const BUSY: u64 = 1000;
 const LONG_MISSED: Duration = Duration::from_secs(1);
 
 impl State {
@@ -67,11 +69,13 @@ impl State {
         if cell.is_secret() {
             return self.launch(cell, Cause::Schedule { due }, None);
         }
+        let polls_a_second = self.entries.polls_a_second();
         let Some(entry) = self.entries.get_mut(&cell.key) else { return };
-        let is_frequent = entry.spec.timing.every.is_some_and(|every| every < FREQUENT);
+        let is_frequent =
+            polls_a_second >= BUSY || entry.spec.timing.every.is_some_and(|every| every < FREQUENT);
         let has_had_turn = entry.paced_until > entry.last_start;
         if is_frequent && due.is_none_or(|due| due + LONG_MISSED < now) && !has_had_turn {
-            let turn = self.lanes.next_backlog_turn(now);
+            let turn = self.lanes.next_backlog_turn(now, polls_a_second);
             if turn > now {
                 entry.paced_until = turn;
                 return;

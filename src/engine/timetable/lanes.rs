@@ -10,8 +10,8 @@ use crate::store::Cell;
 
 /// Room in a lane beyond what a host takes at once, for fetches that wait for an entry that they use.
 const SLACK: usize = 112;
-/// Polls in a backlog start this far apart, after a first burst.
-const BACKLOG_PACE: Duration = Duration::from_micros(500);
+/// After a first burst, at least this many polls of a backlog start each second.
+const BACKLOG_RATE: u64 = 2000;
 const BACKLOG_BURST: Duration = Duration::from_millis(25);
 
 /// One lane for each host. Fetches beyond its width wait here as keys, which cost far less than tasks waiting in
@@ -45,8 +45,10 @@ impl Lanes {
         self.width = widest as usize + SLACK;
     }
 
-    pub fn next_backlog_turn(&mut self, now: Moment) -> Moment {
-        self.last_backlog_turn = self.last_backlog_turn.max(now - BACKLOG_BURST) + BACKLOG_PACE;
+    /// A backlog goes a quarter faster than the schedules, so it has ended before its first polls are due again.
+    pub fn next_backlog_turn(&mut self, now: Moment, polls_a_second: u64) -> Moment {
+        let pace = Duration::from_micros(1_000_000 / BACKLOG_RATE.max(polls_a_second + polls_a_second / 4));
+        self.last_backlog_turn = self.last_backlog_turn.max(now - BACKLOG_BURST) + pace;
         self.last_backlog_turn
     }
 

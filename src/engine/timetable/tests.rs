@@ -318,3 +318,34 @@ fn an_old_epoch_that_lacks_a_value_has_deleted_it_only_if_the_value_is_older_sti
         assert_eq!(table.memory.get("k").is_some(), is_kept, "{epoch_days}");
     }
 }
+
+#[test]
+fn counts_follow_a_value_from_pending_to_expired_with_no_fetch_to_prompt_them() {
+    let mut table = Table::new("[api.a]\nurl = 'http://a.test'\nttl = 60\nstale_for = 30\nmode = 'manual'");
+    let counts = |table: &Table| {
+        let counts = table.timetable.census().counts();
+        [counts.pending, counts.fresh, counts.stale, counts.expired]
+    };
+    assert_eq!(counts(&table), [1, 0, 0, 0]);
+    table.after(0);
+    table.fetch("a", Some("one"), None);
+    for (seconds, expected) in [(59, [0, 1, 0, 0]), (1, [0, 0, 1, 0]), (29, [0, 0, 1, 0]), (1, [0, 0, 0, 1])]
+    {
+        table.after(seconds);
+        assert_eq!(counts(&table), expected);
+    }
+    table.send(Input::Configured(&config("")));
+    assert_eq!(counts(&table), [0; 4]);
+}
+
+#[test]
+fn rare_polls_are_paced_at_the_start_only_beside_a_busy_schedule() {
+    let rare = |n| format!("[api.rare{n}]\nurl = 'http://{n}.test'\nevery = '1h'\n");
+    let started_at_once = |others: &str| {
+        let mut table = Table::new(&((0..80).map(rare).collect::<String>() + others));
+        (0..4).flat_map(|_| table.after(0)).count()
+    };
+    assert_eq!(started_at_once(""), 80);
+    let busy = |n| format!("[api.busy{n}]\nurl = 'http://a.test'\nevery = '100ms'\nmin_gap = 0\n");
+    assert_eq!(started_at_once(&(0..100).map(busy).collect::<String>()), 50);
+}

@@ -69,3 +69,28 @@ async fn the_admin_resets_the_counters_and_nothing_else() {
         assert_eq!(daemon.status(key).await["hits"], 0, "{key}");
     }
 }
+
+#[tokio::test]
+async fn failing_entries_are_listed_in_pages_under_a_prefix() {
+    let (good, bad) =
+        (Upstream::counting().await, Upstream::answering(|_| StatusCode::NOT_FOUND.into_response()).await);
+    let entry = |name: String, n: u32| {
+        let (url, secret) = (if n.is_multiple_of(2) { &bad.url } else { &good.url }, n.is_multiple_of(3));
+        format!("[api.{name}]\nurl = '{url}'\nsecret = {secret}\n")
+    };
+    let entries =
+        ["a", "b", "c"].map(|start| (0..10).map(|n| entry(format!("{start}{n}"), n)).collect::<String>());
+    let daemon = ready_daemon(&entries.concat()).await;
+    assert_eq!(counters(&stats(&daemon).await["states"], ["fresh", "pending", "failing"]), [15, 15, 15]);
+    for filter in ["failing=true", "state=pending"] {
+        for (after, keys, next) in
+            [("a", json!(["b0", "b2", "b4"]), json!("b4")), ("b4", json!(["b6", "b8"]), json!(null))]
+        {
+            let page =
+                daemon.get(&format!("/v1/entries?{filter}&prefix=b&limit=3&after={after}")).await.json();
+            let listed: Value =
+                page["entries"].as_array().unwrap().iter().map(|it| it["key"].clone()).collect();
+            assert_eq!((listed, &page["next"]), (keys, &next), "{filter} after {after}");
+        }
+    }
+}
