@@ -21,5 +21,11 @@ def document(size: int, version: int = 0) -> bytes:
         room -= cost
 
 
+def listing(size: int, version: int = 0) -> bytes:
+    """A `document` with `meta.count` at its very end, where a reader finds it last."""
+    meta = f',"meta":{{"count":{version}}}}}'.encode()
+    return document(size - len(meta) + 1, version)[:-1] + meta
+
+
 def _wrap(version: int, records: list[str], padding: str) -> str:
     return f'{{"version":{version},"items":[{",".join(records)}],"padding":"{padding}"}}'

@@ -1,24 +1,38 @@
-"""A 10 MiB reply against a 1 MiB one."""
+"""A 10 MiB reply against a 1 MiB one, and against jq."""
 
 import itertools
-from collections.abc import Iterator
+import time
+from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor, wait
+from dataclasses import dataclass
 from functools import partial
 
 from .. import usage
+from ..binaries import installed
 from ..daemon import Daemon, table
-from ..lab import Lab, timed
-from ..payloads import document
+from ..lab import BenchError, Lab, timed
+from ..payloads import listing
+from ..process import Process
 from ..report import Figure, Row, Target
 from ..upstream import Upstream
 from ..wrk import Load, Round
 
 PROCESSORS: dict[str, dict[str, str]] = {
     "kept whole": {},
-    "through jsonpath": {"jsonpath": "$.items[*].id"},
+    "through `$.meta.count`": {"jsonpath": "$.meta.count"},
+    "through `$.items[*].id`": {"jsonpath": "$.items[*].id"},
     "through jq": {"jq": "{version, total: (.items | map(.price) | add)}"},
 }
 ABOUT_TEN_TIMES = Target("≤", 12)
+# At most this share of jq's time, and this many times the reply's size in memory.
+BOUNDS = {"kept whole": (0.15, 3), "through `$.meta.count`": (0.15, 3), "through `$.items[*].id`": (0.25, 4)}
+
+
+@dataclass(frozen=True)
+class Cost:
+    seconds: float
+    # With the saving, which follows the answer.
+    cpu_seconds: float
 
 
 class Replies:
@@ -32,7 +46,8 @@ class Replies:
         self.small, self.large = (f"{kibibytes * times / 1024:.2g} MiB" for times in (1, 10))
         for name, size in (("tiny", 1_000), (self.small, kibibytes * 1024), (self.large, kibibytes * 10_240)):
             for version in (0, 1):
-                self._upstream.publish(f"{name}-{version}", document(size, version))
+                self._upstream.publish(f"{name}-{version}", listing(size, version))
+        self.large_file = self._upstream.file(f"{self.large}-0")
 
     def start_daemon(self, processor: str) -> Daemon:
         url = self._upstream.alias("reply", f"tiny-{next(self._versions)}")
@@ -44,29 +59,58 @@ class Replies:
         self._upstream.alias("reply", f"{size}-{next(self._versions)}")
         return timed(lambda: daemon.call("POST", "/v1/refresh/reply"))
 
+    def cost(self, processor: str, size: str) -> Cost:
+        """Of a value that replaces one of its own size, as in a running daemon."""
+        daemon = self.start_daemon(processor)
+        self.refresh(daemon, size)
+        daemon.settle()
+        cpu_before = usage.cpu_seconds(daemon.process.pid)
+        seconds = self.refresh(daemon, size)
+        daemon.settle()
+        cpu = usage.cpu_seconds(daemon.process.pid) - cpu_before
+        daemon.stop()
+        return Cost(seconds, cpu)
+
 
 def duration(lab: Lab) -> Iterator[Row]:
     """time for a 10 MiB reply against 1 MiB, and the delay to other reads"""
     replies = Replies(lab)
 
-    def refresh_time(processor: str, size: str) -> float:
-        daemon = replies.start_daemon(processor)
-        # Timed is a value that replaces one of its own size, as in a running daemon.
-        replies.refresh(daemon, size)
-        usage.wait_until_idle(daemon.process.pid, window=0.1)
-        seconds = replies.refresh(daemon, size)
-        daemon.stop()
-        return seconds
-
     figures = {}
     for processor in PROCESSORS:
-        times = lab.alternate(
-            {s: partial(refresh_time, processor, s) for s in (replies.small, replies.large)}
+        costs = lab.alternate(
+            {s: partial(replies.cost, processor, s) for s in (replies.small, replies.large)}
         )
-        figures[processor] = Figure(times[replies.large], "ms")
-        small = (replies.small, Figure(times[replies.small], "ms"))
+        times = {size: Figure((cost.seconds for cost in rounds), "ms") for size, rounds in costs.items()}
+        figures[processor], small = times[replies.large], (replies.small, times[replies.small])
         yield Row(f"refresh of {replies.large}, {processor}", figures[processor], small, ABOUT_TEN_TIMES)
     yield from _delay_to_reads(lab, replies, figures["kept whole"])
+
+
+def against_jq(lab: Lab) -> Iterator[Row]:
+    """time for a 10 MiB reply, against `jq .meta.count` on the file"""
+    replies = Replies(lab)
+
+    def jq() -> Cost:
+        command = [installed("jq"), ".meta.count", str(replies.large_file)]
+        began = time.perf_counter()
+        if Process(lab, lab.folder("jq"), lab.settings.server_core, command).output() != "0\n":
+            raise BenchError("jq did not find the count")
+        seconds = time.perf_counter() - began
+        return Cost(seconds, seconds)
+
+    trials: dict[str, Callable[[], Cost]] = {
+        name: partial(replies.cost, name, replies.large) for name in BOUNDS
+    }
+    costs = lab.alternate({"jq": jq, **trials})
+    peer = ("`jq .meta.count`", Figure((cost.seconds for cost in costs["jq"]), "ms"))
+    for processor, (share, _) in BOUNDS.items():
+        refresh = f"refresh of {replies.large}, {processor}"
+        yield Row(
+            refresh, Figure((cost.seconds for cost in costs[processor]), "ms"), peer, Target("≤", share)
+        )
+        cpu = Figure((cost.cpu_seconds for cost in costs[processor]), "ms")
+        yield Row(f"CPU time of a {refresh}, until it is saved", cpu, peer)
 
 
 def _delay_to_reads(lab: Lab, replies: Replies, refresh_time: Figure) -> Iterator[Row]:
@@ -91,8 +135,9 @@ def _delay_to_reads(lab: Lab, replies: Replies, refresh_time: Figure) -> Iterato
 
 
 def memory(lab: Lab) -> Iterator[Row]:
-    """peak memory for a 10 MiB reply against 1 MiB"""
+    """peak memory for a 10 MiB reply, against 1 MiB and against its size"""
     replies = Replies(lab)
+    body = ("the reply", Figure(replies.large_file.stat().st_size, "MB"))
 
     def growth(processor: str, size: str) -> float:
         daemon = replies.start_daemon(processor)
@@ -104,7 +149,7 @@ def memory(lab: Lab) -> Iterator[Row]:
             while not wait([refresh], timeout=0.005).done:
                 peak = max(peak, usage.peak_resident_bytes(pid))
         refresh.result()
-        usage.wait_until_idle(pid, window=0.2)
+        daemon.settle()
         peak = max(peak, usage.peak_resident_bytes(pid))
         daemon.stop()
         return peak - before
@@ -114,3 +159,6 @@ def memory(lab: Lab) -> Iterator[Row]:
         large, small = Figure(peaks[replies.large], "MB"), Figure(peaks[replies.small], "MB")
         measure = f"peak memory added by {replies.large}, {processor}"
         yield Row(measure, large, (replies.small, small), ABOUT_TEN_TIMES)
+        if processor in BOUNDS:
+            _, bodies = BOUNDS[processor]
+            yield Row(measure, large, body, Target("≤", bodies))
