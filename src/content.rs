@@ -1,14 +1,16 @@
 //! A value as it travels: already serialised, so that storing and serving it parse nothing.
 
+use std::borrow::Cow;
+
 use base64::Engine;
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
-/// Arrays and objects may nest less deeply than this.
-pub const DEEPEST: usize = 128;
+use crate::json::{self, DEEPEST};
+
 /// Work on more bytes than this leaves the threads that serve reads.
-const LIGHT_WORK: usize = 32 * 1024;
+pub const LIGHT_WORK: usize = 32 * 1024;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
@@ -53,9 +55,7 @@ impl Content {
 
     /// Checks JSON and drops its white space. No tree is built, so digits and key order stay as they are.
     pub fn parse_json(text: &str) -> Result<Self, JsonError> {
-        let mut compact = Vec::with_capacity(text.len());
-        append_json(&mut compact, text, 0)?;
-        Ok(Self::compact_json(compact.into()))
+        Ok(Self::compact_json(compacted(text, 0)?.into_owned().into()))
     }
 
     /// Text as a JSON string, and bytes as one in base64.
@@ -75,8 +75,7 @@ impl Content {
 
     /// A JSON string without its quotes; anything else as it is.
     pub fn bare(&self) -> Self {
-        let is_string = self.media == Media::Json && self.body.starts_with(b"\"");
-        is_string
+        is_string(self.media, &self.body)
             .then(|| serde_json::from_slice(&self.body).ok())
             .flatten()
             .map_or_else(|| self.clone(), Self::text)
@@ -84,17 +83,24 @@ impl Content {
 
     /// Whether the two differ at most in the order of their keys.
     pub fn is_equivalent(&self, other: &Self) -> bool {
-        let sum = |content: &Self| content.body.iter().map(|&byte| u64::from(byte).pow(2)).sum::<u64>();
-        let rearranged =
-            || self.media == Media::Json && self.body.len() == other.body.len() && sum(self) == sum(other);
-        self == other || (rearranged() && matches!((self.tree(), other.tree()), (Ok(a), Ok(b)) if a == b))
+        let are_json = self.media == Media::Json && other.media == Media::Json;
+        self == other || (are_json && json::are_equivalent(&self.body, &other.body))
     }
 }
 
+pub fn is_string(media: Media, body: &[u8]) -> bool {
+    media == Media::Json && body.starts_with(b"\"")
+}
+
 /// [`Content::parse_json`] for a part of a document, which lies inside `depth` arrays or objects.
-pub fn append_json(compact: &mut Vec<u8>, text: &str, mut depth: usize) -> Result<(), JsonError> {
+pub fn compacted(text: &str, depth: usize) -> Result<Cow<'_, [u8]>, JsonError> {
+    json::compact(text, depth).map_or_else(|| mend_or_explain(text, depth).map(Cow::Owned), Ok)
+}
+
+/// The general path, for what the scanner does not pass.
+pub fn mend_or_explain(text: &str, mut depth: usize) -> Result<Vec<u8>, JsonError> {
     serde_json::from_str::<serde::de::IgnoredAny>(text)?;
-    let start = compact.len();
+    let mut compact = Vec::with_capacity(text.len());
     let (mut in_string, mut escaped) = (false, false);
     for byte in text.bytes() {
         match byte {
@@ -111,9 +117,9 @@ pub fn append_json(compact: &mut Vec<u8>, text: &str, mut depth: usize) -> Resul
         compact.push(byte);
     }
     if text.contains("\\ud") || text.contains("\\uD") {
-        mend_surrogates(&mut compact[start..]);
+        mend_surrogates(&mut compact);
     }
-    Ok(())
+    Ok(compact)
 }
 
 /// Half a surrogate pair, as in a truncated emoji, is valid JSON that no parser's string can hold.

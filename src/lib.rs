@@ -9,6 +9,7 @@
 #![warn(missing_docs)]
 #![cfg_attr(not(test), warn(clippy::unwrap_used, clippy::expect_used, clippy::panic))]
 
+mod cache;
 mod cli;
 mod clock;
 mod config;
@@ -18,6 +19,7 @@ mod engine;
 mod failure;
 mod files;
 mod hashing;
+mod json;
 mod policy;
 mod process;
 mod query;

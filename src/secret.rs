@@ -1,6 +1,7 @@
 //! Text that must not be printed, and the means to keep it out of messages.
 
 use std::fmt;
+use std::sync::{Arc, OnceLock};
 
 use aws_lc_rs::{constant_time, digest};
 use base64::Engine;
@@ -10,6 +11,7 @@ use secrecy::{ExposeSecret, SecretString};
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
+use crate::content::Content;
 use crate::text::UNRESERVED;
 
 pub const MASK: &str = "***";
@@ -90,6 +92,23 @@ impl fmt::Display for Fingerprint {
 #[derive(Clone, Default)]
 pub struct Redactor {
     secrets: Vec<String>,
+    values: Vec<Arc<SecretValue>>,
+}
+
+/// A value whose strings are all secret. It may be large, and most fetches have nothing to mask.
+struct SecretValue {
+    content: Content,
+    strings: OnceLock<Vec<String>>,
+}
+
+impl SecretValue {
+    fn strings(&self) -> &[String] {
+        self.strings.get_or_init(|| {
+            let mut redactor = Redactor::default();
+            redactor.learn_json(&self.content.tree().unwrap_or_default());
+            redactor.secrets
+        })
+    }
 }
 
 impl Redactor {
@@ -112,9 +131,15 @@ impl Redactor {
         }
     }
 
+    /// Like [`Self::learn_json`], with the work put off until there is something to mask.
+    pub fn learn_content(&mut self, content: Content) {
+        self.values.push(Arc::new(SecretValue { content, strings: OnceLock::new() }));
+    }
+
     /// `text` without any known secret, in any usual encoding.
     pub fn mask(&self, text: &str) -> String {
-        let mut spellings: Vec<_> = (self.secrets.iter().filter(|secret| secret.len() <= text.len()))
+        let secrets = self.secrets.iter().chain(self.values.iter().flat_map(|value| value.strings()));
+        let mut spellings: Vec<_> = (secrets.filter(|secret| secret.len() <= text.len()))
             .flat_map(|secret| {
                 [
                     secret.clone(),

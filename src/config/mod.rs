@@ -45,7 +45,7 @@ pub use settings::{
     ClientSettings, HostLimits, Listen, RedisSettings, ServerSettings, ServerTls, StoreSettings,
 };
 pub use sources::Sources;
-pub use template::{JsonTemplate, RequestView, Scope, Template, parse_url, pattern};
+pub use template::{JsonTemplate, Outlines, RequestView, Scope, Template, TemplateInput, parse_url, pattern};
 
 /// A checked `apis.toml`, with the files that it includes.
 pub struct Config {

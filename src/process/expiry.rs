@@ -12,7 +12,7 @@ use crate::config::Expires;
 use crate::content::weighed;
 use crate::failure::{Failure, FailureKind};
 use crate::policy::{Life, Moment};
-use crate::query::JsonPath;
+use crate::query::{Document, JsonPath, PathError};
 use crate::upstream::{Call, Reply};
 
 const YEAR: f64 = 365.0 * 86_400.0;
@@ -51,7 +51,7 @@ pub async fn life(
                 (rule.cloned(), reply.body.content.clone(), access_token.map(String::from));
             let latency = reply.received_at.since(reply.sent_at).as_secs_f64();
             let read = move || {
-                let body = Body { tree: content.tree().unwrap_or_default(), their_now, latency };
+                let body = Body { document: Document::new(&content), their_now, latency };
                 rule.map_or_else(|| body.token_seconds(token.as_deref()), |rule| body.seconds(&rule))
             };
             weighed(reply.body.content.body.len(), read)
@@ -109,7 +109,7 @@ fn from_headers(reply: &Reply, their_now: Moment, remembered: Option<Duration>) 
 }
 
 struct Body {
-    tree: Value,
+    document: Document,
     their_now: Moment,
     /// A count of seconds may have begun as early as the request was sent.
     latency: f64,
@@ -141,7 +141,12 @@ impl Body {
 
     fn token_seconds(&self, token: Option<&str>) -> Found {
         let by_jwt = || Some(time(&jwt_claims(token?)?["exp"])?.seconds() - self.their_now.seconds());
-        let by_count = number(&self.tree["expires_in"]).map(|count| self.counted(count));
+        let by_count = self
+            .document
+            .tree()
+            .ok()
+            .and_then(|tree| number(&tree["expires_in"]))
+            .map(|count| self.counted(count));
         Ok(by_count.or_else(|| by_jwt().map(Reading::plain)))
     }
 
@@ -161,12 +166,15 @@ impl Body {
         what: &str,
         parse: impl Fn(&Value) -> Option<T>,
     ) -> Result<Option<T>, String> {
-        let found = path.first(&self.tree).map_err(|error| error.to_string())?;
+        let found = match self.document.first(path) {
+            Err(PathError::Unreadable(_)) => None,
+            found => found.map_err(|error| error.to_string())?,
+        };
         let found = found.filter(|found| !found.is_null());
         let unreadable = || {
             format!("`expires` needs {what} at `{}`, and the reply has something else there", path.source())
         };
-        found.map(|found| parse(found).ok_or_else(unreadable)).transpose()
+        found.map(|found| parse(&found).ok_or_else(unreadable)).transpose()
     }
 }
 

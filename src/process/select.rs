@@ -3,12 +3,12 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use serde_json::{Map, Value};
+use serde_json::Value;
 
 use crate::config::{RequestSpec, Selection};
 use crate::content::{Content, Media, blocking, weighed};
 use crate::failure::{Failure, FailureKind};
-use crate::query::{Css, JsonPath};
+use crate::query::{Css, Document, JsonPath};
 use crate::text;
 use crate::upstream::{Reply, Shape, better_format, check_xml_lists};
 
@@ -32,7 +32,7 @@ pub async fn by_jsonpath(
     let lacks_fields = content.media != Media::Json && !content.body.is_empty() && is_success;
     let better_format = reply.filter(|_| lacks_fields).and_then(better_format);
     let selecting = weighed(content.body.len(), move || {
-        let tree = content.tree().map_err(|error| error.to_string())?;
+        let document = Document::new(&content);
         let select = |path: &JsonPath| {
             if lacks_fields && path.source() != "$" {
                 let remedy =
@@ -43,18 +43,18 @@ pub async fn by_jsonpath(
                 ));
             }
             if shape == Some(Shape::Xml) {
-                check_xml_lists(path, &tree)?;
+                check_xml_lists(path, document.tree().map_err(|error| error.to_string())?)?;
             }
-            path.select(&tree).map_err(|error| error.to_string())
+            document.select(path).map_err(|error| error.to_string())
         };
         let selected = match selection {
             Selection::One(path) => select(&path),
             Selection::Object(paths) => {
-                let fields = paths.iter().map(|(name, path)| Ok((name.clone(), select(path)?)));
-                fields.collect::<Result<Map<_, _>, _>>().map(Value::from)
+                let fields = paths.iter().map(|(name, path)| Ok((name.as_str(), select(path)?)));
+                fields.collect::<Result<_, _>>().map(object_of)
             }
         };
-        selected.map(|value| Content::json(&value))
+        selected.map(|json| Content::compact_json(json.into()))
     });
     let late = |_| Err(format!("took longer than the `timeout` of {}", text::duration(limit)));
     tokio::time::timeout(limit, selecting).await.unwrap_or_else(late).map_err(|cause| {
@@ -64,6 +64,18 @@ pub async fn by_jsonpath(
         });
         FailureKind::Processor.because(format!("`jsonpath` {cause}{}", about_reply.unwrap_or_default()))
     })
+}
+
+/// Each field is a name and its value as JSON.
+fn object_of(fields: Vec<(&str, Vec<u8>)>) -> Vec<u8> {
+    let mut json = vec![b'{'];
+    for (position, (name, value)) in fields.into_iter().enumerate() {
+        json.extend((position > 0).then_some(b','));
+        json.extend(format!("{}:", Value::from(name)).into_bytes());
+        json.extend(value);
+    }
+    json.push(b'}');
+    json
 }
 
 /// An ending for the message of a program that failed, where the reply's format is a likely cause.

@@ -8,7 +8,7 @@ mod tree;
 
 pub use css::Css;
 pub use jq::{Jq, JqVariables, JqWorkers, serve_jq_if_asked};
-pub use jsonpath::{JsonPath, PathError};
+pub use jsonpath::{Document, JsonPath, PathError};
 pub use tree::parse_tree;
 
 /// A query that compiles.

@@ -9,7 +9,7 @@ use hifijson::token::Lex;
 use hifijson::{Error, Expect, SliceLexer};
 use serde_json::{Map, Value};
 
-use crate::content::DEEPEST;
+use crate::json::DEEPEST;
 
 pub fn parse_tree(json: &[u8]) -> serde_json::Result<Value> {
     let tree = SliceLexer::new(json).exactly_one(Lex::ws_peek, |first, lexer| read(first, lexer, 1));

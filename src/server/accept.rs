@@ -26,7 +26,11 @@ pub async fn serve(app: Arc<App>, listeners: Vec<Listener>) {
         let accepting = accept(listener, app.clone(), router.clone(), connections.clone());
         tasks.spawn(stopping.clone().run_until_cancelled_owned(accepting));
     }
-    stopping.run_until_cancelled(async { tokio::join!(connections.sweep(), app.mirrors.sweep()) }).await;
+    stopping
+        .run_until_cancelled(async {
+            tokio::join!(connections.sweep(), app.parts.sweep(), app.mirrors.sweep())
+        })
+        .await;
     tasks.close();
     tasks.wait().await;
     connections.close(PATIENCE_AT_STOP).await;

@@ -1,5 +1,5 @@
-//! Every request starts here. A plain read is answered on the spot, after the same checks as any other
-//! request, and the rest go to the router.
+//! Every request starts here. A read that memory can answer is answered on the spot, after the same checks
+//! as any other request, and the rest go to the router.
 
 use std::convert::Infallible;
 use std::future::{Ready, ready};
@@ -17,8 +17,8 @@ use tower_service::Service;
 use super::access::Caller;
 use super::connections::Activity;
 use super::problem::Problem;
+use super::routes::Read;
 use super::{App, reply, routes, web};
-use crate::engine::Served;
 
 type Body = http_body_util::Either<Full<Bytes>, axum::body::Body>;
 type Answer = Result<Response<Body>, Infallible>;
@@ -62,9 +62,9 @@ impl hyper::service::Service<Request<Incoming>> for Front {
                 return Either::Left(ready(finish(Problem::into_response(problem).map(Body::Right))));
             }
         };
-        if let Some((served, secret)) = self.plain_read(&request, &caller) {
+        if let Some((answer, secret)) = self.read_from_memory(&request, &caller) {
             let headers = std::mem::take(request.headers_mut());
-            let response = reply::value(served, secret, &self.app.engine.clock, headers);
+            let response = reply::value(answer, secret, &self.app.engine.clock, headers);
             if !secret {
                 self.app.mirrors.offer(response.body());
             }
@@ -80,17 +80,26 @@ impl hyper::service::Service<Request<Incoming>> for Front {
 }
 
 impl Front {
-    /// The value and whether it is secret, if it is there and the caller wants it as it is.
-    fn plain_read(&self, request: &Request<Incoming>, caller: &Caller) -> Option<(Served, bool)> {
-        let is_plain =
-            matches!(*request.method(), Method::GET | Method::HEAD) && request.uri().query().is_none();
-        let key = request.uri().path().strip_prefix("/v1/values/").filter(|_| is_plain)?;
+    /// What the caller asks for and whether it is secret, if that takes no fetch, no wait and no work.
+    fn read_from_memory(
+        &self,
+        request: &Request<Incoming>,
+        caller: &Caller,
+    ) -> Option<(reply::Answer, bool)> {
+        let is_read = matches!(*request.method(), Method::GET | Method::HEAD);
+        let key = request.uri().path().strip_prefix("/v1/values/").filter(|_| is_read)?;
         let key = percent_decode_str(key).decode_utf8().ok()?;
-        let mut secret = false;
-        let served = self.app.engine.peek(&key, |is_secret| {
+        let read = request.uri().query().map_or(Some(Read::default()), Read::without_wait)?;
+        let (mut secret, mut part) = (false, None);
+        let served = self.app.engine.peek_if(&key, |served, is_secret| {
             secret = is_secret;
-            !is_secret || caller.may_read_secret(&key)
+            if (is_secret && !caller.may_read_secret(&key)) || !read.wants().are_met_by(served, served.now) {
+                return false;
+            }
+            let Some(wanted) = read.part_of(&key, &served.value) else { return true };
+            part = self.app.parts.remembered(&wanted);
+            part.is_some()
         })?;
-        Some((served, secret))
+        Some((reply::Answer { served, part }, secret))
     }
 }

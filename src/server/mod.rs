@@ -7,6 +7,7 @@ mod front;
 mod input;
 mod listener;
 mod mirrors;
+mod parts;
 mod problem;
 mod reply;
 mod routes;
@@ -33,6 +34,7 @@ use crate::store::StateFolder;
 use crate::upstream::WayBack;
 use access::{Caller, Guard};
 use mirrors::Mirrors;
+use parts::Parts;
 
 /// A request to reload, with the way to answer it.
 pub type ReloadRequest = oneshot::Sender<Result<Reloaded, ConfigError>>;
@@ -42,6 +44,7 @@ pub struct App {
     engine: Arc<Engine>,
     guard: RwLock<Guard>,
     tls: RwLock<Option<TlsAcceptor>>,
+    parts: Parts,
     reloads: mpsc::Sender<ReloadRequest>,
     admin_key: Secret,
     exposed: bool,
@@ -72,6 +75,7 @@ impl App {
             engine,
             guard,
             tls,
+            parts: Parts::default(),
             reloads,
             admin_key,
             exposed,

@@ -6,26 +6,39 @@ use http::header::{
 };
 use http::{HeaderMap, HeaderName, HeaderValue, Response, StatusCode};
 
+use super::parts::Part;
 use crate::clock::Clock;
 use crate::content::Media;
 use crate::engine::{Condition, Served};
 use crate::policy::Freshness;
-use crate::store::{Slices, Stored};
+use crate::store::Slices;
 
 pub static STATE: HeaderName = HeaderName::from_static("freshd-state");
 pub static EXPIRES_AT: HeaderName = HeaderName::from_static("freshd-expires-at");
 
-/// Whether `If-None-Match` says that the caller has this value.
-pub fn is_held_by_caller(request: &HeaderMap, value: &Stored) -> bool {
-    request.get_all(IF_NONE_MATCH).iter().any(|tags| Condition::lists(tags.as_bytes(), value.etag()))
+/// What a read gives: a value, or a part of it.
+pub struct Answer {
+    pub served: Served,
+    pub part: Option<Part>,
+}
+
+impl Answer {
+    /// Whether `If-None-Match` says that the caller has this.
+    pub fn is_held_by_caller(&self, request: &HeaderMap) -> bool {
+        let etag = self.part.as_ref().map_or(self.served.value.etag(), |part| &part.etag);
+        request.get_all(IF_NONE_MATCH).iter().any(|tags| Condition::lists(tags.as_bytes(), etag))
+    }
 }
 
 /// The `request`'s headers become the response's, which saves their allocation.
-pub fn value(served: Served, secret: bool, clock: &Clock, request: HeaderMap) -> Response<Bytes> {
-    let Served { value, freshness, now } = served;
-    let unchanged = is_held_by_caller(&request, &value);
-    let (life, media, has_moved) = (value.life, value.media, value.sliding().is_some() || clock.lead() != 0);
-    let Slices { etag, expiry, label, body } = value.into_slices();
+pub fn value(answer: Answer, secret: bool, clock: &Clock, request: HeaderMap) -> Response<Bytes> {
+    let unchanged = answer.is_held_by_caller(&request);
+    let Answer { served: Served { value, freshness, now }, part } = answer;
+    let (life, has_moved) = (value.life, value.sliding().is_some() || clock.lead() != 0);
+    let Slices { media, etag, expiry, label, body } = match part {
+        Some(Part { media, etag, body }) => Slices { media, etag, body, ..value.into_slices() },
+        None => value.into_slices(),
+    };
     let mut headers = request;
     headers.clear();
     if !unchanged {

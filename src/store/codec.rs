@@ -12,6 +12,8 @@ use crate::secret::{Fingerprint, Secret};
 
 /// Starts a sealed record; an open one starts with `{`.
 const SEALED: u8 = 1;
+/// Poly1305's tag, which ends a sealed record.
+const TAG_LEN: usize = 16;
 const ROUNDS: NonZeroU32 = NonZeroU32::new(100_000).unwrap();
 const PROOF: &str = "key proof";
 
@@ -64,14 +66,18 @@ impl Codec {
     }
 
     /// The id is authenticated too, so one record cannot be passed off as another.
-    pub fn encode(&self, id: &str, mut record: Record) -> Result<Vec<u8>, StoreError> {
-        let mut bytes =
-            serde_json::to_vec(&record).map_err(|error| StoreError::Refused(error.to_string()))?;
-        bytes.push(b'\n');
-        if let Some(value) = record.value_mut() {
-            bytes.extend_from_slice(&value.content.body);
-        }
-        self.seal(id, bytes)
+    pub fn encode(&self, id: &str, record: Record) -> Result<Vec<u8>, StoreError> {
+        let (mut bytes, rest) = self.encode_in_two(id, record)?;
+        bytes.extend_from_slice(&rest);
+        Ok(bytes)
+    }
+
+    /// The same bytes in two pieces, so that a body that stays open need not be copied.
+    pub fn encode_in_two(&self, id: &str, mut record: Record) -> Result<(Vec<u8>, Bytes), StoreError> {
+        let mut line = serde_json::to_vec(&record).map_err(|error| StoreError::Refused(error.to_string()))?;
+        line.push(b'\n');
+        let body = record.value_mut().map(|value| value.content.body.clone()).unwrap_or_default();
+        Ok(if self.encrypts() { (self.seal(id, &[&line, &body])?, Bytes::new()) } else { (line, body) })
     }
 
     /// A record of any released format, as the present one has it. `None` if it is damaged.
@@ -87,7 +93,7 @@ impl Codec {
 
     /// Stored beside the records, so that a wrong key is noticed before anything is written.
     pub fn proof(&self) -> Result<Vec<u8>, StoreError> {
-        self.seal(PROOF, Vec::new())
+        self.seal(PROOF, &[])
     }
 
     /// Whether any of the keys made `proof`.
@@ -103,16 +109,19 @@ impl Codec {
     /// `None` unless a previous key sealed `bytes`.
     pub fn reseal(&self, id: &str, bytes: &[u8]) -> Result<Option<Vec<u8>>, StoreError> {
         let opened = self.keys.iter().skip(1).find_map(|key| key.open(id, bytes));
-        opened.map(|text| self.seal(id, text)).transpose()
+        opened.map(|text| self.seal(id, &[&text])).transpose()
     }
 
-    pub fn seal(&self, id: &str, mut bytes: Vec<u8>) -> Result<Vec<u8>, StoreError> {
-        let Some(key) = self.keys.first() else { return Ok(bytes) };
+    /// Joins `pieces`, and seals them if there is a key.
+    pub fn seal(&self, id: &str, pieces: &[&[u8]]) -> Result<Vec<u8>, StoreError> {
+        let Some(key) = self.keys.first() else { return Ok(pieces.concat()) };
         let nonce: [u8; NONCE_LEN] = rand::random();
-        key.cipher
-            .seal_in_place_append_tag(Nonce::assume_unique_for_key(nonce), Aad::from(id), &mut bytes)
-            .map_err(|_| cipher_failed())?;
-        Ok([&[SEALED][..], &nonce, &bytes].concat())
+        let mut sealed = [&[&[SEALED][..], &nonce], pieces, &[&[0; TAG_LEN]]].concat().concat();
+        let (start, end) = (1 + NONCE_LEN, sealed.len() - TAG_LEN);
+        let nonce = Nonce::assume_unique_for_key(nonce);
+        let tag = key.cipher.seal_in_place_separate_tag(nonce, Aad::from(id), &mut sealed[start..end]);
+        sealed[end..].copy_from_slice(tag.map_err(|_| cipher_failed())?.as_ref());
+        Ok(sealed)
     }
 
     fn open(&self, id: &str, bytes: Vec<u8>) -> Option<Vec<u8>> {

@@ -31,7 +31,7 @@ pub use record::{
 };
 pub use round::{ItemJson, ItemRecord, ItemResult, Round};
 pub use sqlite::Database;
-pub use stored::{Slices, Stored};
+pub use stored::{Slices, Stored, etag_of};
 pub use tombstone::{Scope, Tombstone};
 
 /// The name of a value. Up to 24 bytes need no allocation.

@@ -4,7 +4,7 @@ use std::fs::{self, File};
 use std::os::unix::fs::OpenOptionsExt;
 use std::path::{Path, PathBuf};
 
-use rusqlite::{Connection, ErrorCode, OpenFlags, OptionalExtension, TransactionBehavior};
+use rusqlite::{Connection, ErrorCode, MAIN_DB, OpenFlags, OptionalExtension, TransactionBehavior};
 
 use super::migration::FORMAT;
 use super::{Change, Codec, Record, RecordId, StoreError};
@@ -17,6 +17,7 @@ const SCHEMA: &str = "
     PRAGMA user_version = 1;
     COMMIT;";
 const PUT: &str = "INSERT INTO records VALUES (?1, ?2) ON CONFLICT (id) DO UPDATE SET data = excluded.data";
+const LARGE_RECORD: usize = 1 << 20;
 const LOADED_AT_ONCE: usize = 64;
 const SET: &str = "INSERT OR REPLACE INTO settings VALUES (?1, ?2)";
 const KEY_PROOF: &str = "key_proof";
@@ -110,7 +111,9 @@ impl Database {
                 self.seal_all(|codec, id, data| codec.reseal(id, &data))
             }
             Some(_) => Err(refused("was encrypted with another key")),
-            None if self.codec.encrypts() => self.seal_all(|codec, id, data| codec.seal(id, data).map(Some)),
+            None if self.codec.encrypts() => {
+                self.seal_all(|codec, id, data| codec.seal(id, &[&data]).map(Some))
+            }
             None => Ok(()),
         }
     }
@@ -181,9 +184,17 @@ impl Database {
             for (id, record) in changes {
                 let id = id.to_string();
                 match record {
-                    Some(record) => put.execute((&id, self.codec.encode(&id, record.clone())?))?,
-                    None => delete.execute([&id])?,
-                };
+                    Some(record) => {
+                        let (mut start, rest) = self.codec.encode_in_two(&id, record.clone())?;
+                        if start.len() + rest.len() > LARGE_RECORD {
+                            put_in_place(&transaction, &id, &start, &rest)?;
+                        } else {
+                            start.extend_from_slice(&rest);
+                            put.execute((&id, start))?;
+                        }
+                    }
+                    None => drop(delete.execute([&id])?),
+                }
             }
         }
         Ok(transaction.commit()?)
@@ -211,6 +222,17 @@ impl Change {
     pub(super) fn parts(&self) -> (&RecordId, &Option<Record>) {
         (&self.id, &self.record)
     }
+}
+
+/// Writes a record straight into its pages. As a parameter, SQLite would hold two more copies of it.
+fn put_in_place(connection: &Connection, id: &str, start: &[u8], rest: &[u8]) -> rusqlite::Result<()> {
+    connection.prepare_cached("DELETE FROM records WHERE id = ?1")?.execute([id])?;
+    let mut insert = connection.prepare_cached("INSERT INTO records VALUES (?1, zeroblob(?2))")?;
+    let row = insert.insert((id, (start.len() + rest.len()) as i64))?;
+    let mut blob = connection.blob_open(MAIN_DB, "records", "data", row, false)?;
+    blob.write_at(start, 0)?;
+    blob.write_at(rest, start.len())?;
+    blob.close()
 }
 
 fn connect(path: &Path) -> Result<Connection, Unopened> {

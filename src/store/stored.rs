@@ -29,7 +29,9 @@ pub struct Stored {
     pub is_initial: bool,
 }
 
+/// What a response is made of.
 pub struct Slices {
+    pub media: Media,
     pub etag: Bytes,
     /// Empty for a value with no expiry.
     pub expiry: Bytes,
@@ -43,10 +45,9 @@ impl Stored {
         let Content { media, label, body } = &value.content;
         let label = label.as_deref().filter(|label| label.len() <= u8::MAX.into()).unwrap_or_default();
         let expiry = wall_expiry.finite().map(|expiry| expiry.to_string()).unwrap_or_default();
-        let head =
-            format!("\"{:016x}\"{expiry}{label}", xxhash_rust::xxh3::xxh3_64_with_seed(body, *media as u64));
+        let head = format!("{}{expiry}{label}", etag_of(&value.content));
         Self {
-            buffer: head.as_bytes().iter().chain(body.iter()).copied().collect(),
+            buffer: joined(head.as_bytes(), body),
             life: value.life(),
             changed_at: value.changed_at,
             span_micros: value.sliding.unwrap_or(stale_for).as_micros().try_into().unwrap_or(u64::MAX),
@@ -83,7 +84,11 @@ impl Stored {
         let mut body = Bytes::from_owner(self.buffer);
         let (etag, expiry, label) =
             (body.split_to(ETAG), body.split_to(label_start - ETAG), body.split_to(body_start - label_start));
-        Slices { etag, expiry, label, body }
+        Slices { media: self.media, etag, expiry, label, body }
+    }
+
+    pub fn body(&self) -> &[u8] {
+        &self.buffer[self.body_start()..]
     }
 
     pub fn size(&self) -> usize {
@@ -110,4 +115,18 @@ impl Stored {
     pub fn saved(&self) -> SavedValue {
         SavedValue { sliding: self.sliding(), ..SavedValue::new(self.content(), self.life, self.changed_at) }
     }
+}
+
+/// With its quotes.
+pub fn etag_of(content: &Content) -> String {
+    format!("\"{:016x}\"", xxhash_rust::xxh3::xxh3_64_with_seed(&content.body, content.media as u64))
+}
+
+/// In one allocation. Collecting a chain of the two would copy a byte at a time.
+fn joined(head: &[u8], body: &[u8]) -> Arc<[u8]> {
+    let mut buffer: Arc<[u8]> = std::iter::repeat_n(0, head.len() + body.len()).collect();
+    let (start, rest) = Arc::make_mut(&mut buffer).split_at_mut(head.len());
+    start.copy_from_slice(head);
+    rest.copy_from_slice(body);
+    buffer
 }

@@ -12,6 +12,16 @@ use crate::text;
 const REPAIR: &str = "if it always does, put a reverse proxy that repairs it in front of the server";
 const NO_COMPRESSION: &str = "if it always is, set headers.Accept-Encoding = \"identity\"";
 
+/// Once a body has shown itself to be large, it gets room for all that is `expected`. Room that stays unused
+/// costs only addresses, while each doubling would leave a copy behind.
+pub(super) fn make_room(body: &mut Vec<u8>, arriving: usize, expected: u64) {
+    const LARGE: usize = 128 << 10;
+    const MOST_AT_ONCE: u64 = 64 << 20;
+    if body.len() + arriving >= LARGE {
+        body.reserve((expected.min(MOST_AT_ONCE) as usize).saturating_sub(body.len()));
+    }
+}
+
 impl Call<'_> {
     pub(super) async fn read_body(
         &mut self,
@@ -28,10 +38,14 @@ impl Call<'_> {
             return Err(broken("`chunked` is not the last of its transfer codings", REPAIR));
         }
         let (limit, mut body) = (self.bytes_left, Vec::new());
+        let expected = response.content_length().unwrap_or(limit).min(limit);
         let mut was_cut_off = false;
         while body.len() as u64 <= limit {
             match response.chunk().await {
-                Ok(Some(chunk)) => body.extend_from_slice(&chunk),
+                Ok(Some(chunk)) => {
+                    make_room(&mut body, chunk.len(), expected);
+                    body.extend_from_slice(&chunk);
+                }
                 Ok(None) => break,
                 Err(_) if ending::ends_with_connection(response.version(), headers) => {
                     was_cut_off = true;

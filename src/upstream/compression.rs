@@ -9,10 +9,14 @@ use flate2::read::{DeflateDecoder, MultiGzDecoder, ZlibDecoder};
 use http::HeaderMap;
 use http::header::{CONTENT_ENCODING, TRANSFER_ENCODING};
 
+use super::body::make_room;
+
 pub const ACCEPTED: &str = "gzip, deflate, br, zstd";
 /// RFC 9659: HTTP's zstd windows are at most 8 MiB. Some servers use more.
 const ZSTD_WINDOW_BITS: u32 = 25;
 const MOST_LAYERS: usize = 3;
+/// So much is unpacked at a time.
+const STRETCH: u64 = 128 << 10;
 
 #[derive(Clone, Copy)]
 pub enum Coding {
@@ -43,7 +47,11 @@ pub fn unpack(mut body: Vec<u8>, codings: &[Coding], limit: u64) -> io::Result<V
     }
     for coding in codings {
         let mut unpacked = Vec::new();
-        coding.reader(&body)?.take(limit.saturating_add(1)).read_to_end(&mut unpacked)?;
+        let mut reader = coding.reader(&body)?.take(limit.saturating_add(1));
+        while (&mut reader).take(STRETCH).read_to_end(&mut unpacked)? > 0 {
+            make_room(&mut unpacked, 0, limit);
+        }
+        drop(reader);
         body = unpacked;
         if body.len() as u64 > limit {
             break;

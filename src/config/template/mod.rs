@@ -3,6 +3,7 @@
 mod bytes;
 mod calls;
 mod jinja;
+mod outlined;
 mod page;
 mod references;
 mod scope;
@@ -12,6 +13,7 @@ mod url;
 use serde_json::Value;
 
 pub use self::url::{UrlTemplate, parse_url};
+pub use outlined::{Outlines, TemplateInput};
 pub use references::{Reference, outside_placeholders, pattern};
 pub use scope::{RequestView, Scope};
 pub use signing::without_keys;

@@ -7,7 +7,7 @@ use minijinja::value::Object;
 use minijinja::{Error, ErrorKind, Value};
 use parking_lot::{Mutex, MutexGuard};
 
-use super::{bytes, jinja, page};
+use super::{TemplateInput, bytes, jinja, page};
 use crate::config::Machine;
 use crate::policy::Moment;
 use crate::secret::Redactor;
@@ -78,8 +78,8 @@ impl Scope {
         self.request = Some(Value::from_pairs(RequestView::PARTS.into_iter().zip(parts)));
     }
 
-    pub fn set_api(&mut self, name: &str, value: &serde_json::Value) {
-        self.api.insert(name.into(), jinja::from_json(value));
+    pub fn set_api(&mut self, name: &str, input: TemplateInput) {
+        self.api.insert(name.into(), input.0);
     }
 
     /// The scope of one item's requests. Its redactor starts empty, so that none grows with the list.
@@ -95,8 +95,8 @@ impl Scope {
         self.page.is_some()
     }
 
-    pub fn set_previous(&mut self, value: &serde_json::Value) {
-        self.previous = Some(jinja::from_json(value));
+    pub fn set_previous(&mut self, input: TemplateInput) {
+        self.previous = Some(input.0);
     }
 
     /// As it was for the entry's first fetch; `None` if this is that one.

@@ -9,6 +9,7 @@ use super::driver::Driver;
 use super::link::Link;
 use super::machine::OutputMachine;
 use super::tasks::Tasks;
+use crate::config::Outlines;
 use crate::engine::error::EngineError;
 use crate::engine::key::entry_name;
 use crate::engine::timetable::{Answer, Demand};
@@ -23,6 +24,7 @@ pub struct Context {
     pub tasks: Tasks,
     pub upstream: Upstream,
     pub jq: JqWorkers,
+    pub outlines: Outlines,
     pub machine: Arc<dyn OutputMachine>,
     pub random: Mutex<SmallRng>,
 }

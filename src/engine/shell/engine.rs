@@ -15,7 +15,7 @@ use super::machine::OutputMachine;
 use super::tasks::{Spawner, Tasks};
 use super::{deliver, fetch, timers, writer};
 use crate::clock::Clock;
-use crate::config::Config;
+use crate::config::{Config, Outlines};
 use crate::content::weighed;
 use crate::engine::stats::Stats;
 use crate::engine::timetable::{Input, Timetable};
@@ -63,6 +63,7 @@ impl Engine {
             tasks: Tasks::new(spawner),
             upstream: Upstream::new(transport, hosts, clock.clone()),
             jq: JqWorkers::default(),
+            outlines: Outlines::default(),
             random: random.into(),
             driver,
             daemon_id,

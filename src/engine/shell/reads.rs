@@ -24,8 +24,14 @@ impl Engine {
     /// The value, if it is there to be served and `may_read` passes whether it is secret: a lookup, a look at
     /// the clock and a reference count. `None` has counted nothing.
     pub fn peek(&self, key: &str, may_read: impl FnOnce(bool) -> bool) -> Option<Served> {
+        self.peek_if(key, |_, is_secret| may_read(is_secret))
+    }
+
+    /// Like [`Self::peek`], for a reader who must see the value to tell whether it will do.
+    pub fn peek_if(&self, key: &str, will_do: impl FnOnce(&Served, bool) -> bool) -> Option<Served> {
         let cell = self.memory.get(key)?;
-        let served = Served::from(&cell, self.clock.now()).filter(|_| may_read(cell.is_secret()))?;
+        let served =
+            Served::from(&cell, self.clock.now()).filter(|served| will_do(served, cell.is_secret()))?;
         Some(self.hit(&cell, served))
     }
 

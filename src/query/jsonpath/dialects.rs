@@ -7,7 +7,8 @@ use regex::Regex;
 use super::QueryFault;
 use crate::query::decimal::{Decimal, EXACT_IN_FLOAT};
 
-/// A pattern over a query without its strings, and the remedy. The first that matches counts.
+/// A pattern over a query without its strings, and the remedy. The first that matches counts, and its group
+/// `wrong` or else all of it is quoted.
 const EXTENSIONS: [(&str, &str); 17] = [
     (r"\s(?i:nin|not\s+in)\b|\bnin\(", "write `$[?@.name != 'a' && @.name != 'z']`"),
     (r"\s(?i:in)\b|\bin\(", "write `$[?@.name == 'a' || @.name == 'z']`"),
@@ -26,7 +27,7 @@ const EXTENSIONS: [(&str, &str); 17] = [
     ),
     (r"\s(?i:and|or|not)\b", "write `&&`, `||` and `!`"),
     (
-        r"===|!==|<>|[^=!<>]=[^=]|\s(?i:eq|ne|lt|le|gt|ge|is)\b",
+        r"===|!==|<>|[^=!<>](?<wrong>=)[^=]|\s(?i:eq|ne|lt|le|gt|ge|is)\b",
         "compare with `==`, `!=`, `<`, `<=`, `>` or `>=`",
     ),
     (r"\[\s*\(", "count from the end with a negative index: `$.items[-1]`"),
@@ -37,7 +38,7 @@ const EXTENSIONS: [(&str, &str); 17] = [
     (r"@\w+\(\)", "select by type with `jq`, such as jq = \"[.. | numbers]\""),
     (r"@(property|parent|parentProperty|path)\b|~", "select by name with `jq`, such as jq = \"keys\""),
     (r"\^", "filter the parent itself: `$.items[?@.price]`"),
-    (r"[^.]\.\[", "leave out the dot before the bracket: `$.items[0]`"),
+    (r"[^.](?<wrong>\.\[)", "leave out the dot before the bracket: `$.items[0]`"),
 ];
 
 /// The fault of a query that uses one of [`EXTENSIONS`].
@@ -47,7 +48,8 @@ pub fn extension(source: &str) -> Option<QueryFault> {
     });
     let bare = without_strings(source);
     PATTERNS.iter().find_map(|(pattern, remedy)| {
-        let found = pattern.find(&bare)?.as_str().trim();
+        let groups = pattern.captures(&bare)?;
+        let found = groups.name("wrong").or(groups.get(0))?.as_str().trim();
         Some(QueryFault::new(format!("the JSONPath has `{found}`, which is not in RFC 9535"), *remedy))
     })
 }

@@ -1,8 +1,10 @@
 //! RFC 9535 queries, on jsonpath-rust.
 
 mod dialects;
+mod document;
 mod node;
 mod vetting;
+mod walk;
 
 use jsonpath_rust::parser::errors::JsonPathError;
 use jsonpath_rust::parser::model::{JpQuery, Segment, Selector};
@@ -12,7 +14,11 @@ use jsonpath_rust::query::queryable::Queryable;
 use serde_json::Value;
 
 use super::{Checked, QueryFault};
+use crate::content::JsonError;
+use crate::text;
+pub use document::Document;
 use node::Node;
+use walk::Hop;
 
 /// The most values that a query may visit or copy.
 const MOST_NODES: usize = 20_000_000;
@@ -21,6 +27,8 @@ const MOST_NODES: usize = 20_000_000;
 pub struct JsonPath {
     source: Box<str>,
     steps: Vec<Step>,
+    /// The same steps, if they can all be taken with no tree.
+    hops: Option<Box<[Hop]>>,
     singular: bool,
     /// A filter goes through the document again for each node that it tests.
     quadratic: bool,
@@ -28,12 +36,12 @@ pub struct JsonPath {
     has_length_property: bool,
 }
 
-/// A part of a query that the crate runs on one node at a time. Given many nodes it orders `[a, b]` by
-/// selector rather than by node, and it has no bound on how much it collects.
+/// A part of a query that the crate runs on one node, and with one selector, at a time. Given many nodes it
+/// orders `[a, b]` by selector rather than by node, and it has no bound on how much it collects.
 #[derive(Clone, Debug, PartialEq)]
 struct Step {
     descends: bool,
-    query: JpQuery,
+    selectors: Vec<JpQuery>,
 }
 
 #[derive(Debug, thiserror::Error)]
@@ -47,6 +55,10 @@ pub enum PathError {
          use jq = \".tags | length\", or write `['length']` for the name"
     )]
     LengthProperty(Box<str>),
+    #[error("`{}` gives a part that is over {} larger than the whole; narrow it", .0, text::size(*.1 as u64))]
+    TooLarge(Box<str>, usize),
+    #[error(transparent)]
+    Unreadable(#[from] JsonError),
 }
 
 impl JsonPath {
@@ -62,22 +74,23 @@ impl JsonPath {
         vetting::check(&query.segments).map_err(|fault| dialects::extension(source).unwrap_or(fault))?;
         node::take_over_comparisons(&mut query.segments);
         let singular = is_singular(&query.segments);
-        let step = |descends, segment| Step { descends, query: JpQuery { segments: vec![segment] } };
+        let hops = query.segments.iter().map(Hop::of).collect();
         let roots = vetting::roots_in_filters(source);
         let steps = if !roots.is_empty() {
             // A step would take its own node for `$`.
             vetting::check_whole(&query.segments)?;
-            vec![Step { descends: false, query }]
+            vec![Step { descends: false, selectors: vec![query] }]
         } else {
             let steps = query.segments.into_iter().map(|segment| match segment {
-                Segment::Descendant(inner) => step(true, *inner),
-                child => step(false, child),
+                Segment::Descendant(inner) => Step::new(true, *inner),
+                child => Step::new(false, child),
             });
             steps.collect()
         };
         let query = Self {
             source: source.into(),
             steps,
+            hops,
             singular,
             quadratic: roots.iter().any(|query| query.contains(['*', ':', ',']) || query.contains("..")),
             compares: dialects::without_strings(source).contains(['=', '<', '>']),
@@ -88,6 +101,11 @@ impl JsonPath {
 
     pub fn is_singular(&self) -> bool {
         self.singular
+    }
+
+    /// Whether it can be run on a document's bytes, in one pass.
+    pub fn is_simple(&self) -> bool {
+        self.hops.is_some()
     }
 
     pub fn source(&self) -> &str {
@@ -119,9 +137,11 @@ impl JsonPath {
             }
             let mut matches = Vec::new();
             for node in nodes {
-                let found = step.query.execute_with_context(node, &mut context).unwrap_or_default();
-                matches.extend(found.into_iter().map(|found| found.val));
-                self.within_limit(matches.len())?;
+                for selector in &step.selectors {
+                    let found = selector.execute_with_context(node, &mut context).unwrap_or_default();
+                    matches.extend(found.into_iter().map(|found| found.val));
+                    self.within_limit(matches.len())?;
+                }
             }
             nodes = matches;
         }
@@ -130,9 +150,15 @@ impl JsonPath {
 
     /// The value itself for a singular query, and an array for any other.
     pub fn select(&self, root: &Value) -> Result<Value, PathError> {
+        let mut copies = self.selected(root)?.into_iter().cloned();
+        Ok(if self.singular { copies.next().unwrap_or_default() } else { copies.collect() })
+    }
+
+    /// The matches, if they may be copied. A singular query must have one.
+    fn selected<'a>(&self, root: &'a Value) -> Result<Vec<&'a Value>, PathError> {
         let nodes = self.nodes(root)?;
         if self.singular {
-            return nodes.first().copied().cloned().ok_or_else(|| PathError::NoMatch(self.source.clone()));
+            return if nodes.is_empty() { Err(PathError::NoMatch(self.source.clone())) } else { Ok(nodes) };
         }
         // Matches can overlap, so copies of them can be far larger than the document.
         let mut weight = 0;
@@ -140,7 +166,7 @@ impl JsonPath {
             weight += weight_of(node);
             self.within_limit(weight)?;
         }
-        Ok(nodes.into_iter().cloned().collect())
+        Ok(nodes)
     }
 
     pub fn first<'a>(&self, root: &'a Value) -> Result<Option<&'a Value>, PathError> {
@@ -164,6 +190,17 @@ impl JsonPath {
 
     fn within_limit(&self, count: usize) -> Result<(), PathError> {
         if count > MOST_NODES { Err(PathError::TooMuch(self.source.clone())) } else { Ok(()) }
+    }
+}
+
+impl Step {
+    fn new(descends: bool, segment: Segment) -> Self {
+        let segments = match segment {
+            Segment::Selectors(selectors) => selectors.into_iter().map(Segment::Selector).collect(),
+            only => vec![only],
+        };
+        let selectors = segments.into_iter().map(|segment| JpQuery { segments: vec![segment] }).collect();
+        Self { descends, selectors }
     }
 }
 
@@ -203,6 +240,10 @@ fn explain(source: &str, error: &JsonPathError) -> QueryFault {
     let remedy = match awkward_name {
         _ if source.is_empty() => "write it like `$.items[0].name`".into(),
         _ if !source.starts_with('$') => format!("start it with `$`: `$.{}`", source.trim_start_matches('.')),
+        Some(index) if index.bytes().all(|byte| byte.is_ascii_digit()) => {
+            let bracketed = with_indexes(source);
+            format!("put an index in brackets: `{bracketed}`; if it is a name, write `['{index}']`")
+        }
         Some(name) => {
             format!(
                 "put the name in brackets: `{}`",
@@ -215,6 +256,17 @@ fn explain(source: &str, error: &JsonPathError) -> QueryFault {
         None => "write it as RFC 9535 does, like `$.items[0].name` or `$.items[?@.price < 10]`".into(),
     };
     QueryFault::new(cause, remedy)
+}
+
+/// `$.a.0.b` as `$.a[0].b`.
+fn with_indexes(source: &str) -> String {
+    let mut pieces = source.split('.');
+    let mut rewritten = pieces.next().unwrap_or_default().to_owned();
+    for piece in pieces {
+        let (name, rest) = piece.split_at(piece.find('[').unwrap_or(piece.len()));
+        rewritten += &name.parse::<u64>().map_or(format!(".{piece}"), |index| format!("[{index}]{rest}"));
+    }
+    rewritten
 }
 
 #[cfg(test)]
@@ -262,6 +314,20 @@ mod tests {
     }
 
     #[test]
+    fn a_number_after_a_dot_gets_its_index_form() {
+        let remedy = JsonPath::parse("$.items.0.tags.10").unwrap_err().remedy;
+        assert_eq!(remedy, "put an index in brackets: `$.items[0].tags[10]`; if it is a name, write `['0']`");
+    }
+
+    #[test]
+    fn a_fault_quotes_only_what_is_wrong() {
+        for (query, wrong) in [("$.items.[0]", ".["), ("$[?@.name='a' || @.b=1]", "="), ("$[?@.a=1]", "=")] {
+            let cause = JsonPath::parse(query).unwrap_err().cause;
+            assert_eq!(cause, format!("the JSONPath has `{wrong}`, which is not in RFC 9535"));
+        }
+    }
+
+    #[test]
     fn queries_that_the_crate_would_get_wrong_are_refused_with_jq() {
         for query in ["$[?@[?@>1]]", "$[?count(@.*)==0]", "$[?count(@.a)<2]"] {
             assert!(JsonPath::parse(query).unwrap_err().remedy.contains("jq"), "{query}");
@@ -284,7 +350,7 @@ mod tests {
         let path = std::env::var("JSONPATH_CTS").expect("JSONPATH_CTS must name cts.json");
         let suite: Value = serde_json::from_slice(&std::fs::read(path).unwrap()).unwrap();
         let cases: Vec<Case> = serde_json::from_str(&suite["tests"].to_string()).unwrap();
-        let (mut refused, mut wrong) = (Vec::new(), Vec::new());
+        let (mut refused, mut wrong, mut walked) = (Vec::new(), Vec::new(), 0);
         for case in &cases {
             let allowed: Vec<_> = case.result.iter().chain(&case.results).collect();
             match JsonPath::parse(&case.selector) {
@@ -296,10 +362,19 @@ mod tests {
                     if !allowed.contains(&&found) {
                         wrong.push(&case.selector);
                     }
+                    let document = Document::new(&crate::content::Content::json(&case.document));
+                    if let Some(walk) = document.select_in_bytes(&path) {
+                        let general = path.select(&case.document).map(|part| part.to_string().into_bytes());
+                        assert_eq!(format!("{walk:?}"), format!("{general:?}"), "{}", case.selector);
+                        walked += 1;
+                    }
                 }
             }
         }
-        println!("{} cases; refused with a jq form: {refused:?}", cases.len());
-        assert!(cases.len() > 700 && refused.len() < 10 && wrong.is_empty(), "wrong: {wrong:?}");
+        println!("{} cases, {walked} also with no tree; refused with a jq form: {refused:?}", cases.len());
+        assert!(
+            cases.len() > 700 && walked > 100 && refused.len() < 10 && wrong.is_empty(),
+            "wrong: {wrong:?}"
+        );
     }
 }

@@ -17,6 +17,7 @@ use axum::routing::{get, post};
 
 pub use entries::Page;
 pub use operations::{Overview, Reloaded};
+pub use reads::Read;
 pub use refresh::{LoginLine, Trial};
 pub use writes::InvalidatedCount;
 

@@ -1,4 +1,4 @@
-//! Reads that the front door leaves: those with parameters, of several keys, or with nothing to serve yet.
+//! Reads that the front door leaves: those that wait, those of several keys, and those of a new part.
 
 use std::collections::{BTreeMap, HashSet};
 use std::sync::Arc;
@@ -13,14 +13,15 @@ use utoipa::{IntoParams, ToSchema};
 
 use super::State;
 use crate::config::Fault;
-use crate::content::{Content, blocking, weighed};
-use crate::engine::{Engine, Served, Wants};
-use crate::query::{JsonPath, PathError};
+use crate::content::{blocking, is_string};
+use crate::engine::{Engine, Wants};
+use crate::query::JsonPath;
 use crate::server::access::Caller;
 use crate::server::input::{Flag, Key, Params, TimeSpan};
-use crate::server::problem::{Code, Problem};
-use crate::server::reply;
-use crate::store::{SavedValue, Stored};
+use crate::server::parts::PartId;
+use crate::server::problem::Problem;
+use crate::server::reply::{self, Answer};
+use crate::store::Stored;
 
 const LONGEST_WAIT: Duration = Duration::from_secs(3600);
 const MOST_KEYS: usize = 100_000;
@@ -40,6 +41,23 @@ pub struct Read {
     min_ttl: Option<TimeSpan>,
     /// With `If-None-Match`: holds the request until the value changes, for an hour at most.
     wait: Option<TimeSpan>,
+}
+
+impl Read {
+    /// `None` also for a query with a mistake, which the route explains.
+    pub fn without_wait(query: &str) -> Option<Self> {
+        serde_urlencoded::from_str(query).ok().filter(|read: &Self| read.wait.is_none())
+    }
+
+    pub fn wants(&self) -> Wants {
+        Wants { max_age: self.max_age.map(|age| age.0), min_ttl: self.min_ttl.map(|left| left.0) }
+    }
+
+    /// `None` if it asks for the value as it is.
+    pub fn part_of<'a>(&'a self, key: &'a str, value: &Stored) -> Option<PartId<&'a str>> {
+        let unquotes = self.raw.0 && is_string(value.media, value.body());
+        (self.path.is_some() || unquotes).then(|| PartId::new(key, value, self.path.as_deref(), self.raw.0))
+    }
 }
 
 /// Read a value
@@ -65,8 +83,7 @@ pub async fn one(
     if wait > LONGEST_WAIT {
         return Err(Problem::invalid("wait", "it is limited to 1h; ask again after each 304"));
     }
-    let mut wants =
-        Wants { max_age: read.max_age.map(|age| age.0), min_ttl: read.min_ttl.map(|left| left.0) };
+    let mut wants = read.wants();
     let deadline = engine.clock.now() + wait;
     // A reload can change the caller's rights, and the key's secrecy, while this waits for anything.
     let check_rights = || {
@@ -77,15 +94,21 @@ pub async fn one(
     // Watching starts before the read, so no change falls between the two.
     let mut watch = (!wait.is_zero()).then(|| engine.watch_key(&key));
     loop {
-        let served = match engine.read(&key, wants).await {
-            Ok(served) => part_of(served, path.clone(), read.raw.0).await,
-            Err(error) => Err(error.into()),
+        let answer = async {
+            let served = engine.read(&key, wants).await?;
+            let part = match read.part_of(&key, &served.value) {
+                Some(wanted) => Some(app.parts.get(&wanted, path.clone(), &served.value).await?),
+                None => None,
+            };
+            Ok::<_, Problem>(Answer { served, part })
         };
-        let (secret, served) = (check_rights()?, served?);
-        let Some(changes) = watch.as_mut().filter(|_| reply::is_held_by_caller(&headers, &served.value))
-        else {
-            return Ok(reply::value(served, secret, &engine.clock, headers).map(axum::body::Body::from));
+        let answer = answer.await;
+        let (secret, answer) = (check_rights()?, answer?);
+        let Some(changes) = watch.as_mut().filter(|_| answer.is_held_by_caller(&headers)) else {
+            return Ok(reply::value(answer, secret, &engine.clock, headers).map(axum::body::Body::from));
         };
+        // A long wait must not hold on to the value, or to its part's room.
+        drop(answer);
         wants.max_age = None;
         tokio::select! {
             () = changes.changed() => {}
@@ -94,32 +117,6 @@ pub async fn one(
         }
         check_rights()?;
     }
-}
-
-/// A part has an ETag of its own, which changes only with that part.
-async fn part_of(served: Served, path: Option<Arc<JsonPath>>, raw: bool) -> Result<Served, Problem> {
-    if path.is_none() && !raw {
-        return Ok(served);
-    }
-    let weight =
-        if path.as_ref().is_none_or(|path| path.is_singular()) { served.value.size() } else { usize::MAX };
-    weighed(weight, move || {
-        let mut content = served.value.content();
-        if let Some(path) = path {
-            let tree = content
-                .tree()
-                .map_err(|error| Problem::invalid("path", format!("the value cannot be queried: {error}")))?;
-            content = Content::json(&path.select(&tree).map_err(|error| match error {
-                PathError::NoMatch(_) | PathError::LengthProperty(_) => {
-                    Code::NoMatch.because(error.to_string())
-                }
-                PathError::TooMuch(_) => Problem::invalid("path", error),
-            })?);
-        }
-        let part = SavedValue { content: if raw { content.bare() } else { content }, ..served.value.saved() };
-        Ok(Served { value: Stored::new(&part, served.value.life.expires_at, Duration::ZERO), ..served })
-    })
-    .await
 }
 
 enum Choice {

@@ -135,8 +135,8 @@ pub async fn take(
         return Ok(StatusCode::NO_CONTENT.into_response());
     }
     let freshness = value.life.freshness(now, value.stale_for(), value.doubtful);
-    Ok(reply::value(Served { value, freshness, now }, secret, &engine.clock, HeaderMap::new())
-        .map(axum::body::Body::from))
+    let answer = reply::Answer { served: Served { value, freshness, now }, part: None };
+    Ok(reply::value(answer, secret, &engine.clock, HeaderMap::new()).map(axum::body::Body::from))
 }
 
 /// Any value that one of these names. A client's selection covers only its `write` globs.

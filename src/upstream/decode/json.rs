@@ -1,20 +1,26 @@
 //! JSON as servers send it: with `NaN` for a number, or one value a line.
 
+use std::borrow::Cow;
+
+use bytes::Bytes;
+
 use super::{Notes, Unreadable};
-use crate::content::{Content, JsonError, append_json};
+use crate::content::{Content, JsonError, compacted};
 use crate::text;
 
 const NOT_FINITE: &str = "the reply has NaN or Infinity, which JSON lacks; each was read as null";
 
-pub fn value(text: &str, notes: &mut Notes) -> Result<Content, JsonError> {
-    let mut json = Vec::with_capacity(text.len());
-    append_mended(&mut json, text, 0, notes)?;
-    Ok(Content::compact_json(json.into()))
+/// `text` was decoded from `body`. If both are the value as it stands, nothing is copied.
+pub fn value(text: &str, body: &Bytes, notes: &mut Notes) -> Result<Content, JsonError> {
+    Ok(Content::compact_json(match mended(text, 0, notes)? {
+        Cow::Borrowed(json) if body.as_ptr_range().contains(&json.as_ptr()) => body.slice_ref(json),
+        json => json.into_owned().into(),
+    }))
 }
 
 /// A [`value`] that must be the whole reply.
-pub fn document(text: &str, notes: &mut Notes) -> Result<Content, Unreadable> {
-    value(text, notes).map_err(|error| {
+pub fn document(text: &str, body: &Bytes, notes: &mut Notes) -> Result<Content, Unreadable> {
+    value(text, body, notes).map_err(|error| {
         if is_lines(text) {
             Unreadable::new("it is several lines of JSON, not one value", "set format = \"ndjson\"")
         } else {
@@ -31,7 +37,7 @@ pub fn lines(text: &str, notes: &mut Notes) -> Result<Content, Unreadable> {
         if json.len() > 1 {
             json.push(b',');
         }
-        append_mended(&mut json, line, 1, notes).map_err(|error| {
+        let item = mended(line, 1, notes).map_err(|error| {
             // The parser saw this line alone, so its own count of lines would mislead.
             let cause = format!("on line {number}, {}", error.to_string().replace("line 1 column", "column"));
             match Content::parse_json(text) {
@@ -41,6 +47,7 @@ pub fn lines(text: &str, notes: &mut Notes) -> Result<Content, Unreadable> {
                 _ => Unreadable::because(cause),
             }
         })?;
+        json.extend_from_slice(&item);
     }
     json.push(b']');
     Ok(Content::compact_json(json.into()))
@@ -48,7 +55,7 @@ pub fn lines(text: &str, notes: &mut Notes) -> Result<Content, Unreadable> {
 
 /// Whether `text` starts with two lines that are each JSON.
 pub fn is_lines(text: &str) -> bool {
-    let is_json = |(_, line): &(usize, &str)| value(line, &mut Notes::new()).is_ok();
+    let is_json = |(_, line): &(usize, &str)| mended(line, 0, &mut Notes::new()).is_ok();
     filled_lines(text).take(2).take_while(is_json).count() == 2
 }
 
@@ -58,16 +65,16 @@ fn filled_lines(text: &str) -> impl Iterator<Item = (usize, &str)> {
     (1..).zip(lines.map(str::trim_end)).filter(|(_, line)| !line.is_empty())
 }
 
-fn append_mended(json: &mut Vec<u8>, text: &str, depth: usize, notes: &mut Notes) -> Result<(), JsonError> {
-    let error = match append_json(json, text, depth) {
+fn mended<'a>(text: &'a str, depth: usize, notes: &mut Notes) -> Result<Cow<'a, [u8]>, JsonError> {
+    let error = match compacted(text, depth) {
         Err(error @ JsonError::Syntax(_)) => error,
         result => return result,
     };
-    append_json(json, &with_nulls(text).ok_or(error)?, depth)?;
+    let json = compacted(&with_nulls(text).ok_or(error)?, depth)?.into_owned();
     if !notes.iter().any(|note| note == NOT_FINITE) {
         notes.push(NOT_FINITE.into());
     }
-    Ok(())
+    Ok(json.into())
 }
 
 /// `text` with `null` for each number that is not finite, if it has any.
@@ -141,7 +148,7 @@ mod tests {
         #[test]
         fn only_numbers_that_are_not_finite_become_null((text, meant) in sloppy_json()) {
             let mut notes = Notes::new();
-            prop_assert_eq!(value(&text, &mut notes).unwrap().tree().unwrap(), meant);
+            prop_assert_eq!(value(&text, &Bytes::new(), &mut notes).unwrap().tree().unwrap(), meant);
             prop_assert_eq!(notes.is_empty(), serde_json::from_str::<Value>(&text).is_ok());
         }
 
@@ -154,8 +161,8 @@ mod tests {
 
         #[test]
         fn whatever_is_accepted_is_json(text in "(nan|inf|[-\\[\\]{}\",:\\\\é1 \n]){0,12}") {
-            for read in [document, lines] {
-                prop_assert!(read(&text, &mut Notes::new()).ok().is_none_or(|json| json.tree().is_ok()));
+            for read in [document(&text, &Bytes::new(), &mut Notes::new()), lines(&text, &mut Notes::new())] {
+                prop_assert!(read.ok().is_none_or(|json| json.tree().is_ok()));
             }
         }
     }

@@ -10,6 +10,7 @@ mod xml;
 
 use std::sync::Arc;
 
+use bytes::Bytes;
 use http::header::CONTENT_TYPE;
 use http::{HeaderMap, StatusCode};
 use serde::{Deserialize, Serialize};
@@ -141,7 +142,8 @@ impl Call<'_> {
             max_body: self.spec.request.max_body,
             notes: Notes::new(),
         };
-        let (decoded, notes) = weighed(body.len(), move || (decoder.decode(body), decoder.notes)).await;
+        let (decoded, notes) =
+            weighed(body.len(), move || (decoder.decode(body.into()), decoder.notes)).await;
         if self.spec.processing.accepts(status) {
             self.mended.extend(notes);
         }
@@ -171,7 +173,7 @@ impl Call<'_> {
 }
 
 impl Decoder {
-    fn decode(&mut self, body: Vec<u8>) -> Decoded {
+    fn decode(&mut self, body: Bytes) -> Decoded {
         let format = if self.format == Format::Auto { self.label.format() } else { self.format };
         if format == Format::Bytes {
             return self.bytes(body);
@@ -184,7 +186,7 @@ impl Decoder {
                 return refuse(String::from_utf8_lossy(&body).into(), format, unreadable.into());
             }
         };
-        match self.parse(&text, format) {
+        match self.parse(&text, &body, format) {
             Ok((Shape::Text, content))
                 if format == Format::Auto
                     && content.media == Media::Text
@@ -198,42 +200,41 @@ impl Decoder {
         }
     }
 
-    fn bytes(&self, body: Vec<u8>) -> Decoded {
-        Decoded::new(
-            Shape::Bytes,
-            Content { media: Media::Bytes, label: self.label.as_sent(), body: body.into() },
-        )
+    fn bytes(&self, body: Bytes) -> Decoded {
+        Decoded::new(Shape::Bytes, Content { media: Media::Bytes, label: self.label.as_sent(), body })
     }
 
-    fn parse(&mut self, text: &str, format: Format) -> Result<(Shape, Content), Failure> {
+    /// `text` was decoded from `body`.
+    fn parse(&mut self, text: &str, body: &Bytes, format: Format) -> Result<(Shape, Content), Failure> {
         let (options, notes) = (&*self.options, &mut self.notes);
         Ok(match format {
-            Format::Json => (Shape::Json, json::document(text, notes)?),
+            Format::Json => (Shape::Json, json::document(text, body, notes)?),
             Format::Ndjson => (Shape::Json, json::lines(text, notes)?),
             Format::Csv => (Shape::Csv, csv::to_json(text, &options.csv, self.max_body, notes)?),
             Format::Xml => (Shape::Xml, Content::json(&xml::to_json(text, &options.xml_lists, notes)?)),
             Format::Form => (Shape::Form, Content::json(&form::in_charset(text, options.charset)?)),
             Format::Html => (Shape::Html, Content::text(text.into())),
             Format::Text => (Shape::Text, Content::text(text.into())),
-            Format::Auto | Format::Bytes => self.guess(text)?,
+            Format::Auto | Format::Bytes => self.guess(text, body)?,
         })
     }
 
     /// For a body whose label proves nothing.
-    fn guess(&mut self, text: &str) -> Result<(Shape, Content), Failure> {
+    fn guess(&mut self, text: &str, body: &Bytes) -> Result<(Shape, Content), Failure> {
         let start = text.trim_start();
         let starts_with = |marks: &[&str]| marks.iter().any(|mark| start.starts_with(mark));
         let is_compound = starts_with(&["{", "["]);
-        let json = if is_compound { json::value(text, &mut self.notes) } else { Content::parse_json(text) };
+        let json =
+            if is_compound { json::value(text, body, &mut self.notes) } else { Content::parse_json(text) };
         match json {
             Ok(json) if is_compound => Ok((Shape::Json, json)),
             // Today's `1.2` may be tomorrow's `1.2.3`, so a bare value does not promise JSON.
             Ok(json) => Ok((Shape::Text, json)),
             Err(error @ JsonError::TooDeep) => Err(Unreadable::because(error).into()),
-            Err(_) if looks_like_html(text) => self.parse(text, Format::Html),
-            Err(_) if starts_with(&["<?xml", "<rss", "<feed"]) => self.parse(text, Format::Xml),
+            Err(_) if looks_like_html(text) => self.parse(text, body, Format::Html),
+            Err(_) if starts_with(&["<?xml", "<rss", "<feed"]) => self.parse(text, body, Format::Xml),
             Err(_) if starts_with(&["<"]) && !self.options.xml_lists.is_empty() => {
-                self.parse(text, Format::Xml)
+                self.parse(text, body, Format::Xml)
             }
             Err(_) => {
                 if is_compound && json::is_lines(text) {
@@ -241,7 +242,7 @@ impl Decoder {
                         "the reply is lines of JSON, kept as text; format = \"ndjson\" gives an array".into(),
                     );
                 }
-                self.parse(text, Format::Text)
+                self.parse(text, body, Format::Text)
             }
         }
     }

@@ -12,6 +12,7 @@ mod invalidation;
 mod lifetimes;
 mod long_polling;
 mod model;
+mod parts;
 mod plain_values;
 mod races;
 mod rates;

@@ -10,8 +10,7 @@ use serde_json::Value;
 use super::exchange::{TokenRequest, credentials_of, principal_of};
 use super::inputs::Inputs;
 use super::setback::Setback;
-use crate::config::{Expires, OAuth2, Scope};
-use crate::content::weighed;
+use crate::config::{Expires, OAuth2, Scope, TemplateInput};
 use crate::engine::key::arguments;
 use crate::engine::shell::context::Context;
 use crate::engine::timetable::{Cause, Demand, Ended, Fetched, Input, Job, Outcome};
@@ -204,13 +203,13 @@ impl Attempt<'_> {
         let Some(content) = self.processor.previous.clone().filter(|_| self.job.spec.uses_previous) else {
             return Ok(());
         };
-        let tree = weighed(content.body.len(), move || content.tree()).await;
-        let tree = tree
+        let input = TemplateInput::of(&content)
+            .await
             .map_err(|error| FailureKind::Template.because(format!("`previous` cannot be used: {error}")))?;
         if self.processor.secret {
-            self.call.scope.redactor().learn_json(&tree);
+            self.call.scope.redactor().learn_content(content);
         }
-        self.call.scope.set_previous(&tree);
+        self.call.scope.set_previous(input);
         Ok(())
     }
 

@@ -1,7 +1,6 @@
 //! The values of the entries that a request uses, and their renewal when an upstream refuses them.
 
 use crate::config::{Dependency, EntrySpec, Scope};
-use crate::content::weighed;
 use crate::engine::error::EngineError;
 use crate::engine::shell::context::Context;
 use crate::engine::timetable::{Demand, Job};
@@ -35,13 +34,13 @@ fn missing(context: &Context, name: &str, error: &EngineError) -> Failure {
 
 async fn load(context: &Context, name: &str, value: &Stored, scope: &mut Scope) -> Result<(), Failure> {
     let content = value.content();
-    let tree = weighed(content.body.len(), move || content.tree()).await;
-    let tree =
-        tree.map_err(|error| FailureKind::Template.because(format!("`api.{name}` cannot be used: {error}")))?;
+    let input = context.outlines.input(name, value.hash(), &content).await;
+    let input = input
+        .map_err(|error| FailureKind::Template.because(format!("`api.{name}` cannot be used: {error}")))?;
     if context.is_secret(name) {
-        scope.redactor().learn_json(&tree);
+        scope.redactor().learn_content(content);
     }
-    scope.set_api(name, &tree);
+    scope.set_api(name, input);
     Ok(())
 }
 

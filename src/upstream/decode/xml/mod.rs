@@ -14,7 +14,7 @@ use quick_xml::events::{BytesStart, Event};
 use serde_json::{Map, Value};
 
 use super::{Notes, Unreadable};
-use crate::content::DEEPEST;
+use crate::json::DEEPEST;
 
 /// Each element can become an array and an object.
 const DEEPEST_ELEMENT: usize = DEEPEST / 2 - 1;

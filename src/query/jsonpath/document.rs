@@ -1,0 +1,139 @@
+//! JSON that paths are run on. Its tree is built only if one of them needs it.
+
+use std::cell::OnceCell;
+
+use bytes::Bytes;
+use serde_json::Value;
+
+use super::{JsonPath, PathError, walk};
+use crate::content::{Content, JsonError};
+use crate::query::parse_tree;
+
+pub struct Document {
+    json: Bytes,
+    tree: OnceCell<Value>,
+    largest_part: usize,
+}
+
+impl Document {
+    pub fn new(content: &Content) -> Self {
+        Self { json: content.to_json(), tree: OnceCell::new(), largest_part: usize::MAX }
+    }
+
+    /// Matches can overlap, and so come to more than the document. This refuses more than `bytes` more.
+    pub fn growing_at_most(self, bytes: usize) -> Self {
+        Self { largest_part: self.json.len().saturating_add(bytes), ..self }
+    }
+
+    pub fn tree(&self) -> Result<&Value, PathError> {
+        if let Some(tree) = self.tree.get() {
+            return Ok(tree);
+        }
+        let tree = parse_tree(&self.json).map_err(JsonError::from)?;
+        Ok(self.tree.get_or_init(|| tree))
+    }
+
+    /// As JSON: the value itself for a singular query, and an array for any other.
+    pub fn select(&self, path: &JsonPath) -> Result<Vec<u8>, PathError> {
+        self.select_in_bytes(path).unwrap_or_else(|| self.select_in_tree(path))
+    }
+
+    /// The first match.
+    pub fn first(&self, path: &JsonPath) -> Result<Option<Value>, PathError> {
+        match path.singular.then(|| self.select_in_bytes(path)).flatten() {
+            Some(Ok(json)) => Ok(Some(parse_tree(&json).map_err(JsonError::from)?)),
+            Some(Err(_)) => Ok(None),
+            None => Ok(path.first(self.tree()?)?.cloned()),
+        }
+    }
+
+    /// `None` if it takes a tree to tell.
+    pub(super) fn select_in_bytes(&self, path: &JsonPath) -> Option<Result<Vec<u8>, PathError>> {
+        let json = walk::matches(path.hops.as_ref()?, &self.json, !path.singular)?;
+        let is_nothing = if path.singular { json.is_empty() } else { json == b"[]" };
+        match is_nothing {
+            // Whether `.length` was meant as a size decides the error.
+            true if path.has_length_property => None,
+            true if path.singular => Some(Err(PathError::NoMatch(path.source.clone()))),
+            _ => Some(Ok(json)),
+        }
+    }
+
+    fn select_in_tree(&self, path: &JsonPath) -> Result<Vec<u8>, PathError> {
+        let mut json = Vec::from_iter((!path.singular).then_some(b'['));
+        for (position, node) in path.selected(self.tree()?)?.into_iter().enumerate() {
+            json.extend((position > 0).then_some(b','));
+            serde_json::to_writer(&mut json, node).map_err(JsonError::from)?;
+            if json.len() > self.largest_part {
+                return Err(PathError::TooLarge(path.source.clone(), self.largest_part - self.json.len()));
+            }
+        }
+        json.extend((!path.singular).then_some(b']'));
+        Ok(json)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+
+    use super::*;
+    use crate::json::samples;
+    use crate::testing::seeded;
+
+    fn simple_path() -> impl Strategy<Value = JsonPath> {
+        let hop = prop_oneof![
+            3 => r#"\.(a|a|b|é|length)|\['(|/|q"|\\u0061)'\]"#,
+            3 => r"\.\*",
+            2 => r"\[(0|-?[1-4])\]",
+            2 => r"\[(0|-?[1-5])?:(0|-?[1-5])?(:[1-3])?\]",
+        ];
+        prop::collection::vec(hop, 0..4)
+            .prop_map(|hops| JsonPath::parse(&format!("${}", hops.concat())).unwrap())
+    }
+
+    fn shown(result: Result<Vec<u8>, PathError>) -> Result<String, String> {
+        result.map(|json| String::from_utf8(json).unwrap()).map_err(|error| error.to_string())
+    }
+
+    proptest! {
+        #![proptest_config(ProptestConfig { cases: 500, ..seeded() })]
+
+        #[test]
+        fn a_walk_gives_the_bytes_and_errors_of_a_tree(
+            json in samples::doubtful(),
+            paths in prop::collection::vec(simple_path(), 12),
+        ) {
+            let content = Content::compact_json(json.into());
+            let (document, tree) = (Document::new(&content), content.tree());
+            for path in &paths {
+                let general = tree.as_ref().map_err(ToString::to_string).and_then(|tree| {
+                    shown(path.select(tree).map(|part| part.to_string().into()))
+                });
+                prop_assert_eq!(&shown(document.select(path)), &general, "{}", path.source());
+                prop_assert_eq!(&shown(document.select_in_tree(path)), &general, "{}", path.source());
+                let first = tree.as_ref().ok().and_then(|tree| Some(path.first(tree).ok()?.cloned()));
+                prop_assert_eq!(document.first(path).ok(), first, "{}", path.source());
+            }
+        }
+    }
+
+    proptest! {
+        #![proptest_config(seeded())]
+
+        #[test]
+        fn a_simple_path_needs_no_tree(json in samples::container(), path in simple_path()) {
+            let document = Document::new(&Content::compact_json(json.into()));
+            document.select(&path).ok();
+            prop_assert!(document.tree.get().is_none() || path.has_length_property);
+        }
+    }
+
+    #[test]
+    fn a_part_may_outgrow_its_document_only_so_far() {
+        let document = Document::new(&Content::compact_json("[12345]".into())).growing_at_most(10);
+        let select = |path| shown(document.select(&JsonPath::parse(path).unwrap()));
+        assert_eq!(select("$[0,0]").unwrap(), "[12345,12345]");
+        assert!(select("$[0,0,0]").unwrap_err().contains("over 10 B larger than the whole"));
+    }
+}

@@ -1,0 +1,186 @@
+//! Parts of values, as `?path=` and `?raw` ask for them: made once for each version, within fixed memory.
+//!
+//! Nothing here knows who may read a value, or whether it is still there. A part is found only by the value
+//! that it comes from, so a reader must have been given that value first.
+
+mod lane;
+mod room;
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::time::Duration;
+
+use bytes::Bytes;
+use quick_cache::sync::Cache;
+use quick_cache::{Equivalent, Weighter};
+
+use super::problem::{Code, Problem};
+use crate::content::{Content, LIGHT_WORK, Media};
+use crate::query::{Document, JsonPath, PathError};
+use crate::store::{Stored, etag_of};
+use lane::Lane;
+use room::Room;
+
+const REMEMBERED_BYTES: u64 = 32 << 20;
+const USUAL_COUNT: usize = 4096;
+/// How much larger than its value a part may be.
+const MOST_GROWTH: usize = 32 << 20;
+/// A part that is not read from one sweep to the next is forgotten.
+const SWEEP: Duration = Duration::from_secs(60);
+
+/// It has an ETag of its own, which changes only with the part.
+#[derive(Clone)]
+pub struct Part {
+    pub media: Media,
+    pub etag: Bytes,
+    pub body: Bytes,
+}
+
+/// Which part, of which version of which value.
+#[derive(Clone, PartialEq, Eq, Hash)]
+pub struct PartId<Text> {
+    key: Text,
+    hash: u64,
+    size: usize,
+    path: Option<Text>,
+    raw: bool,
+}
+
+pub struct Parts {
+    known: Cache<PartId<Box<str>>, Arc<Known>, ByMemory>,
+    room: Room,
+    /// Simple paths have a lane of their own, so that they never wait for a slow filter.
+    simple: Lane,
+    /// Being one lane, it holds one tree at a time.
+    general: Lane,
+}
+
+struct Known {
+    /// That a path matches nothing takes as long to find out as a match.
+    outcome: Result<Part, Problem>,
+    was_read: AtomicBool,
+}
+
+#[derive(Clone)]
+struct ByMemory;
+
+impl<'a> PartId<&'a str> {
+    pub fn new(key: &'a str, value: &Stored, path: Option<&'a str>, raw: bool) -> Self {
+        Self { key, hash: value.hash(), size: value.size(), path, raw }
+    }
+
+    fn owned(&self) -> PartId<Box<str>> {
+        let Self { key, hash, size, path, raw } = *self;
+        PartId { key: key.into(), hash, size, path: path.map(Box::from), raw }
+    }
+}
+
+impl Equivalent<PartId<Box<str>>> for PartId<&str> {
+    fn equivalent(&self, PartId { key, hash, size, path, raw }: &PartId<Box<str>>) -> bool {
+        *self == PartId { key: &**key, hash: *hash, size: *size, path: path.as_deref(), raw: *raw }
+    }
+}
+
+impl Default for Parts {
+    fn default() -> Self {
+        Self {
+            known: crate::cache::weighted(USUAL_COUNT, REMEMBERED_BYTES, ByMemory),
+            room: Room::default(),
+            simple: Lane::new("freshd-parts"),
+            general: Lane::new("freshd-filters"),
+        }
+    }
+}
+
+impl Parts {
+    pub fn remembered(&self, id: &PartId<&str>) -> Option<Part> {
+        self.known.get(id)?.read().as_ref().ok().cloned()
+    }
+
+    /// `path` and `value` are those that `id` names. Callers who want the same part share the work.
+    pub async fn get(
+        &self,
+        id: &PartId<&str>,
+        path: Option<Arc<JsonPath>>,
+        value: &Stored,
+    ) -> Result<Part, Problem> {
+        let make = self.make(value.content(), path, id.raw);
+        self.known.get_or_insert_async(&id.owned(), make).await?.read().clone()
+    }
+
+    /// An error is a refusal for now, which is not to be remembered.
+    async fn make(
+        &self,
+        whole: Content,
+        path: Option<Arc<JsonPath>>,
+        raw: bool,
+    ) -> Result<Arc<Known>, Problem> {
+        let is_simple = path.as_ref().is_none_or(|path| path.is_simple());
+        let is_light = is_simple && whole.body.len() <= LIGHT_WORK;
+        let room = self.room.clone();
+        // Room is taken at once, or finished parts could pile up while their callers wait for their turn.
+        let work = move || {
+            let outcome = match cut(&whole, path.as_deref(), raw) {
+                Ok(content) => {
+                    let etag = etag_of(&content).into();
+                    Ok(Part { media: content.media, etag, body: room.admit(content.body)? })
+                }
+                Err(error) => Err(error.into()),
+            };
+            Ok(Arc::new(Known { outcome, was_read: true.into() }))
+        };
+        let lane = if is_simple { &self.simple } else { &self.general };
+        if is_light { work() } else { lane.run(work).await? }
+    }
+
+    pub async fn sweep(&self) {
+        loop {
+            tokio::time::sleep(SWEEP).await;
+            self.known.retain(|_, known| known.was_read.swap(false, Relaxed));
+        }
+    }
+}
+
+impl Known {
+    fn read(&self) -> &Result<Part, Problem> {
+        self.was_read.store(true, Relaxed);
+        &self.outcome
+    }
+}
+
+impl Weighter<PartId<Box<str>>, Arc<Known>> for ByMemory {
+    fn weight(&self, id: &PartId<Box<str>>, known: &Arc<Known>) -> u64 {
+        const BOOKKEEPING: usize = 512;
+        let outcome =
+            known.outcome.as_ref().map_or_else(|problem| problem.detail.len(), |part| part.body.len());
+        (BOOKKEEPING + id.key.len() + id.path.as_deref().map_or(0, str::len) + outcome) as u64
+    }
+}
+
+fn cut(whole: &Content, path: Option<&JsonPath>, raw: bool) -> Result<Content, PathError> {
+    let part = match path {
+        Some(path) => {
+            Content::compact_json(Document::new(whole).growing_at_most(MOST_GROWTH).select(path)?.into())
+        }
+        None => whole.clone(),
+    };
+    Ok(if raw { part.bare() } else { part })
+}
+
+impl From<PathError> for Problem {
+    fn from(error: PathError) -> Self {
+        match error {
+            PathError::NoMatch(_) | PathError::LengthProperty(_) => Code::NoMatch.because(error.to_string()),
+            PathError::TooMuch(_) | PathError::TooLarge(..) => Self::invalid("path", error),
+            PathError::Unreadable(_) => {
+                Self::invalid("path", format!("the value cannot be queried: {error}"))
+            }
+        }
+    }
+}
+
+fn busy(cause: String) -> Problem {
+    Code::Unavailable
+        .because(format!("{cause}; try again, or give the part an entry of its own"))
+        .retry_after(Duration::from_secs(1))
+}
