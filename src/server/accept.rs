@@ -11,8 +11,8 @@ use tokio_util::task::TaskTracker;
 
 use super::connections::{Connections, Watched};
 use super::front::Front;
+use super::joining::Joining;
 use super::listener::{Accepted, Listener};
-use super::mirrors::Mirrored;
 use super::{App, routes};
 
 const PATIENCE_AT_STOP: Duration = Duration::from_secs(2);
@@ -26,11 +26,7 @@ pub async fn serve(app: Arc<App>, listeners: Vec<Listener>) {
         let accepting = accept(listener, app.clone(), router.clone(), connections.clone());
         tasks.spawn(stopping.clone().run_until_cancelled_owned(accepting));
     }
-    stopping
-        .run_until_cancelled(async {
-            tokio::join!(connections.sweep(), app.parts.sweep(), app.mirrors.sweep())
-        })
-        .await;
+    stopping.run_until_cancelled(async { tokio::join!(connections.sweep(), app.parts.sweep()) }).await;
     tasks.close();
     tasks.wait().await;
     connections.close(PATIENCE_AT_STOP).await;
@@ -63,8 +59,7 @@ async fn accept(listener: Listener, app: Arc<App>, router: axum::Router, connect
         match (accepted, app.tls.read().clone()) {
             (Accepted::Unix(stream), _) => connections.spawn(|activity| speak(stream, front(activity))),
             (Accepted::Tcp(socket), None) => {
-                let stream = Mirrored { socket, mirrors: app.mirrors.clone() };
-                connections.spawn(|activity| speak(stream, front(activity)));
+                connections.spawn(|activity| speak(Joining { socket }, front(activity)))
             }
             (Accepted::Tcp(stream), Some(tls)) => connections.spawn(|activity| {
                 let front = front(activity);

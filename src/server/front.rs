@@ -65,9 +65,6 @@ impl hyper::service::Service<Request<Incoming>> for Front {
         if let Some((answer, secret)) = self.read_from_memory(&request, &caller) {
             let headers = std::mem::take(request.headers_mut());
             let response = reply::value(answer, secret, &self.app.engine.clock, headers);
-            if !secret {
-                self.app.mirrors.offer(response.body());
-            }
             return Either::Left(ready(finish(response.map(|body| Body::Left(Full::new(body))))));
         }
         request.extensions_mut().insert(caller);

@@ -5,8 +5,8 @@ mod access;
 mod connections;
 mod front;
 mod input;
+mod joining;
 mod listener;
-mod mirrors;
 mod parts;
 mod problem;
 mod reply;
@@ -33,7 +33,6 @@ use crate::secret::Secret;
 use crate::store::StateFolder;
 use crate::upstream::WayBack;
 use access::{Caller, Guard};
-use mirrors::Mirrors;
 use parts::Parts;
 
 /// A request to reload, with the way to answer it.
@@ -48,7 +47,6 @@ pub struct App {
     reloads: mpsc::Sender<ReloadRequest>,
     admin_key: Secret,
     exposed: bool,
-    mirrors: Arc<Mirrors>,
     /// The browser logins that wait for an answer, by entry.
     logins: Mutex<HashMap<String, WayBack>>,
 }
@@ -67,7 +65,6 @@ impl App {
         reloads: mpsc::Sender<ReloadRequest>,
     ) -> Result<Arc<Self>, ListenError> {
         let admin_key = folder.admin_key.clone();
-        let mirrors = Mirrors::new(config.store.encryption_key.is_none().then(|| folder.path.clone())).into();
         let exposed = listeners.iter().any(Listener::is_exposed);
         let guard = Guard::new(config, admin_key.clone(), exposed, None).into();
         let tls = config.server.tls.as_ref().map(listener::acceptor).transpose()?.into();
@@ -79,7 +76,6 @@ impl App {
             reloads,
             admin_key,
             exposed,
-            mirrors,
             logins: Mutex::default(),
         }))
     }
