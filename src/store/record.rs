@@ -8,6 +8,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
+use thin_vec::ThinVec;
 
 use super::migration::Sweep;
 use super::{Key, Position, Round, Scope, Tombstone};
@@ -79,6 +80,8 @@ pub struct SavedEntry {
 }
 
 /// How an entry's refreshes have gone. With its Time keys, this decides when the next one is.
+///
+/// Every entry holds one, so what most of them lack is behind a thin pointer.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 #[serde(default)]
 pub struct Progress {
@@ -88,43 +91,52 @@ pub struct Progress {
     pub draws: Draws,
     /// In a row.
     pub failures: u32,
+    #[serde(skip_serializing_if = "Option::is_none")]
     pub error: Option<Box<LastError>>,
     /// A pause for this entry alone.
     pub paused_until: Moment,
     /// The host and credential of the last request, whose pause covers this entry too.
     pub account: Option<Fingerprint>,
     /// The quota that its replies named, whose pause covers it too.
+    #[serde(skip_serializing_if = "Option::is_none")]
     pub quota: Option<Fingerprint>,
     /// What had to be mended in the reply that gave the value.
     #[serde(skip_serializing_if = "<[_]>::is_empty")]
-    pub notes: Box<[String]>,
+    pub notes: ThinVec<String>,
     /// Of the processors that made the value.
     pub processing_version: u8,
     /// The last lifetime that a reply gave. Without one, `ttl` applies.
+    #[serde(skip_serializing_if = "Option::is_none")]
     pub reply_lifetime: Option<Duration>,
     pub shape: Option<Shape>,
+    #[serde(skip_serializing_if = "Option::is_none")]
     pub validators: Option<Box<Validators>>,
     /// With `for_each`.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub round: Option<Box<Round>>,
     /// What the last attempt had of each entry that this one uses.
     #[serde(skip_serializing_if = "<[_]>::is_empty")]
-    pub used: Box<[Used]>,
+    pub used: ThinVec<Used>,
     /// Format 1 had, in place of `used`, one fingerprint of the ETags of the inputs that are not secret.
     #[serde(rename = "inputs", skip_serializing)]
     pub combined_inputs: Fingerprint,
     /// For a token: whom it stands for. A login or another client changes this, and a renewal does not.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub principal: Option<Fingerprint>,
+    #[serde(skip_serializing_if = "Option::is_none")]
     pub refusals: Option<Box<Refusals>>,
     pub secret: bool,
     /// A refresh token was sent again after its reply was lost.
     pub resent: bool,
-    pub fetched_by: Option<Arc<str>>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub fetched_by: Option<Box<Key>>,
     /// When the value was invalidated, if no refresh has succeeded since.
+    #[serde(skip_serializing_if = "Option::is_none")]
     pub cleared_at: Option<Moment>,
     /// For a family's member: its last read, and when it is dropped without another.
+    #[serde(skip_serializing_if = "Option::is_none")]
     pub read_at: Option<Moment>,
+    #[serde(skip_serializing_if = "Option::is_none")]
     pub idle_at: Option<Moment>,
 }
 

@@ -1,7 +1,7 @@
 //! Hash tables that have a fixed order in tests, so that a simulation's seed replays.
 
 #[cfg(not(test))]
-type Hasher = std::hash::RandomState;
+type Hasher = foldhash::fast::RandomState;
 #[cfg(test)]
 type Hasher = std::hash::BuildHasherDefault<std::hash::DefaultHasher>;
 

@@ -7,7 +7,7 @@ use crate::engine::error::EngineError;
 use crate::engine::key::needs_arguments;
 use crate::engine::status::{ItemsStatus, RecentFetch, Span, Status, StatusError, Time};
 use crate::policy::{Life, Moment, Now, renewal_backoff};
-use crate::store::{Cell, Kind};
+use crate::store::{Cell, Key, Kind};
 use crate::text;
 
 impl State {
@@ -75,7 +75,7 @@ impl State {
             tags: spec.tags.to_vec(),
             recent: recent.collect(),
             notes: self.notes(entry, now.at),
-            fetched_by: progress.fetched_by.as_deref().map(String::from),
+            fetched_by: progress.fetched_by.as_deref().map(Key::to_string),
             items: self.items(entry),
             ..status
         }

@@ -10,7 +10,7 @@ use crate::config::EntrySpec;
 use crate::failure::Failure;
 use crate::policy::{Mode, Moment, Severity, retry_after};
 use crate::secret::Fingerprint;
-use crate::store::{Cell, Change, Kind, Progress, Record, RecordId, SavedEntry, Stored};
+use crate::store::{Cell, Change, Key, Kind, Progress, Record, RecordId, SavedEntry, Stored};
 
 /// How often credentials that were refused are read again, to see whether they have been corrected.
 const CREDENTIAL_CHECK: Duration = Duration::from_secs(2);
@@ -60,7 +60,7 @@ impl<'a> Version<'a> {
             value_as_of: progress.succeeded_at.max(progress.cleared_at),
             is_cleared: progress.cleared_at.is_some(),
             started_at: progress.started_at,
-            fetched_by: progress.fetched_by.as_deref(),
+            fetched_by: progress.fetched_by.as_deref().map(Key::as_str),
         }
     }
 }
@@ -72,6 +72,9 @@ pub fn cleared(progress: Progress, at: Moment) -> SavedEntry {
         progress: Progress { validators: None, round: None, cleared_at: Some(at), ..progress },
     }
 }
+
+// The next size that the allocator has is a quarter larger.
+const _: () = assert!(size_of::<Entry>() <= 256);
 
 impl Entry {
     pub fn new(cell: Cell, spec: Arc<EntrySpec>, identity: Fingerprint) -> Self {

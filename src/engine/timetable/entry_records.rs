@@ -66,7 +66,7 @@ impl State {
     }
 
     fn is_own(&self, progress: &Progress) -> bool {
-        progress.fetched_by.as_ref().is_none_or(|daemon| *daemon == self.daemon_id)
+        progress.fetched_by.as_ref().is_none_or(|daemon| **daemon == *self.daemon_id)
     }
 
     /// The record without what was removed since, and without times that cannot be right. `None` if nothing is left.

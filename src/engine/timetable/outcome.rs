@@ -1,6 +1,7 @@
 //! What the end of a fetch makes of its entry.
 
 use rand::RngExt;
+use thin_vec::ThinVec;
 
 use super::entry::Entry;
 use super::message::{Action, Cause, Ended, Fetched, Job, Outcome, Report, Source};
@@ -66,7 +67,7 @@ impl State {
     }
 
     /// An attempt that could not gather its inputs is noted with those that are there now.
-    fn used_by(&self, entry: &Entry, gathered: Option<Vec<(Key, u64)>>) -> Box<[Used]> {
+    fn used_by(&self, entry: &Entry, gathered: Option<Vec<(Key, u64)>>) -> ThinVec<Used> {
         let used = |name: &str| {
             let input = self.entries.get(name);
             let value = match &gathered {
@@ -79,7 +80,7 @@ impl State {
     }
 
     /// The entry's record, with what any attempt changes.
-    fn after_attempt(&mut self, cell: &Cell, ended: &mut Ended, used: Box<[Used]>) -> Option<SavedEntry> {
+    fn after_attempt(&mut self, cell: &Cell, ended: &mut Ended, used: ThinVec<Used>) -> Option<SavedEntry> {
         let entry = self.entries.get(&cell.key)?;
         let mut saved = entry.saved();
         let progress = &mut saved.progress;
@@ -90,7 +91,7 @@ impl State {
         progress.draws = Draws { gap: self.random.random(), window: self.random.random() };
         progress.resent = ended.resent;
         progress.used = used;
-        progress.fetched_by = self.fleet.as_ref().map(|_| self.daemon_id.clone());
+        progress.fetched_by = self.fleet.as_ref().map(|_| Box::new(Key::new(&self.daemon_id)));
         Some(saved)
     }
 

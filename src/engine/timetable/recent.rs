@@ -2,13 +2,15 @@
 
 use std::time::Duration;
 
+use thin_vec::ThinVec;
+
 use crate::policy::Moment;
 
 const MOST_KEPT: usize = 16;
 
 /// The oldest first.
 #[derive(Default)]
-pub struct Recent(Box<[Packed]>);
+pub struct Recent(ThinVec<Packed>);
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Attempt {
@@ -28,11 +30,10 @@ const DIGIT_BITS: u32 = 15;
 impl Recent {
     pub fn push(&mut self, attempt: Attempt) {
         if self.0.len() == MOST_KEPT {
-            self.0.rotate_left(1);
-            self.0[MOST_KEPT - 1] = attempt.into();
-        } else {
-            self.0 = self.0.iter().copied().chain([attempt.into()]).collect();
+            self.0.remove(0);
         }
+        self.0.reserve_exact(1);
+        self.0.push(attempt.into());
     }
 
     pub fn iter(&self) -> impl Iterator<Item = Attempt> {

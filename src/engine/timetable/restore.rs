@@ -146,7 +146,7 @@ impl State {
         if let Some((entry, value)) = entry.zip(entry.and_then(Entry::fetched)) {
             let kind = EventKind::Changed { before: None, after: value.content() };
             let fetched_here =
-                entry.progress.fetched_by.as_ref().is_none_or(|daemon| *daemon == self.daemon_id);
+                entry.progress.fetched_by.as_ref().is_none_or(|daemon| **daemon == *self.daemon_id);
             self.outputs.notify(entry, &kind, fetched_here, self.now, &mut self.actions);
         }
     }
