@@ -204,8 +204,10 @@ pub fn check_batch(field: &str, size: usize) -> Result<(), Problem> {
 
 /// A string, or a number as it is written.
 fn spelling<'de, D: Deserializer<'de>>(deserializer: D) -> Result<String, D::Error> {
-    Value::deserialize(deserializer)
-        .map(|value| value.as_str().map_or_else(|| value.to_string(), String::from))
+    Ok(match Value::deserialize(deserializer)? {
+        Value::String(text) => text,
+        other => other.to_string(),
+    })
 }
 
 impl<'de> Deserialize<'de> for TimeSpan {

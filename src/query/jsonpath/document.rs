@@ -5,24 +5,38 @@ use std::cell::OnceCell;
 use bytes::Bytes;
 use serde_json::Value;
 
-use super::{JsonPath, PathError, walk};
+use super::{JsonPath, MOST_NODES, PathError, vetting, walk, weight_of};
 use crate::content::{Content, JsonError};
 use crate::query::parse_tree;
+
+/// Matches can overlap, and so come to far more than their document. In a [`Document::bounded`], a part may have
+/// this many bytes more than the document,
+const MOST_GROWTH: usize = 32 << 20;
+/// and a step this many more matches than the document has bytes.
+const MOST_EXTRA_MATCHES: usize = 1_000_000;
 
 pub struct Document {
     json: Bytes,
     tree: OnceCell<Value>,
-    largest_part: usize,
+    bounds: Option<Bounds>,
+}
+
+#[derive(Clone, Copy)]
+struct Bounds {
+    growth: usize,
+    matches: usize,
 }
 
 impl Document {
     pub fn new(content: &Content) -> Self {
-        Self { json: content.to_json(), tree: OnceCell::new(), largest_part: usize::MAX }
+        Self { json: content.to_json(), tree: OnceCell::new(), bounds: None }
     }
 
-    /// Matches can overlap, and so come to more than the document. This refuses more than `bytes` more.
-    pub fn growing_at_most(self, bytes: usize) -> Self {
-        Self { largest_part: self.json.len().saturating_add(bytes), ..self }
+    /// For paths that anyone may send: their memory stays in proportion to the document.
+    pub fn bounded(content: &Content) -> Self {
+        let document = Self::new(content);
+        let matches = MOST_NODES.min(document.json.len() + MOST_EXTRA_MATCHES);
+        Self { bounds: Some(Bounds { growth: MOST_GROWTH, matches }), ..document }
     }
 
     pub fn tree(&self) -> Result<&Value, PathError> {
@@ -60,12 +74,20 @@ impl Document {
     }
 
     fn select_in_tree(&self, path: &JsonPath) -> Result<Vec<u8>, PathError> {
+        let tree = self.tree()?;
+        let Bounds { growth, matches } =
+            self.bounds.unwrap_or(Bounds { growth: usize::MAX, matches: MOST_NODES });
+        // What the crate collects inside a filter cannot be counted as it grows.
+        let repeats = vetting::repeats_in_filters(&path.source);
+        if self.bounds.is_some() && repeats > 1 {
+            path.within(matches, weight_of(tree).saturating_mul(repeats))?;
+        }
         let mut json = Vec::from_iter((!path.singular).then_some(b'['));
-        for (position, node) in path.selected(self.tree()?)?.into_iter().enumerate() {
+        for (position, node) in path.selected(tree, matches)?.into_iter().enumerate() {
             json.extend((position > 0).then_some(b','));
             serde_json::to_writer(&mut json, node).map_err(JsonError::from)?;
-            if json.len() > self.largest_part {
-                return Err(PathError::TooLarge(path.source.clone(), self.largest_part - self.json.len()));
+            if json.len().saturating_sub(self.json.len()) > growth {
+                return Err(PathError::TooLarge(path.source.clone(), growth));
             }
         }
         json.extend((!path.singular).then_some(b']'));
@@ -131,9 +153,16 @@ mod tests {
 
     #[test]
     fn a_part_may_outgrow_its_document_only_so_far() {
-        let document = Document::new(&Content::compact_json("[12345]".into())).growing_at_most(10);
+        let document = Document {
+            bounds: Some(Bounds { growth: 10, matches: 4 }),
+            ..Document::new(&Content::compact_json("[12345]".into()))
+        };
         let select = |path| shown(document.select(&JsonPath::parse(path).unwrap()));
         assert_eq!(select("$[0,0]").unwrap(), "[12345,12345]");
         assert!(select("$[0,0,0]").unwrap_err().contains("over 10 B larger than the whole"));
+        assert_eq!(select("$[?$[0,0]]").unwrap(), "[12345]");
+        for path in ["$[0,0,0,0,0].a", "$[?@[0,0,0]]"] {
+            assert!(select(path).unwrap_err().contains("limit of 4 values"), "{path}");
+        }
     }
 }

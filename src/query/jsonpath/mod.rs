@@ -48,8 +48,8 @@ struct Step {
 pub enum PathError {
     #[error("`{0}` matches nothing")]
     NoMatch(Box<str>),
-    #[error("`{0}` selects or visits more than the limit of {MOST_NODES} values; narrow it")]
-    TooMuch(Box<str>),
+    #[error("`{0}` selects or visits more than the limit of {1} values; narrow it")]
+    TooMuch(Box<str>, usize),
     #[error(
         "`{0}` matches nothing, as `.length` is a name and not a size; write `length(@.tags)` in a filter, \
          use jq = \".tags | length\", or write `['length']` for the name"
@@ -114,33 +114,38 @@ impl JsonPath {
 
     /// The matches, in order.
     pub fn nodes<'a>(&self, root: &'a Value) -> Result<Vec<&'a Value>, PathError> {
+        self.nodes_within(root, MOST_NODES)
+    }
+
+    /// No step may match more than `most`.
+    fn nodes_within<'a>(&self, root: &'a Value, most: usize) -> Result<Vec<&'a Value>, PathError> {
         if self.quadratic {
-            self.within_limit(weight_of(root).saturating_pow(2))?;
+            self.within(MOST_NODES, weight_of(root).saturating_pow(2))?;
         }
         if !self.compares && !self.has_length_property {
-            return self.walk(root);
+            return self.walk(root, most);
         }
         let view = Node::over(root);
-        let matches = self.walk(&view)?;
+        let matches = self.walk(&view, most)?;
         if self.has_length_property && view.length_meant_size() {
             return Err(PathError::LengthProperty(self.source.clone()));
         }
         Ok(matches.into_iter().filter_map(Node::in_document).collect())
     }
 
-    fn walk<'a, T: Queryable>(&self, root: &'a T) -> Result<Vec<&'a T>, PathError> {
+    fn walk<'a, T: Queryable>(&self, root: &'a T, most: usize) -> Result<Vec<&'a T>, PathError> {
         let mut context = JsonPathEvalContext::with_regex_cache();
         let mut nodes = vec![root];
         for step in &self.steps {
             if step.descends {
-                nodes = self.with_descendants(nodes)?;
+                nodes = self.with_descendants(nodes, most)?;
             }
             let mut matches = Vec::new();
             for node in nodes {
                 for selector in &step.selectors {
                     let found = selector.execute_with_context(node, &mut context).unwrap_or_default();
                     matches.extend(found.into_iter().map(|found| found.val));
-                    self.within_limit(matches.len())?;
+                    self.within(most, matches.len())?;
                 }
             }
             nodes = matches;
@@ -150,13 +155,13 @@ impl JsonPath {
 
     /// The value itself for a singular query, and an array for any other.
     pub fn select(&self, root: &Value) -> Result<Value, PathError> {
-        let mut copies = self.selected(root)?.into_iter().cloned();
+        let mut copies = self.selected(root, MOST_NODES)?.into_iter().cloned();
         Ok(if self.singular { copies.next().unwrap_or_default() } else { copies.collect() })
     }
 
     /// The matches, if they may be copied. A singular query must have one.
-    fn selected<'a>(&self, root: &'a Value) -> Result<Vec<&'a Value>, PathError> {
-        let nodes = self.nodes(root)?;
+    fn selected<'a>(&self, root: &'a Value, most: usize) -> Result<Vec<&'a Value>, PathError> {
+        let nodes = self.nodes_within(root, most)?;
         if self.singular {
             return if nodes.is_empty() { Err(PathError::NoMatch(self.source.clone())) } else { Ok(nodes) };
         }
@@ -164,7 +169,7 @@ impl JsonPath {
         let mut weight = 0;
         for node in &nodes {
             weight += weight_of(node);
-            self.within_limit(weight)?;
+            self.within(MOST_NODES, weight)?;
         }
         Ok(nodes)
     }
@@ -173,7 +178,11 @@ impl JsonPath {
         Ok(self.nodes(root)?.first().copied())
     }
 
-    fn with_descendants<'a, T: Queryable>(&self, mut pending: Vec<&'a T>) -> Result<Vec<&'a T>, PathError> {
+    fn with_descendants<'a, T: Queryable>(
+        &self,
+        mut pending: Vec<&'a T>,
+        most: usize,
+    ) -> Result<Vec<&'a T>, PathError> {
         pending.reverse();
         let mut visited = Vec::new();
         while let Some(node) = pending.pop() {
@@ -183,13 +192,13 @@ impl JsonPath {
                 _ => continue,
             }
             visited.push(node);
-            self.within_limit(visited.len())?;
+            self.within(most, visited.len())?;
         }
         Ok(visited)
     }
 
-    fn within_limit(&self, count: usize) -> Result<(), PathError> {
-        if count > MOST_NODES { Err(PathError::TooMuch(self.source.clone())) } else { Ok(()) }
+    fn within(&self, most: usize, count: usize) -> Result<(), PathError> {
+        if count > most { Err(PathError::TooMuch(self.source.clone(), most)) } else { Ok(()) }
     }
 }
 
@@ -284,7 +293,7 @@ mod tests {
         let long: Value = (0..10_000).collect();
         for query in ["$[?$.*.a]", "$[?$..a]", "$[?$[ 1 : ]]"] {
             assert!(
-                matches!(JsonPath::parse(query).unwrap().select(&long), Err(PathError::TooMuch(_))),
+                matches!(JsonPath::parse(query).unwrap().select(&long), Err(PathError::TooMuch(..))),
                 "{query}"
             );
         }

@@ -49,6 +49,16 @@ pub fn roots_in_filters(source: &str) -> Vec<String> {
     without_strings(source).split('$').skip(2).map(query).collect()
 }
 
+/// At most how many times over the `[a, b]` inside a filter can match one node.
+pub fn repeats_in_filters(source: &str) -> usize {
+    let mut depth = 0;
+    let is_inner_comma = |c: &char| {
+        depth += i32::from(*c == '[') - i32::from(*c == ']');
+        *c == ',' && depth > 1
+    };
+    1 + without_strings(source).chars().filter(is_inner_comma).count()
+}
+
 /// For a query that the crate must run in one piece.
 pub fn check_whole(segments: &[Segment]) -> Vetted {
     let descents = segments.iter().filter(|segment| matches!(segment, Segment::Descendant(_))).count();

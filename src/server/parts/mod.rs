@@ -23,8 +23,6 @@ use room::Room;
 
 const REMEMBERED_BYTES: u64 = 32 << 20;
 const USUAL_COUNT: usize = 4096;
-/// How much larger than its value a part may be.
-const MOST_GROWTH: usize = 32 << 20;
 /// A part that is not read from one sweep to the next is forgotten.
 const SWEEP: Duration = Duration::from_secs(60);
 
@@ -159,9 +157,7 @@ impl Weighter<PartId<Box<str>>, Arc<Known>> for ByMemory {
 
 fn cut(whole: &Content, path: Option<&JsonPath>, raw: bool) -> Result<Content, PathError> {
     let part = match path {
-        Some(path) => {
-            Content::compact_json(Document::new(whole).growing_at_most(MOST_GROWTH).select(path)?.into())
-        }
+        Some(path) => Content::compact_json(Document::bounded(whole).select(path)?.into()),
         None => whole.clone(),
     };
     Ok(if raw { part.bare() } else { part })
@@ -171,7 +167,7 @@ impl From<PathError> for Problem {
     fn from(error: PathError) -> Self {
         match error {
             PathError::NoMatch(_) | PathError::LengthProperty(_) => Code::NoMatch.because(error.to_string()),
-            PathError::TooMuch(_) | PathError::TooLarge(..) => Self::invalid("path", error),
+            PathError::TooMuch(..) | PathError::TooLarge(..) => Self::invalid("path", error),
             PathError::Unreadable(_) => {
                 Self::invalid("path", format!("the value cannot be queried: {error}"))
             }
