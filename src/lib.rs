@@ -18,6 +18,7 @@ mod daemon;
 mod engine;
 mod failure;
 mod files;
+mod forward;
 mod hashing;
 mod json;
 mod policy;

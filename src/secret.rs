@@ -143,6 +143,10 @@ impl Redactor {
         }
     }
 
+    pub fn secrets(&self) -> impl Iterator<Item = &String> {
+        self.secrets.iter().chain(self.values.iter().flat_map(|value| value.strings()))
+    }
+
     pub fn learn_json(&mut self, value: &Value) {
         match value {
             Value::String(text) => self.learn(text),
@@ -159,17 +163,8 @@ impl Redactor {
 
     /// `text` without any known secret, in any usual encoding.
     pub fn mask(&self, text: &str) -> String {
-        let secrets = self.secrets.iter().chain(self.values.iter().flat_map(|value| value.strings()));
-        let mut spellings: Vec<_> = (secrets.filter(|secret| secret.len() <= text.len()))
-            .flat_map(|secret| {
-                [
-                    secret.clone(),
-                    utf8_percent_encode(secret, UNRESERVED).to_string(),
-                    form_urlencoded::byte_serialize(secret.as_bytes()).collect(),
-                    Value::from(secret.as_str()).to_string().trim_matches('"').into(),
-                    STANDARD.encode(secret),
-                ]
-            })
+        let mut spellings: Vec<_> = (self.secrets().filter(|secret| secret.len() <= text.len()))
+            .flat_map(|secret| spellings_of(secret))
             .filter(|spelling| spelling.len() >= Self::SHORTEST && text.contains(spelling))
             .collect();
         spellings.sort_by_key(|spelling| std::cmp::Reverse(spelling.len()));
@@ -186,6 +181,19 @@ impl Redactor {
         }
         line
     }
+}
+
+/// `secret` as it is, and in its usual encodings.
+pub fn spellings_of(secret: &str) -> [String; 6] {
+    let in_json = Value::from(secret).to_string().trim_matches('"').to_owned();
+    [
+        secret.into(),
+        utf8_percent_encode(secret, UNRESERVED).to_string(),
+        form_urlencoded::byte_serialize(secret.as_bytes()).collect(),
+        in_json.replace('/', "\\/"),
+        in_json,
+        STANDARD.encode(secret),
+    ]
 }
 
 /// Whether a header, parameter or field of this name is likely to hold a credential.

@@ -10,11 +10,11 @@ pub fn run(place: &Place) -> Outcome {
     let config = place.load()?.strict()?;
     crate::server::check_tls(&config).map_err(Exit::wrong_call)?;
     terminal::warn(&config.warnings(Clock::system().wall()));
-    say(format!(
-        "{} is valid, with {}",
-        config.path.display(),
-        counted(config.entries.len(), "entry", "entries")
-    ));
+    let mut contents = counted(config.entries.len(), "entry", "entries");
+    if !config.forwards.is_empty() {
+        contents += &format!(" and {}", counted(config.forwards.len(), "forward", "forwards"));
+    }
+    say(format!("{} is valid, with {contents}", config.path.display()));
     let mut secrets = Vec::from_iter(secret_names(config.entries.iter().map(|entry| &**entry)));
     if !secrets.is_empty() {
         secrets.sort();

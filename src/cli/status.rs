@@ -9,17 +9,29 @@ use super::{Place, terminal};
 use crate::clock::Clock;
 use crate::engine::{Status, Time};
 use crate::failure::wire_name;
+use crate::forward::ForwardStatus;
 use crate::policy::Moment;
 use crate::server::{Overview, Page};
 use crate::store::Kind;
 use crate::text;
 
 const HEADINGS: [&str; 6] = ["KEY", "STATE", "AGE", "EXPIRES", "NEXT REFRESH", "LAST ERROR"];
+const FORWARD_HEADINGS: [&str; 7] =
+    ["FORWARD", "REQUESTS", "ERRORS", "REFUSED", "HITS", "LATENCY", "LAST ERROR"];
+
+/// What `--json` prints: one [`Page`] with every entry, and the forwards.
+#[derive(serde::Serialize)]
+struct Listing<'a> {
+    entries: &'a [Status],
+    next: Option<&'a str>,
+    #[serde(skip_serializing_if = "<[_]>::is_empty")]
+    forwards: &'a [ForwardStatus],
+}
 
 /// Show each key's state, age, expiry, next refresh and last error
 #[derive(clap::Args)]
 pub struct Arguments {
-    /// Only this key
+    /// Only this key or forward
     key: Option<String>,
     /// Print every field, as the HTTP API has it
     #[arg(long)]
@@ -28,45 +40,72 @@ pub struct Arguments {
 
 pub async fn run(Arguments { key, json }: Arguments, place: &Place) -> Outcome {
     let client = Client::find(place)?;
-    let mut page = Page { entries: Vec::new(), next: None };
-    match &key {
-        Some(key) => page.entries.push(client.call(client.request_for(Method::GET, "entries", key)?).await?),
-        None => loop {
-            let request = client
-                .request(Method::GET, "entries")
-                .query(&[("limit", 1000)])
-                .query(&[("after", &page.next)]);
-            let Page { entries, next } = client.call(request).await?;
-            page.entries.extend(entries);
-            page.next = next;
-            if page.next.is_none() {
-                break;
-            }
+    let mut overview: Overview = client.call(client.request(Method::GET, "stats")).await?;
+    let mut forwards = std::mem::take(&mut overview.forwards);
+    forwards.retain(|forward| key.as_ref().is_none_or(|key| *key == forward.name));
+    let entries = match &key {
+        Some(key) => match client.call(client.request_for(Method::GET, "entries", key)?).await {
+            Err(_) if !forwards.is_empty() => Vec::new(),
+            status => vec![status?],
         },
-    }
+        None => all_entries(&client).await?,
+    };
     if json {
-        let printed =
-            if key.is_some() { to_string_pretty(&page.entries.first()) } else { to_string_pretty(&page) };
+        let printed = match (key, entries.first()) {
+            (Some(_), Some(entry)) => to_string_pretty(entry),
+            (Some(_), None) => to_string_pretty(&forwards.first()),
+            (None, _) => to_string_pretty(&Listing { entries: &entries, next: None, forwards: &forwards }),
+        };
         return terminal::print(printed.map_err(Exit::failure)? + "\n");
     }
-    let overview = client.call(client.request(Method::GET, "stats")).await?;
-    terminal::print(table(&page.entries, Clock::system().wall()) + &remarks(&page.entries, &overview))
+    let (now, mut tables) = (Clock::system().wall(), Vec::new());
+    if !entries.is_empty() || forwards.is_empty() {
+        tables.push(table(HEADINGS, entries.iter().map(|status| row(status, now))));
+    }
+    if !forwards.is_empty() {
+        tables.push(table(FORWARD_HEADINGS, forwards.iter().map(|forward| forward_row(forward, now))));
+    }
+    terminal::print(tables.join("\n") + &remarks(&entries, &overview))
 }
 
-fn table(statuses: &[Status], now: Moment) -> String {
-    let rows: Vec<_> = [HEADINGS.map(String::from)]
-        .into_iter()
-        .chain(statuses.iter().map(|status| row(status, now)))
-        .collect();
-    let widths: [usize; HEADINGS.len()] =
+async fn all_entries(client: &Client) -> Outcome<Vec<Status>> {
+    let (mut all, mut after) = (Vec::new(), None);
+    loop {
+        let request =
+            client.request(Method::GET, "entries").query(&[("limit", 1000)]).query(&[("after", &after)]);
+        let Page { entries, next } = client.call(request).await?;
+        all.extend(entries);
+        after = next;
+        if after.is_none() {
+            return Ok(all);
+        }
+    }
+}
+
+fn table<const COLUMNS: usize>(
+    headings: [&str; COLUMNS],
+    rows: impl Iterator<Item = [String; COLUMNS]>,
+) -> String {
+    let rows: Vec<_> = [headings.map(String::from)].into_iter().chain(rows).collect();
+    let widths: [usize; COLUMNS] =
         std::array::from_fn(|column| rows.iter().map(|row| row[column].chars().count()).max().unwrap_or(0));
-    let line = |row: &[String; HEADINGS.len()]| {
-        let [padded @ .., last] = row;
-        let start: String =
-            padded.iter().zip(widths).map(|(cell, width)| format!("{cell:0$}  ", width.min(60))).collect();
-        format!("{start}{last}").trim_end().to_owned() + "\n"
+    let line = |row: &[String; COLUMNS]| {
+        let padded: String =
+            row.iter().zip(widths).map(|(cell, width)| format!("{cell:0$}  ", width.min(60))).collect();
+        padded.trim_end().to_owned() + "\n"
     };
     rows.iter().map(line).collect()
+}
+
+fn forward_row(forward: &ForwardStatus, now: Moment) -> [String; FORWARD_HEADINGS.len()] {
+    let [requests, errors, refusals, hits] =
+        [forward.requests, forward.errors, forward.refusals, forward.hits].map(|count| count.to_string());
+    let latency = forward.latency_ms.map_or("-".into(), |millis| format!("{millis:.1}ms"));
+    let error = forward
+        .last_error
+        .as_ref()
+        .map(|error| format!("{} ({} ago)", error.message, text::duration(now.since(error.at.0))));
+    [forward.name.clone(), requests, errors, refusals, hits, latency, error.unwrap_or_default()]
 }
 
 fn row(status: &Status, now: Moment) -> [String; HEADINGS.len()] {

@@ -2,6 +2,8 @@
 
 use std::collections::BTreeMap;
 
+use globset::GlobSet;
+
 use super::template::{Reference, Template};
 use super::{Body, Config, EntrySpec, secret_names};
 use crate::policy::{Mode, Moment};
@@ -17,9 +19,19 @@ impl Config {
         let failing = self.entry_mistakes.iter().map(|mistake| format!("an entry will fail: {mistake}"));
         let mut warnings: Vec<_> = failing.chain(missing).chain(self.remarks.iter().cloned()).collect();
         warnings.extend(self.idle_renewals());
+        warnings.extend(self.idle_rights());
         warnings.extend(self.overloaded_hosts(now));
         warnings.dedup();
         warnings
+    }
+
+    fn idle_rights(&self) -> impl Iterator<Item = String> {
+        let is_idle =
+            |globs: &GlobSet| !globs.is_empty() && !self.forwards.iter().any(|it| globs.is_match(&*it.name));
+        let idle = self.clients.iter().filter(move |client| is_idle(&client.forward));
+        idle.map(|client| {
+            format!("`forward` in [client.{}] matches no [forward.NAME]; check its spelling", client.name)
+        })
     }
 
     /// `renew_if` renews only secret entries, and use in a parameter does not make one secret.

@@ -13,7 +13,7 @@ use super::node::{Field, Span, fields_of};
 use super::section::{Fault, Section};
 use super::settings::{ClientSettings, HostLimits, ServerSettings, StoreSettings, authority};
 use super::sources::{self, Sources};
-use super::{Config, Machine, foreign, graph, keys, scalar, secrecy};
+use super::{Config, ForwardSpec, Machine, foreign, graph, keys, scalar, secrecy};
 use crate::text;
 
 pub const LARGEST_FILE: u64 = 64 << 20;
@@ -56,6 +56,7 @@ pub fn load(path: &Path, sources: &mut Sources) -> Result<Config, ConfigError> {
         hosts: HashMap::new(),
         clients: Vec::new(),
         entries: Vec::new(),
+        forwards: Vec::new(),
         missing_files: Vec::new(),
         remarks: Vec::new(),
         entry_mistakes: Vec::new(),
@@ -67,9 +68,13 @@ pub fn load(path: &Path, sources: &mut Sources) -> Result<Config, ConfigError> {
     let documents = || [&main].into_iter().chain(&included);
     for document in documents() {
         read_named_tables(document, &mut config, &context, &mut places);
+    }
+    for document in documents() {
+        read_forwards(document, &mut config, &context);
         config.remarks.extend(foreign::warnings(&document.fields, &machine));
         config.remarks.extend(document.report.take_warnings());
     }
+    secrecy::mark_forwarded_credentials(&mut config.entries, &config.forwards);
     secrecy::mark_indirect_sources(&mut config.entries, &context.credential_files.take());
     let all = config.entries.iter().map(|entry| (&*entry.name, &**entry)).collect();
     for (name, mistake) in graph::check(&config.entries, &all).into_iter().chain(harmful_outputs(&config)) {
@@ -261,5 +266,28 @@ fn read_named_tables<'a>(
             }
             config.clients.push(client);
         }
+    }
+}
+
+/// The entries of all files must have been read.
+fn read_forwards(document: &Document, config: &mut Config, context: &Context<'_>) {
+    let Some(forwards) = Section::top(&document.fields, &document.report).table("forward") else { return };
+    let entries = config.entries.iter().map(|entry| (&*entry.name, &**entry)).collect();
+    for field in forwards.fields() {
+        forwards.check_name(field, || {
+            if config.forwards.iter().any(|other| *other.name == *field.name) {
+                return Err(Fault::new("it is declared twice", "remove or rename one of the two"));
+            }
+            check_name(&field.name)
+        });
+        let Some(section) = forwards.enter(field) else { continue };
+        let mut spec =
+            ForwardSpec::read(&field.name, &section.allowing(keys::FORWARD), &config.defaults, context);
+        let table = format!("forward.{}", field.name);
+        for mistake in graph::missing_inputs(&table, &spec.dependencies, &entries) {
+            document.report.add(&field.span, mistake);
+        }
+        spec.fingerprint = graph::fingerprint_with_inputs(spec.fingerprint, &spec.dependencies, &entries);
+        config.forwards.push(spec.into());
     }
 }

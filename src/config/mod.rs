@@ -4,6 +4,7 @@ mod advice;
 mod diagnostic;
 mod entry;
 mod foreign;
+mod forward;
 mod graph;
 mod keys;
 mod load;
@@ -32,6 +33,7 @@ pub use entry::{
     Expires, Family, ForEach, Format, FormatOptions, Grant, HeaderCase, Hook, JwtSpec, NextPage, OAuth2,
     OnFailure, Pages, Proxy, RequestSpec, Selection, TokenBody,
 };
+pub use forward::{Allow, CacheSettings, ForwardSpec};
 pub use graph::check as check_dependencies;
 pub use load::load;
 pub use location::{find_file, state_dir_of};
@@ -57,6 +59,7 @@ pub struct Config {
     pub(crate) hosts: HashMap<String, HostLimits>,
     pub(crate) clients: Vec<ClientSettings>,
     pub(crate) entries: Vec<Arc<EntrySpec>>,
+    pub(crate) forwards: Vec<Arc<ForwardSpec>>,
     /// Those that fail `check` and their own entries, and do not stop the daemon.
     pub(crate) entry_mistakes: Vec<Diagnostic>,
     missing_files: Vec<String>,

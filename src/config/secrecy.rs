@@ -4,7 +4,7 @@ use std::collections::{HashMap, HashSet};
 use std::path::PathBuf;
 use std::sync::Arc;
 
-use super::EntrySpec;
+use super::{EntrySpec, ForwardSpec};
 
 /// The names of the entries that are secret by their own keys or by their use in others.
 pub fn secret_names<'a>(entries: impl Iterator<Item = &'a EntrySpec> + Clone) -> HashSet<Arc<str>> {
@@ -35,6 +35,22 @@ pub fn secret_names<'a>(entries: impl Iterator<Item = &'a EntrySpec> + Clone) ->
             return secrets;
         }
         secrets.extend(found);
+    }
+}
+
+/// Makes secret what forwards use as credentials, and what those are computed from or made with.
+pub fn mark_forwarded_credentials(entries: &mut [Arc<EntrySpec>], forwards: &[Arc<ForwardSpec>]) {
+    let uses = forwards.iter().flat_map(|forward| &forward.dependencies).filter(|used| used.as_credential);
+    let mut unvisited: Vec<_> = uses.map(|used| (used.name.clone(), used.as_key)).collect();
+    let mut visited = HashSet::new();
+    while let Some((name, is_key)) = unvisited.pop() {
+        let Some(entry) = entries.iter_mut().find(|entry| entry.name == name).and_then(Arc::get_mut) else {
+            continue;
+        };
+        let is_secret = *entry.secret.get_or_insert(true);
+        if is_secret && (is_key || entry.computed.is_some()) && visited.insert((name, is_key)) {
+            unvisited.extend(entry.dependencies.iter().map(|used| (used.name.clone(), is_key)));
+        }
     }
 }
 

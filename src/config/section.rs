@@ -50,6 +50,11 @@ impl<'a> Section<'a> {
         let names = || known.iter().copied().flatten().map(|key| key.name);
         for field in self.fields.iter().filter(|field| !names().any(|name| name == field.name)) {
             let remedy = match (keys::home_of(&field.name), nearest(&field.name, names())) {
+                _ if self.path.starts_with("forward.")
+                    && keys::CACHE.iter().any(|key| key.name == field.name) =>
+                {
+                    format!("it belongs in the forward's `cache`, like cache = {{ {} = ... }}", field.name)
+                }
                 (Some(home), _) => format!("it belongs in {home}"),
                 _ if self.path.starts_with("host.") && matches!(field.node.data, Data::Table(_)) => {
                     "put a name with dots in quotes, like [host.\"api.example.com\"]".into()

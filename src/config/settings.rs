@@ -56,6 +56,7 @@ pub struct ClientSettings {
     pub key: Secret,
     pub read: GlobSet,
     pub write: GlobSet,
+    pub forward: GlobSet,
     pub rate: Option<Rate>,
     pub burst: Option<u32>,
 }
@@ -208,7 +209,8 @@ impl ClientSettings {
     pub fn read(name: &str, section: &Section<'_>, reader: &Reader<'_>) -> Option<Self> {
         section.require("key", "\"{{ env.APP_KEY }}\"");
         section.only_with("rate", &["burst"]);
-        let [read, write] = ["read", "write"].map(|key| section.get(key, globs).unwrap_or_default());
+        let [read, write, forward] =
+            ["read", "write", "forward"].map(|key| section.get(key, globs).unwrap_or_default());
         let (rate, burst) = (section.get("rate", scalar::rate), section.get("burst", scalar::count));
         let key = section.get("key", |node| match reader.resolved(node)?.trim() {
             key if !key.is_empty() && key.bytes().all(|byte| byte.is_ascii_graphic()) => Ok(key.to_owned()),
@@ -216,7 +218,7 @@ impl ClientSettings {
                 Err(Fault::new("a key must be ASCII with no spaces", "make one with `openssl rand -hex 32`"))
             }
         })?;
-        Some(Self { name: name.into(), key: key.into(), read, write, rate, burst })
+        Some(Self { name: name.into(), key: key.into(), read, write, forward, rate, burst })
     }
 }
 

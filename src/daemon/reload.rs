@@ -122,6 +122,7 @@ impl Reloader {
             .configure(&config)
             .map_err(|error| Diagnostic::new(error.to_string(), "then reload again"))?;
         self.engine.reload(config.clone()).await;
+        self.app.forwards.open();
         Ok(Reloaded { entries: config.entries.len(), warnings: self.warn_about(&config) })
     }
 

@@ -20,5 +20,6 @@ pub use event::EventKind;
 pub use key::{check_key, entry_name};
 pub use read::{Served, Wants};
 pub use shell::{Engine, Lagged, LocalMachine, Parts, Subscription};
+pub use stats::Counter;
 pub use status::{EntryState, Filter, StateCounts, Status, Time};
 pub use write::{Condition, PlainValue, Selector};

@@ -37,6 +37,10 @@ impl Counter {
         self.total.load(Relaxed)
     }
 
+    pub fn reset(&self) {
+        self.at_reset.store(self.total(), Relaxed);
+    }
+
     pub fn since_reset(&self) -> u64 {
         self.total().saturating_sub(self.at_reset.load(Relaxed))
     }
@@ -71,7 +75,7 @@ impl Stats {
 
     pub fn reset(&self) {
         for counter in [&self.hits, &self.misses, &self.fetches, &self.failures, &self.evictions] {
-            counter.at_reset.store(counter.total(), Relaxed);
+            counter.reset();
         }
     }
 }

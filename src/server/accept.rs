@@ -26,7 +26,11 @@ pub async fn serve(app: Arc<App>, listeners: Vec<Listener>) {
         let accepting = accept(listener, app.clone(), router.clone(), connections.clone());
         tasks.spawn(stopping.clone().run_until_cancelled_owned(accepting));
     }
-    stopping.run_until_cancelled(async { tokio::join!(connections.sweep(), app.parts.sweep()) }).await;
+    stopping
+        .run_until_cancelled(async {
+            tokio::join!(connections.sweep(), app.parts.sweep(), app.forwards.follow_fleet())
+        })
+        .await;
     tasks.close();
     tasks.wait().await;
     connections.close(PATIENCE_AT_STOP).await;
@@ -55,14 +59,14 @@ async fn accept(listener: Listener, app: Arc<App>, router: axum::Router, connect
             complain(format!("the limit of {limit} connections is reached"));
             connections.shed();
         }
-        let front = |activity| Front { app: app.clone(), router: router.clone(), activity };
+        let front = |activity| Front { app: app.clone(), router: router.clone(), activity, is_tls: false };
         match (accepted, app.tls.read().clone()) {
             (Accepted::Unix(stream), _) => connections.spawn(|activity| speak(stream, front(activity))),
             (Accepted::Tcp(socket), None) => {
                 connections.spawn(|activity| speak(Joining { socket }, front(activity)))
             }
             (Accepted::Tcp(stream), Some(tls)) => connections.spawn(|activity| {
-                let front = front(activity);
+                let front = Front { is_tls: true, ..front(activity) };
                 async move {
                     if let Ok(stream) = tls.accept(stream).await {
                         speak(stream, front).await;

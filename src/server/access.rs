@@ -1,5 +1,7 @@
 //! Who is calling, and what that caller may do.
 
+use std::borrow::Cow;
+use std::collections::BTreeMap;
 use std::num::NonZeroU32;
 use std::sync::Arc;
 use std::time::Duration;
@@ -12,12 +14,13 @@ use http::header::AUTHORIZATION;
 use super::problem::{Code, Problem};
 use super::web::WebGuard;
 use crate::config::{ClientSettings, Config, Rate};
+use crate::forward::Right;
 use crate::secret::Secret;
 
 /// The rules of one config. A reload makes a new guard.
 pub struct Guard {
     pub web: WebGuard,
-    admin_key: Secret,
+    admin: Holder,
     clients: Vec<Arc<Client>>,
     require_key: bool,
     limit: Option<Arc<Limit>>,
@@ -25,7 +28,25 @@ pub struct Guard {
 
 pub struct Client {
     settings: ClientSettings,
+    holder: Holder,
     limit: Option<Arc<Limit>>,
+}
+
+/// A key, and its rights to the forwards by their names.
+struct Holder {
+    key: Arc<Secret>,
+    rights: BTreeMap<Arc<str>, Right>,
+}
+
+impl Holder {
+    /// The rights that the same key had `earlier` are carried over, for the requests that are under way.
+    fn new(key: &Secret, config: &Config, may_use: impl Fn(&str) -> bool, earlier: Option<&Guard>) -> Self {
+        let earlier = earlier.and_then(|guard| guard.holders().find(|holder| *holder.key == *key));
+        let right =
+            |name: &str| earlier.and_then(|holder| holder.rights.get(name)).cloned().unwrap_or_default();
+        let names = config.forwards.iter().map(|forward| &forward.name).filter(|name| may_use(name));
+        Self { key: key.clone().into(), rights: names.map(|name| (name.clone(), right(name))).collect() }
+    }
 }
 
 #[derive(Clone)]
@@ -68,14 +89,51 @@ impl Guard {
             let known = known.find(|client| client.settings.name == settings.name);
             let limit =
                 Limit::new(settings.rate, settings.burst, known.and_then(|client| client.limit.as_ref()));
-            Arc::new(Client { settings: settings.clone(), limit })
+            let holder = Holder::new(&settings.key, config, |name| settings.forward.is_match(name), earlier);
+            Arc::new(Client { settings: settings.clone(), holder, limit })
         };
-        Self {
+        let guard = Self {
             web: WebGuard::new(&config.server),
-            admin_key,
+            admin: Holder::new(&admin_key, config, |_| true, earlier),
             clients: config.clients.iter().map(client).collect(),
             require_key: config.server.require_key.unwrap_or(exposed),
             limit: Limit::new(config.server.rate, None, earlier.and_then(|guard| guard.limit.as_ref())),
+        };
+        let lost =
+            earlier.iter().flat_map(|it| it.rights()).filter(|old| !guard.rights().any(|it| it.is(old)));
+        lost.for_each(Right::revoke);
+        guard
+    }
+
+    fn holders(&self) -> impl Iterator<Item = &Holder> {
+        [&self.admin].into_iter().chain(self.clients.iter().map(|client| &client.holder))
+    }
+
+    fn rights(&self) -> impl Iterator<Item = &Right> {
+        self.holders().flat_map(|holder| holder.rights.values())
+    }
+
+    /// Like [`Self::admit`], for a request to the forward `name`. One of `keys` must have the right to it.
+    pub fn admit_to_forward<'a>(
+        &self,
+        mut keys: impl Iterator<Item = Cow<'a, [u8]>>,
+        name: &str,
+    ) -> Result<(&Arc<Secret>, &Right), Problem> {
+        let known = keys.find_map(|key| match self.clients.iter().find(|it| it.holder.key.matches(&key)) {
+            Some(client) => Some((&client.holder, Some(client))),
+            None => self.admin.key.matches(&key).then_some((&self.admin, None)),
+        });
+        let client = known.and_then(|(_, client)| client);
+        client.iter().flat_map(|client| &client.limit).try_for_each(|limit| limit.take("client's"))?;
+        self.limit.iter().try_for_each(|limit| limit.take("server's"))?;
+        let (holder, _) = known.ok_or_else(|| needs_key("a forward needs a key that freshd knows"))?;
+        match (holder.rights.get(name), client) {
+            (Some(right), _) => Ok((&holder.key, right)),
+            (None, Some(client)) if !client.settings.forward.is_match(name) => {
+                Err(Caller::Client(client.clone())
+                    .refusal("this forward needs a key that allows it", "add it to that client's `forward`"))
+            }
+            (None, _) => Err(no_forward(name)),
         }
     }
 
@@ -106,12 +164,16 @@ impl Guard {
             .filter(|(scheme, _)| scheme.eq_ignore_ascii_case(b"Bearer "));
         let key =
             bearer.ok_or_else(|| needs_key("the Authorization header has no bearer key"))?.1.trim_ascii();
-        if self.admin_key.matches(key) {
+        if self.admin.key.matches(key) {
             return Ok(Caller::Admin);
         }
         let client = self.clients.iter().find(|client| client.settings.key.matches(key));
         client.cloned().map(Caller::Client).ok_or_else(|| needs_key("this key is not known"))
     }
+}
+
+pub fn no_forward(name: &str) -> Problem {
+    Code::NotFound.because(format!("there is no [forward.{name}]; `freshd status` lists the forwards"))
 }
 
 fn needs_key(why: &str) -> Problem {
@@ -133,6 +195,14 @@ impl Caller {
         match self {
             Self::Anonymous => false,
             Self::Client(client) => client.settings.write.is_match(key),
+            Self::Admin => true,
+        }
+    }
+
+    pub fn may_forward(&self, name: &str) -> bool {
+        match self {
+            Self::Anonymous => false,
+            Self::Client(client) => client.holder.rights.contains_key(name),
             Self::Admin => true,
         }
     }

@@ -118,7 +118,7 @@ impl Connections {
         loop {
             sleep(SWEEP).await;
             let is_over = |activity: &Activity| {
-                !activity.working.load(Relaxed)
+                (!activity.working.load(Relaxed) || activity.blocked.load(Relaxed))
                     && activity.quiet_sweeps.fetch_add(1, Relaxed) + 1 >= QUIET_SWEEPS
             };
             self.open

@@ -1,5 +1,5 @@
 //! Every request starts here. A read that memory can answer is answered on the spot, after the same checks
-//! as any other request, and the rest go to the router.
+//! as any other request. Forwarded requests have their own way, and the rest go to the router.
 
 use std::convert::Infallible;
 use std::future::{Ready, ready};
@@ -8,7 +8,7 @@ use std::sync::Arc;
 use axum::response::IntoResponse;
 use bytes::Bytes;
 use futures_util::future::{BoxFuture, Either};
-use http::{Method, Request, Response, StatusCode};
+use http::{HeaderValue, Method, Request, Response, StatusCode};
 use http_body_util::Full;
 use hyper::body::Incoming;
 use percent_encoding::percent_decode_str;
@@ -19,27 +19,34 @@ use super::connections::Activity;
 use super::problem::Problem;
 use super::routes::Read;
 use super::{App, reply, routes, web};
+use crate::forward;
 
-type Body = http_body_util::Either<Full<Bytes>, axum::body::Body>;
+pub type Body = http_body_util::Either<Full<Bytes>, axum::body::Body>;
 type Answer = Result<Response<Body>, Infallible>;
+pub type Answering = Either<Ready<Answer>, BoxFuture<'static, Answer>>;
 
 /// The service of one connection.
 pub struct Front {
     pub app: Arc<App>,
     pub router: axum::Router,
     pub activity: Arc<Activity>,
+    pub is_tls: bool,
 }
 
 impl hyper::service::Service<Request<Incoming>> for Front {
     type Response = Response<Body>;
     type Error = Infallible;
-    type Future = Either<Ready<Answer>, BoxFuture<'static, Answer>>;
+    type Future = Answering;
 
     fn call(&self, mut request: Request<Incoming>) -> Self::Future {
         let guard = self.app.guard.read();
         let origin = guard.web.listed_origin(request.headers());
         // A browser's preflight never has a key.
         let is_preflight = origin.is_some() && request.method() == Method::OPTIONS;
+        if !is_preflight && request.uri().path().starts_with(forward::ROUTE) {
+            drop(guard);
+            return self.forward(request, origin);
+        }
         let admitted = if is_preflight || routes::is_open(request.uri().path()) {
             Ok(Caller::Anonymous)
         } else {
@@ -47,20 +54,13 @@ impl hyper::service::Service<Request<Incoming>> for Front {
         };
         drop(guard);
 
-        let finish = |mut response: Response<Body>| {
-            if let Some(origin) = origin {
-                web::share_with(origin, response.headers_mut());
-            }
-            Ok(response)
-        };
+        let finish = |response| finish(response, origin);
         let caller = match admitted {
             Ok(_) if is_preflight => {
                 return Either::Left(ready(finish(StatusCode::NO_CONTENT.into_response().map(Body::Right))));
             }
             Ok(caller) => caller,
-            Err(problem) => {
-                return Either::Left(ready(finish(Problem::into_response(problem).map(Body::Right))));
-            }
+            Err(problem) => return Either::Left(ready(finish(refuse(problem)))),
         };
         if let Some((answer, secret)) = self.read_from_memory(&request, &caller) {
             let headers = std::mem::take(request.headers_mut());
@@ -74,6 +74,18 @@ impl hyper::service::Service<Request<Incoming>> for Front {
             finish(routed.await?.map(Body::Right))
         }))
     }
+}
+
+/// `shared_with` is the origin of a web page that may see the answer.
+pub fn finish(mut response: Response<Body>, shared_with: Option<HeaderValue>) -> Answer {
+    if let Some(origin) = shared_with {
+        web::share_with(origin, response.headers_mut());
+    }
+    Ok(response)
+}
+
+pub fn refuse(problem: Problem) -> Response<Body> {
+    problem.into_response().map(Body::Right)
 }
 
 impl Front {

@@ -3,6 +3,7 @@
 mod accept;
 mod access;
 mod connections;
+mod forwarding;
 mod front;
 mod input;
 mod joining;
@@ -29,6 +30,7 @@ pub use routes::{InvalidatedCount, LoginLine, Overview, Page, Reloaded, Trial};
 
 use crate::config::{Config, ConfigError};
 use crate::engine::Engine;
+use crate::forward::Forwards;
 use crate::secret::Secret;
 use crate::store::StateFolder;
 use crate::upstream::WayBack;
@@ -41,6 +43,7 @@ pub type ReloadRequest = oneshot::Sender<Result<Reloaded, ConfigError>>;
 /// What the routes share.
 pub struct App {
     engine: Arc<Engine>,
+    pub forwards: Arc<Forwards>,
     guard: RwLock<Guard>,
     tls: RwLock<Option<TlsAcceptor>>,
     parts: Parts,
@@ -69,6 +72,7 @@ impl App {
         let guard = Guard::new(config, admin_key.clone(), exposed, None).into();
         let tls = config.server.tls.as_ref().map(listener::acceptor).transpose()?.into();
         Ok(Arc::new(Self {
+            forwards: Forwards::new(engine.clone(), config),
             engine,
             guard,
             tls,
@@ -85,7 +89,7 @@ impl App {
         self.guard.read().identify(headers)
     }
 
-    /// Takes on a new config's keys, rates and certificate, or else nothing of it.
+    /// Takes on a new config's keys, rates, forwards and certificate, or else nothing of it.
     pub fn configure(&self, config: &Config) -> Result<(), ListenError> {
         let renewed = config.server.tls.as_ref().map(listener::acceptor).transpose()?;
         // Clients were told the scheme, so only a restart turns TLS on or off.
@@ -94,6 +98,7 @@ impl App {
         }
         let mut guard = self.guard.write();
         *guard = Guard::new(config, self.admin_key.clone(), self.exposed, Some(&guard));
+        self.forwards.configure(config);
         Ok(())
     }
 }

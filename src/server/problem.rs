@@ -4,15 +4,18 @@ use std::time::Duration;
 
 use axum::response::{IntoResponse, Response};
 use http::header::{CONTENT_TYPE, RETRY_AFTER, WWW_AUTHENTICATE};
-use http::{HeaderValue, StatusCode};
+use http::{HeaderName, HeaderValue, StatusCode};
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
 use crate::config::{ConfigError, Diagnostic};
 use crate::engine::EngineError;
+use crate::failure::wire_name;
 use crate::store::StoreError;
 
 pub const MEDIA_TYPE: &str = "application/problem+json";
+/// Has the code, and tells freshd's own errors from those that it forwards.
+static OURS: HeaderName = HeaderName::from_static("freshd-error");
 
 /// What went wrong, for programs. These names are stable.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
@@ -34,6 +37,8 @@ pub enum Code {
     Unavailable,
     Storage,
     Full,
+    UpstreamFailed,
+    UpstreamTimeout,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize, ToSchema)]
@@ -69,7 +74,8 @@ impl Code {
             Self::ConditionFailed => StatusCode::PRECONDITION_FAILED,
             Self::TooLarge => StatusCode::PAYLOAD_TOO_LARGE,
             Self::RateLimited => StatusCode::TOO_MANY_REQUESTS,
-            Self::RefreshFailed => StatusCode::BAD_GATEWAY,
+            Self::RefreshFailed | Self::UpstreamFailed => StatusCode::BAD_GATEWAY,
+            Self::UpstreamTimeout => StatusCode::GATEWAY_TIMEOUT,
             Self::Unavailable | Self::Storage => StatusCode::SERVICE_UNAVAILABLE,
             Self::Full => StatusCode::INSUFFICIENT_STORAGE,
         }
@@ -133,6 +139,9 @@ impl IntoResponse for Problem {
     fn into_response(self) -> Response {
         let mut response =
             (self.code.status(), [(CONTENT_TYPE, MEDIA_TYPE)], axum::Json(&self)).into_response();
+        response
+            .headers_mut()
+            .extend(HeaderValue::try_from(wire_name(&self.code)).map(|code| (OURS.clone(), code)));
         if let Some(seconds) = self.retry_after {
             response.headers_mut().insert(RETRY_AFTER, seconds.into());
         }

@@ -75,14 +75,17 @@ fn is_origin_of(origin: &HeaderValue, host: &str) -> bool {
 /// Lets a page on `origin` read this response, and make any call of the API.
 pub fn share_with(origin: HeaderValue, headers: &mut HeaderMap) {
     headers.insert(header::ACCESS_CONTROL_ALLOW_ORIGIN, origin);
+    headers.append(header::VARY, HeaderValue::from_static("origin"));
     for (name, value) in [
-        (header::VARY, "origin"),
         (header::ACCESS_CONTROL_ALLOW_METHODS, "GET, HEAD, PUT, POST, PATCH, DELETE"),
         (
             header::ACCESS_CONTROL_ALLOW_HEADERS,
-            "authorization, content-type, if-match, if-none-match, last-event-id",
+            "authorization, content-type, if-match, if-none-match, last-event-id, x-api-key",
         ),
-        (header::ACCESS_CONTROL_EXPOSE_HEADERS, "etag, age, retry-after, freshd-state, freshd-expires-at"),
+        (
+            header::ACCESS_CONTROL_EXPOSE_HEADERS,
+            "etag, age, retry-after, link, location, freshd-state, freshd-expires-at, freshd-cache, freshd-error",
+        ),
         (header::ACCESS_CONTROL_MAX_AGE, "600"),
     ] {
         headers.insert(name, HeaderValue::from_static(value));

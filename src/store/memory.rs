@@ -1,5 +1,6 @@
 use std::collections::BTreeSet;
 use std::ops::Bound;
+use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use dashmap::DashSet;
@@ -15,6 +16,18 @@ pub struct Memory {
     ordered: Mutex<BTreeSet<Cell>>,
     /// Of keys and values.
     bytes: AtomicU64,
+}
+
+/// Bytes that are held elsewhere, and count as the store's while this lives.
+pub struct Charge {
+    memory: Arc<Memory>,
+    bytes: u64,
+}
+
+impl Drop for Charge {
+    fn drop(&mut self) {
+        self.memory.bytes.fetch_sub(self.bytes, Relaxed);
+    }
 }
 
 impl Memory {
@@ -52,6 +65,11 @@ impl Memory {
 
     pub fn bytes(&self) -> u64 {
         self.bytes.load(Relaxed)
+    }
+
+    pub fn charge(self: &Arc<Self>, bytes: u64) -> Charge {
+        self.bytes.fetch_add(bytes, Relaxed);
+        Charge { memory: self.clone(), bytes }
     }
 
     /// The cells under `prefix`, in key order.

@@ -24,7 +24,7 @@ pub use disk::Disk;
 pub use fleet::model;
 pub use fleet::{Claim, Fleet, Joined, Lease, Notices, Position};
 pub use folder::{FolderError, StateFolder};
-pub use memory::{Memory, in_pages};
+pub use memory::{Charge, Memory, in_pages};
 pub use record::{
     Change, Credential, Definition, LastError, Progress, Record, RecordId, Refusals, SavedEntry, SavedValue,
     Used,

@@ -13,7 +13,7 @@ use crate::text::UNRESERVED;
 
 const ALGORITHM: &str = "AWS4-HMAC-SHA256";
 const DATE: HeaderName = HeaderName::from_static("x-amz-date");
-const CONTENT_HASH: HeaderName = HeaderName::from_static("x-amz-content-sha256");
+pub const CONTENT_HASH: HeaderName = HeaderName::from_static("x-amz-content-sha256");
 const SESSION_TOKEN: HeaderName = HeaderName::from_static("x-amz-security-token");
 
 /// These may be changed or dropped on the way.
@@ -116,7 +116,14 @@ fn canonical_headers(request: &Outgoing) -> (String, String) {
     let mut headers: Vec<_> =
         signed.map(|(name, value)| (name.as_str(), squeeze(value.as_bytes()))).collect();
     headers.push(("host", request.host().into()));
-    headers.sort_unstable();
+    headers.sort_by_key(|(name, _)| *name);
+    headers.dedup_by(|(name, value), (earlier_name, joined)| {
+        let repeats = name == earlier_name;
+        if repeats {
+            *joined = format!("{joined},{value}");
+        }
+        repeats
+    });
     let names: Vec<_> = headers.iter().map(|(name, _)| *name).collect();
     (headers.iter().map(|(name, value)| format!("{name}:{value}\n")).collect(), names.join(";"))
 }

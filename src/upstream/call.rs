@@ -248,7 +248,7 @@ impl<'a> Call<'a> {
             let hop = self.exchange(request, connection, handshake.as_ref(), time_left).await?;
             if !handshake
                 .as_mut()
-                .is_some_and(|handshake| handshake.continues(request, hop.status, &hop.headers))
+                .is_some_and(|handshake| handshake.continues(&request.method, hop.status, &hop.headers))
             {
                 return Ok(hop);
             }
@@ -315,7 +315,7 @@ impl<'a> Call<'a> {
         turn.answered();
         let (status, headers) = (response.status(), std::mem::take(response.headers_mut()));
         let their_time = super::reply::upstream_time(&headers, clock.to_wall(sent_at), clock.wall()).0;
-        self.heed_limits(url, status, &headers, their_time);
+        self.heed_limits(url, status, &headers, sent_at);
         self.jar.store(url, &headers, their_time, &self.scope);
 
         let body = self.read_body(response, &headers, url).await;

@@ -127,13 +127,16 @@ pub fn default_headers() -> HeaderMap {
     headers.into_iter().map(|(name, value)| (name, HeaderValue::from_static(value))).collect()
 }
 
-fn with_proxy(builder: reqwest::ClientBuilder, proxy: Proxy) -> reqwest::Result<reqwest::ClientBuilder> {
-    // reqwest's `*` covers names, and not addresses.
-    let exempts_all = ["NO_PROXY", "no_proxy"]
+/// To reqwest and hyper, `*` covers names and not addresses.
+pub fn no_proxy_exempts_all() -> bool {
+    ["NO_PROXY", "no_proxy"]
         .iter()
-        .any(|name| std::env::var(name).is_ok_and(|list| list.split(',').any(|host| host.trim() == "*")));
+        .any(|name| std::env::var(name).is_ok_and(|list| list.split(',').any(|host| host.trim() == "*")))
+}
+
+fn with_proxy(builder: reqwest::ClientBuilder, proxy: Proxy) -> reqwest::Result<reqwest::ClientBuilder> {
     Ok(match proxy {
-        _ if exempts_all => builder.no_proxy(),
+        _ if no_proxy_exempts_all() => builder.no_proxy(),
         Proxy::FromEnvironment => builder,
         Proxy::None => builder.no_proxy(),
         Proxy::Url(url) => builder.proxy(reqwest::Proxy::all(url)?.no_proxy(NoProxy::from_env())),

@@ -2,15 +2,15 @@
 
 use std::collections::HashMap;
 
-use http::{HeaderMap, HeaderValue, StatusCode};
+use http::{HeaderMap, HeaderValue, Method, StatusCode};
 use parking_lot::Mutex;
-use url::Position;
+use url::{Position, Url};
 
 use super::challenge::Challenge;
 use super::request::Address;
 use super::transport::origin;
 use super::{Call, Outgoing};
-use crate::config::Authorization;
+use crate::config::{Authorization, RequestSpec, Scope};
 use crate::failure::{Failure, FailureKind};
 use crate::hashing::{Hash, hex};
 use crate::secret::Fingerprint;
@@ -22,6 +22,12 @@ const MOST_CHALLENGES: u8 = 3;
 /// Each entry has its own, since servers refuse the counts of one nonce out of order.
 #[derive(Default)]
 pub struct Sessions(Mutex<HashMap<Fingerprint, Session>>);
+
+impl Sessions {
+    pub fn is_empty(&self) -> bool {
+        self.0.lock().is_empty()
+    }
+}
 
 #[derive(Clone)]
 struct Session {
@@ -50,30 +56,49 @@ pub fn can_answer(challenge: &Challenge) -> bool {
 impl<'a> Call<'a> {
     /// `None` unless `request` is the entry's own, and that has `digest`.
     pub(super) fn digest_handshake(&self, request: &Outgoing) -> Result<Option<Handshake<'a>>, Failure> {
-        let authorization =
-            self.spec.request.authorization.as_deref().filter(|_| request.address != Address::Foreign);
-        let Some(Authorization::Digest { user, password }) = authorization else { return Ok(None) };
-        let (user, password) = (user.render(&self.scope)?, password.render_secret(&self.scope)?);
+        if request.address == Address::Foreign {
+            return Ok(None);
+        }
+        Handshake::new(&self.spec.request, &self.scope, &self.upstream.digests, &self.spec.name, &request.url)
+    }
+}
+
+impl<'a> Handshake<'a> {
+    /// `None` unless `spec` has `digest`.
+    pub(super) fn new(
+        spec: &RequestSpec,
+        scope: &Scope,
+        sessions: &'a Sessions,
+        name: &str,
+        url: &Url,
+    ) -> Result<Option<Self>, Failure> {
+        let Some(Authorization::Digest { user, password }) = spec.authorization.as_deref() else {
+            return Ok(None);
+        };
+        let (user, password) = (user.render(scope)?, password.render_secret(scope)?);
         if user.contains(char::is_control) {
             return Err(
                 FailureKind::Template.because("`digest.user` has a line break or control character in it")
             );
         }
-        let member = [&*self.spec.name].into_iter().chain(self.scope.args.values().map(String::as_str));
-        let key = Fingerprint::of(member.chain([origin(&request.url).as_str()]));
-        Ok(Some(Handshake { sessions: &self.upstream.digests, key, user, password, challenges: 0 }))
+        let member = [name].into_iter().chain(scope.args.values().map(String::as_str));
+        let key = Fingerprint::of(member.chain([origin(url).as_str()]));
+        Ok(Some(Self { sessions, key, user, password, challenges: 0 }))
     }
-}
 
-impl Handshake<'_> {
-    /// The `Authorization` header, once the server has given a nonce.
-    pub fn authorization(&self, request: &Outgoing) -> Option<HeaderValue> {
+    /// The `Authorization` header, once the server has given a nonce. `target` is the path and the query.
+    pub fn authorization(&self, method: &Method, target: &str, body: &[u8]) -> Option<HeaderValue> {
         let session = self.sessions.0.lock().get_mut(&self.key).map(Session::advance)?;
-        HeaderValue::from_bytes(&session.answer(&self.user, &self.password, request)).ok()
+        HeaderValue::from_bytes(&session.answer(&self.user, &self.password, method, target, body)).ok()
     }
 
-    /// Takes the reply to `request`, and says whether to send that again.
-    pub fn continues(&mut self, request: &Outgoing, status: StatusCode, headers: &HeaderMap) -> bool {
+    pub(super) fn authorization_of(&self, request: &Outgoing) -> Option<HeaderValue> {
+        let target = &request.url[Position::BeforePath..Position::AfterQuery];
+        self.authorization(&request.method, target, request.body.as_deref().unwrap_or_default())
+    }
+
+    /// Takes the reply to a request, and says whether to send that again.
+    pub fn continues(&mut self, method: &Method, status: StatusCode, headers: &HeaderMap) -> bool {
         let mut sessions = self.sessions.0.lock();
         if !matches!(status.as_u16(), 400 | 401 | 403) {
             sessions.get_mut(&self.key).into_iter().for_each(|session| session.take_next_nonce(headers));
@@ -83,7 +108,7 @@ impl Handshake<'_> {
         let offer = Challenge::all_in(headers).iter().find_map(Session::new);
         let Some(session) = offer.filter(|_| status == StatusCode::UNAUTHORIZED) else {
             // Some servers refuse an old nonce without offering a new one.
-            return had_nonce && self.challenges == 0 && request.method.is_safe();
+            return had_nonce && self.challenges == 0 && method.is_safe();
         };
         // A second challenge means a wrong password, and each further try brings a lockout nearer.
         let allowed = if session.challenge.is_true("stale") { MOST_CHALLENGES } else { 1 };
@@ -150,12 +175,10 @@ impl Session {
         hex(&self.hash.of(&parts.join(&b':'))).into()
     }
 
-    fn answer(&self, user: &str, password: &str, request: &Outgoing) -> Vec<u8> {
+    fn answer(&self, user: &str, password: &str, method: &Method, uri: &str, body: &[u8]) -> Vec<u8> {
         let (realm, nonce) = (self.challenge.get("realm").unwrap_or_default(), self.nonce.as_slice());
         let (user, client_nonce) = (user.as_bytes(), self.client_nonce.as_bytes());
-        let (method, uri) =
-            (request.method.as_str(), &request.url[Position::BeforePath..Position::AfterQuery]);
-        let (quality, count) = (self.quality(), format!("{:08x}", self.count));
+        let (method, quality, count) = (method.as_str(), self.quality(), format!("{:08x}", self.count));
 
         let mut key = self.digest(&[user, realm, password.as_bytes()]);
         if self.has_session_key {
@@ -163,7 +186,7 @@ impl Session {
         }
         let target = match quality {
             Some(b"auth-int") => {
-                let body = self.digest(&[request.body.as_deref().unwrap_or_default()]);
+                let body = self.digest(&[body]);
                 self.digest(&[method.as_bytes(), uri.as_bytes(), &body])
             }
             _ => self.digest(&[method.as_bytes(), uri.as_bytes()]),
@@ -213,8 +236,6 @@ mod tests {
 
     #[test]
     fn the_examples_of_rfc_7616_give_its_responses() {
-        let request =
-            Outgoing::new(http::Method::GET, "http://www.example.org/dir/index.html".parse().unwrap());
         for (algorithm, response) in [
             ("MD5", "8ca523f5e9506fed4657c9700eebdbec"),
             ("SHA-256", "753927fa0e85d155564e2e272a28d1802ca10daf4496794697cf8db5856cb6c1"),
@@ -225,7 +246,14 @@ mod tests {
             let mut session =
                 Challenge::parse(line.as_bytes()).iter().find_map(Session::new).unwrap().advance();
             session.client_nonce = "f2/wE4q74E6zIJEtWaHKaf5wv/H5QzzpXusqGemxURZJ".into();
-            let answer = String::from_utf8(session.answer("Mufasa", "Circle of Life", &request)).unwrap();
+            let answer = String::from_utf8(session.answer(
+                "Mufasa",
+                "Circle of Life",
+                &Method::GET,
+                "/dir/index.html",
+                b"",
+            ))
+            .unwrap();
             assert!(answer.contains(&format!(r#"response="{response}""#)), "{answer}");
         }
     }

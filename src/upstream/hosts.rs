@@ -2,15 +2,19 @@
 
 use std::collections::HashMap;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
 use std::time::Duration;
 
 use async_trait::async_trait;
 use parking_lot::Mutex;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
-use tokio::time::{Instant, sleep, sleep_until};
+use tokio::time::{Instant, sleep, sleep_until, timeout};
 use url::Url;
 
 use crate::config::{HostLimits, host_of, limits_for};
+
+/// The most forwarded requests that wait for one host.
+const LONGEST_QUEUE: u32 = 256;
 
 /// Paces a host for a whole fleet.
 #[async_trait]
@@ -39,7 +43,23 @@ struct Gate {
     back: tokio::sync::Mutex<()>,
     front: tokio::sync::Mutex<()>,
     pace: Mutex<Pace>,
+    callers: Callers,
 }
+
+/// The forwarded requests of one host, which must not crowd out its polls and renewals.
+struct Callers {
+    /// One fewer than the host has, unless it has only one.
+    places: Arc<Semaphore>,
+    /// They pass this before `back`, so a poll waits behind at most one of them.
+    queue: tokio::sync::Mutex<()>,
+    waiting: AtomicU32,
+}
+
+/// Counts one caller as waiting.
+struct Waiting<'a>(&'a AtomicU32);
+
+/// A forwarded request cannot have its turn soon enough. It may in about this long.
+pub struct Busy(pub Duration);
 
 struct Pace {
     /// When the next request would go if no burst were allowed.
@@ -53,6 +73,7 @@ pub struct Turn {
     gate: Arc<Gate>,
     given_at: Instant,
     _place: Option<OwnedSemaphorePermit>,
+    _callers_place: Option<OwnedSemaphorePermit>,
 }
 
 impl Hosts {
@@ -92,13 +113,40 @@ impl Hosts {
                 back: Default::default(),
                 front: Default::default(),
                 pace: Pace { next: now, last_sent: now, quickest_reply: None }.into(),
+                callers: Callers {
+                    places: Semaphore::new(limits.concurrency.saturating_sub(1).max(1) as usize).into(),
+                    queue: Default::default(),
+                    waiting: 0.into(),
+                },
             })
         };
         table.gates.entry(name).or_insert_with_key(new_gate).clone()
     }
 
     pub async fn wait_turn(&self, url: &Url, urgent: bool) -> Turn {
+        self.pass(&self.gate(url), urgent).await
+    }
+
+    /// The turn of a forwarded request, which is refused at once if it would not come within `patience`.
+    pub async fn wait_callers_turn(&self, url: &Url, patience: Duration) -> Result<Turn, Busy> {
         let gate = self.gate(url);
+        if let Some(turn) = gate.free_turn() {
+            return Ok(turn);
+        }
+        let (ahead, _waiting) = (gate.callers.waiting.fetch_add(1, Relaxed), Waiting(&gate.callers.waiting));
+        let expected = gate.time_to_serve(ahead);
+        if ahead >= LONGEST_QUEUE || expected > patience {
+            return Err(Busy(expected));
+        }
+        let turn = async {
+            let callers_place = gate.callers.places.clone().acquire_owned().await.ok();
+            let _queue = gate.callers.queue.lock().await;
+            Turn { _callers_place: callers_place, ..self.pass(&gate, false).await }
+        };
+        timeout(patience, Box::pin(turn)).await.map_err(|_| Busy(expected))
+    }
+
+    async fn pass(&self, gate: &Arc<Gate>, urgent: bool) -> Turn {
         let _back = if urgent { None } else { Some(gate.back.lock().await) };
         let _front = gate.front.lock().await;
         let place = gate.places.clone().acquire_owned().await.ok();
@@ -122,9 +170,36 @@ impl Hosts {
                 if interval < Duration::from_millis(10) { Duration::from_millis(2) } else { Duration::ZERO };
             pace.next = pace.next.max(now.checked_sub(slack).unwrap_or(now)) + interval;
             pace.last_sent = now;
-            return Turn { gate: gate.clone(), given_at: now, _place: place };
+            return Turn { gate: gate.clone(), given_at: now, _place: place, _callers_place: None };
         }
-        Turn { gate: gate.clone(), given_at: Instant::now(), _place: place }
+        Turn { gate: gate.clone(), given_at: Instant::now(), _place: place, _callers_place: None }
+    }
+}
+
+impl Gate {
+    /// A caller's turn, if there is no rate to keep and nobody waits for a place.
+    fn free_turn(self: &Arc<Self>) -> Option<Turn> {
+        if self.limits.rate.is_some() {
+            return None;
+        }
+        let callers_place = self.callers.places.clone().try_acquire_owned().ok()?;
+        let place = self.places.clone().try_acquire_owned().ok()?;
+        let (gate, given_at) = (self.clone(), Instant::now());
+        Some(Turn { gate, given_at, _place: Some(place), _callers_place: Some(callers_place) })
+    }
+
+    /// The least time that the rate takes to serve a request with this many `ahead` of it.
+    fn time_to_serve(&self, ahead: u32) -> Duration {
+        let Some(interval) = self.limits.rate.map(|rate| rate.interval()) else { return Duration::ZERO };
+        let backlog = self.pace.lock().next.saturating_duration_since(Instant::now());
+        let allowance = interval.saturating_mul(self.limits.burst - 1);
+        backlog.saturating_add(interval.saturating_mul(ahead)).saturating_sub(allowance)
+    }
+}
+
+impl Drop for Waiting<'_> {
+    fn drop(&mut self) {
+        self.0.fetch_sub(1, Relaxed);
     }
 }
 

@@ -22,6 +22,7 @@ mod page;
 mod pages;
 mod quotas;
 mod redirect;
+mod relay;
 mod repair;
 mod reply;
 mod request;
@@ -34,18 +35,20 @@ use std::sync::Arc;
 
 pub use browser_return::WayBack;
 pub use call::{Call, Step};
+pub use compression::{Coding, codings, unpack};
 pub use decode::{Shape, better_format, check_xml_lists};
 pub use diagnosis::root_cause;
-pub use hosts::{Hosts, SharedPace};
+pub use digest::{Handshake, Sessions as DigestSessions};
+pub use hosts::{Busy, Hosts, SharedPace, Turn};
 pub use login::{Prompt, log_in};
 pub use oauth::TokenEndpoint;
 pub use pages::Pager;
+pub use quotas::Endpoint;
+pub use relay::{Additions, Leaving, Lent, Pool, RequestBody};
 pub use reply::{PROCESSING_VERSION, Reply, Validators};
 pub use request::{Outgoing, account_of};
 pub use token_reply::TokenReply;
-pub use transport::{Network, Transport};
-#[cfg(test)]
-pub use transport::{Reach, SendError};
+pub use transport::{Network, Reach, SendError, Transport, origin};
 
 use crate::clock::Clock;
 

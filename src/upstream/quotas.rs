@@ -3,16 +3,17 @@
 //! An entry remembers one quota, across restarts and within a fleet. That is not enough for an entry that has had
 //! no reply yet, or that counts against several, so what replies have shown is also kept here.
 
-use std::collections::HashMap;
+use std::collections::{BTreeMap, HashMap};
 
-use http::{HeaderMap, StatusCode};
+use http::{HeaderMap, Method, StatusCode};
 use parking_lot::Mutex;
 use url::Url;
 
+use super::reply::upstream_time;
 use super::transport::origin;
-use super::{Call, account_of};
+use super::{Call, Upstream, account_of};
 use crate::failure::{Failure, FailureKind};
-use crate::policy::{Moment, Quota, rate_limits, requested_pause};
+use crate::policy::{Moment, Pause, Quota, rate_limits, requested_pause};
 use crate::secret::Fingerprint;
 
 /// Forgetting costs an entry at most one request that is refused.
@@ -32,12 +33,95 @@ impl KnownQuotas {
     }
 }
 
+/// Where a request goes, as far as quotas tell requests apart.
+pub struct Endpoint<'a> {
+    pub account: Fingerprint,
+    pub method: &'a Method,
+    pub path: &'a str,
+    /// Of a family's member.
+    pub arguments: &'a BTreeMap<String, String>,
+}
+
+/// What a reply says of quotas.
+pub struct Shown {
+    /// The first that the request counted against.
+    quota: Option<Fingerprint>,
+    /// With the account or quota that it covers.
+    pub pause: Option<(Pause, Fingerprint)>,
+}
+
+impl Endpoint<'_> {
+    /// `/2/users/7/posts` and `/2/users/8/posts` are one endpoint, and so are the members of a family.
+    fn fingerprint(&self) -> Fingerprint {
+        let is_id = |segment: &str| {
+            let text = percent_encoding::percent_decode_str(segment).decode_utf8_lossy();
+            text.parse::<u128>().is_ok() || self.arguments.values().any(|argument| *argument == text)
+        };
+        let segments = self.path.split('/').skip(1).enumerate();
+        // A number at the start is the API's version.
+        let pattern = segments.map(|(at, segment)| if at > 0 && is_id(segment) { "*" } else { segment });
+        let account = self.account.to_string();
+        Fingerprint::of([&account, "endpoint", self.method.as_str()].into_iter().chain(pattern))
+    }
+
+    fn identify(&self, quota: &Quota) -> Fingerprint {
+        match quota {
+            Quota::Account => self.account,
+            Quota::Endpoint => self.fingerprint(),
+            Quota::Named(name) | Quota::General(name) => {
+                Fingerprint::of([&self.account.to_string(), "quota", name])
+            }
+        }
+    }
+}
+
+impl Upstream {
+    /// The account and the quotas whose pauses cover a request. `own` is the quota that its last reply showed.
+    pub fn covering(&self, endpoint: &Endpoint<'_>, own: Option<Fingerprint>) -> Vec<Fingerprint> {
+        let known = self.quotas.0.lock();
+        let at_endpoint = if known.is_empty() { None } else { known.get(&endpoint.fingerprint()) };
+        let quotas = match own {
+            // One endpoint can serve several quotas, such as one for each model named in the body.
+            Some(own) => at_endpoint.filter(|quotas| quotas.contains(&own)).cloned().unwrap_or(vec![own]),
+            None => at_endpoint.or(known.get(&endpoint.account)).cloned().unwrap_or_default(),
+        };
+        [endpoint.account].into_iter().chain(quotas).collect()
+    }
+
+    /// Learns from a reply which quotas `endpoint` counts against, and whether it must pause.
+    pub fn learn_quotas(
+        &self,
+        endpoint: &Endpoint<'_>,
+        status: StatusCode,
+        headers: &HeaderMap,
+        sent_at: Moment,
+    ) -> Shown {
+        let their_now = upstream_time(headers, self.clock.to_wall(sent_at), self.clock.wall()).0;
+        let limits = rate_limits(headers, their_now);
+        let quotas: Vec<_> = limits.iter().map(|limit| endpoint.identify(&limit.quota)).collect();
+        let mut shown = Shown { quota: quotas.first().copied(), pause: None };
+        if !quotas.is_empty() {
+            self.quotas.remember(endpoint.fingerprint(), quotas);
+        }
+        if let Some((pause, quota)) = requested_pause(status, headers, &limits, their_now) {
+            let paused = endpoint.identify(&quota);
+            shown.pause = Some((pause, paused));
+            if matches!(quota, Quota::General(_)) {
+                self.quotas.remember(endpoint.account, vec![paused]);
+            }
+        }
+        shown
+    }
+}
+
 impl Call<'_> {
     /// Fails if a pause covers a request to `url`.
     pub(super) fn check_pause(&mut self, url: &Url) -> Result<(), Failure> {
         let account = account_of(&self.spec.request, url);
         self.account = Some(account);
-        let covering: Vec<_> = [account].into_iter().chain(self.likely_quotas(account, url)).collect();
+        // A redirect to another host leaves the first host's quota behind.
+        let own = self.quota.filter(|_| self.quota_account.is_none_or(|shown_by| shown_by == account));
+        let covering = self.upstream.covering(&self.endpoint(account, url), own);
         let is_paused_by_own_reply = self.pause.is_some_and(|(_, paused)| covering.contains(&paused));
         if !is_paused_by_own_reply {
             let pauses =
@@ -52,61 +136,27 @@ impl Call<'_> {
         Err(FailureKind::RateLimited.because(format!("{} asked for a pause", origin(url))))
     }
 
-    /// Learns from a reply which quotas the entry counts against, and whether it must pause.
+    /// Notes which quota the entry counts against, and whether it must pause.
     pub(super) fn heed_limits(
         &mut self,
         url: &Url,
         status: StatusCode,
         headers: &HeaderMap,
-        their_now: Moment,
+        sent_at: Moment,
     ) {
         let Some(account) = self.account else { return };
-        let identify = |call: &Self, quota: &Quota| match quota {
-            Quota::Account => account,
-            Quota::Endpoint => call.endpoint(account, url),
-            Quota::Named(name) | Quota::General(name) => {
-                Fingerprint::of([&account.to_string(), "quota", name])
-            }
-        };
-        let limits = rate_limits(headers, their_now);
-        let shown: Vec<_> = limits.iter().map(|limit| identify(self, &limit.quota)).collect();
-        if let Some(&first) = shown.first() {
-            (self.quota, self.quota_account) = (Some(first), Some(account));
-            self.upstream.quotas.remember(self.endpoint(account, url), shown);
+        let shown = self.upstream.learn_quotas(&self.endpoint(account, url), status, headers, sent_at);
+        if shown.quota.is_some() {
+            (self.quota, self.quota_account) = (shown.quota, Some(account));
         }
-        let Some((pause, quota)) = requested_pause(status, headers, &limits, their_now) else { return };
-        let paused = identify(self, &quota);
-        self.pause = Some((pause, paused));
+        let Some((_, paused)) = shown.pause else { return };
+        self.pause = shown.pause;
         if paused != account {
             self.quota = Some(paused);
         }
-        if matches!(quota, Quota::General(_)) {
-            self.upstream.quotas.remember(account, vec![paused]);
-        }
     }
 
-    fn likely_quotas(&self, account: Fingerprint, url: &Url) -> Vec<Fingerprint> {
-        // A redirect to another host leaves the first host's quota behind.
-        let own = self.quota.filter(|_| self.quota_account.is_none_or(|shown_by| shown_by == account));
-        let known = self.upstream.quotas.0.lock();
-        let at_endpoint = if known.is_empty() { None } else { known.get(&self.endpoint(account, url)) };
-        match own {
-            // One endpoint can serve several quotas, such as one for each model named in the body.
-            Some(own) => at_endpoint.filter(|quotas| quotas.contains(&own)).cloned().unwrap_or(vec![own]),
-            None => at_endpoint.or(known.get(&account)).cloned().unwrap_or_default(),
-        }
-    }
-
-    /// `/2/users/7/posts` and `/2/users/8/posts` are one endpoint, and so are the members of a family.
-    fn endpoint(&self, account: Fingerprint, url: &Url) -> Fingerprint {
-        let is_id = |segment: &str| {
-            let text = percent_encoding::percent_decode_str(segment).decode_utf8_lossy();
-            text.parse::<u128>().is_ok() || self.scope.args.values().any(|argument| *argument == text)
-        };
-        let segments = url.path_segments().into_iter().flatten().enumerate();
-        // A number at the start is the API's version.
-        let pattern = segments.map(|(at, segment)| if at > 0 && is_id(segment) { "*" } else { segment });
-        let account = account.to_string();
-        Fingerprint::of([&account, "endpoint", self.spec.request.method.as_str()].into_iter().chain(pattern))
+    fn endpoint<'b>(&'b self, account: Fingerprint, url: &'b Url) -> Endpoint<'b> {
+        Endpoint { account, method: &self.spec.request.method, path: url.path(), arguments: &self.scope.args }
     }
 }

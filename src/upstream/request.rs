@@ -254,7 +254,7 @@ pub fn render_parameter(
     Ok((name.clone(), value?))
 }
 
-fn looks_like_a_key(text: &str) -> bool {
+pub(super) fn looks_like_a_key(text: &str) -> bool {
     text.len() >= 20 || (text.len() >= 12 && text.contains(|c: char| c.is_ascii_digit()))
 }
 

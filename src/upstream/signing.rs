@@ -18,7 +18,7 @@ use crate::policy::Moment;
 pub struct Timestamps(Mutex<Moment>);
 
 impl Timestamps {
-    fn next(&self, now: Moment) -> Moment {
+    pub(super) fn next(&self, now: Moment) -> Moment {
         let mut last = self.0.lock();
         let was_set_back = last.since(now) > Duration::from_secs(1);
         *last = if was_set_back { now } else { now.max(*last + Duration::from_millis(1)) };
@@ -38,7 +38,7 @@ impl Call<'_> {
             self.sign(&mut leaving)?;
         }
         self.jar.add_to(&mut leaving);
-        if let Some(answer) = handshake.and_then(|handshake| handshake.authorization(&leaving)) {
+        if let Some(answer) = handshake.and_then(|handshake| handshake.authorization_of(&leaving)) {
             leaving.headers.insert(AUTHORIZATION, answer);
         }
         Ok(leaving)

@@ -11,6 +11,7 @@ mod compatibility;
 mod deploy;
 mod engine;
 mod formats;
+mod forwarding;
 mod lists;
 mod manual;
 mod mistakes;

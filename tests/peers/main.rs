@@ -7,6 +7,7 @@ mod deploy;
 mod faults;
 mod fleet;
 mod formats;
+mod forwarding;
 mod lists;
 mod manual;
 mod migrating;

@@ -15,7 +15,7 @@ fn blocks<'a>(page: &'a str, language: &str) -> Vec<&'a str> {
 #[ignore = "needs curl"]
 async fn the_sessions_print_what_the_pages_show() {
     let api = Upstream::answering(|_| Json(json!({ "rates": { "EUR": 0.92, "GBP": 0.79 } }))).await;
-    for name in ["cache", "commands", "events", "http"] {
+    for name in ["cache", "commands", "events", "forwarding", "http"] {
         let page = std::fs::read_to_string(repository(&format!("docs/{name}.md"))).unwrap();
         let page = page.replace("https://api.example.com", &api.url);
         let daemon = Project::new(&blocks(&page, "toml").concat()).start().await;

@@ -7,6 +7,7 @@ from ..lab import Lab
 from ..report import Row
 from . import (
     fleet,
+    forward,
     get,
     idle,
     items,
@@ -37,6 +38,8 @@ SCENARIOS = {
     "reads-token": Scenario(reads.token),
     "parts": Scenario(parts.repeated),
     "parts-crowd": Scenario(parts.crowds),
+    "forward-cached": Scenario(forward.cached),
+    "forward-uncached": Scenario(forward.uncached),
     "refreshing": Scenario(refreshing.latency),
     "idle": Scenario(idle.processor_use),
     "get": Scenario(get.against_curl),
@@ -52,6 +55,7 @@ SCENARIOS = {
     "million": Scenario(million.against_a_thousand),
     "memory": Scenario(scale.memory, timed=False),
     "large-memory": Scenario(large.memory, timed=False),
+    "forward-memory": Scenario(forward.slow_download, timed=False),
     "plain-memory": Scenario(plain.memory, timed=False),
     "soak": Scenario(soak.levelling_off, timed=False),
 }

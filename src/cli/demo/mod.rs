@@ -43,6 +43,8 @@ In another terminal, try:
   curl {url}/v1/values/weather/paris    # any city: made by its first read
   curl -N {url}/v1/events               # changes as they happen
 
+  curl -i -H 'X-Api-Key: demo-key' {url}/v1/forward/shop/orders   # as an SDK would
+
   {freshd} status
   {freshd} get token
 

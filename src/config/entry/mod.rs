@@ -26,8 +26,8 @@ pub use header_case::HeaderCase;
 pub use outputs::{Hook, Outputs};
 pub use pages::{NextPage, Pages};
 pub use processing::{Argv, Expires, Processing, Selection};
-pub use reader::{Context, Reader};
-use reader::{Findings, Offer};
+use reader::Offer;
+pub use reader::{Context, Findings, Reader};
 pub use request::{Body, Connection, Proxy, RequestDefaults, RequestSpec, certificates, private_key};
 use shared::Shared;
 pub use timing::TimeKeys;
@@ -99,7 +99,7 @@ pub struct Family {
 #[derive(Default)]
 pub struct Defaults {
     time: TimeKeys,
-    request: RequestDefaults,
+    pub(super) request: RequestDefaults,
     processings: Shared<Processing>,
     timings: Shared<Timing>,
     options: Shared<EntryOptions>,

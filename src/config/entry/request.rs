@@ -107,6 +107,18 @@ impl RequestDefaults {
             seen: Shared::default(),
         }
     }
+
+    /// The headers, and the other defaults without them.
+    pub fn split(&self) -> (Vec<(HeaderName, Template)>, Self) {
+        let Self { headers, connection, timeout, max_body, .. } = self;
+        let others = Self {
+            connection: connection.clone(),
+            timeout: *timeout,
+            max_body: *max_body,
+            ..Self::default()
+        };
+        (headers.clone(), others)
+    }
 }
 
 impl std::ops::Deref for RequestSpec {

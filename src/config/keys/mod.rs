@@ -1,7 +1,9 @@
 //! Every key of the file, with its shape and meaning. Unknown-key errors and the JSON Schema come from here.
 
+mod forward;
 mod processing;
 
+pub use forward::*;
 pub use processing::*;
 
 use Shape::{Any, Choice, Count, Duration, Either, Flag, List, Named, Rate, Scalar, Size, Table, Text};
@@ -40,11 +42,12 @@ const TEXTS: Shape = Either(&[Text, List(&Text)]);
 const PARAMETERS: Shape = Named(&Either(&[Scalar, List(&Scalar)]));
 
 pub const TOP: &[Key] = &[
-    key("include", TEXTS, "Globs of further files with [api], [host] and [client] tables."),
+    key("include", TEXTS, "Globs of further files with [api], [forward], [host] and [client] tables."),
     key("env_file", TEXTS, "Files of NAME=value lines for `env`. The real environment wins."),
     key("server", Table(&[SERVER]), "Where the daemon listens, and its limits."),
     key("defaults", Table(DEFAULTS), "What applies where an entry is silent."),
     key("api", Named(&Table(ENTRY)), "The entries, by name: letters, digits, `_` and `-`."),
+    key("forward", Named(&Table(FORWARD)), "APIs that callers reach through /v1/forward/NAME, by name."),
     key("host", Named(&Table(&[HOST])), "Limits for all requests to an upstream, by NAME or NAME:PORT."),
     key("client", Named(&Table(&[CLIENT])), "Programs that hold a key, and what each may do."),
     key("store", Table(&[STORE]), "Encryption, and sharing entries through Redis."),
@@ -78,6 +81,7 @@ pub const CLIENT: &[Key] = &[
     key("key", Text, "What the client sends as `Authorization: Bearer`. Takes `env` and `file`."),
     key("read", TEXTS, "Globs of the secret keys that it may read."),
     key("write", TEXTS, "Globs of the keys that it may set, refresh and invalidate."),
+    key("forward", TEXTS, "Globs of the names of the forwards that it may use."),
     key("rate", Rate, "The most requests that it may make."),
     key("burst", Count, "Requests that it may make at once. Default: the rate's count."),
 ];
@@ -260,8 +264,9 @@ pub const HOOK: &[Key] = &[
 
 /// The table that a misplaced key belongs in.
 pub fn home_of(name: &str) -> Option<&'static str> {
-    let homes: [(&[&[Key]], _); 6] = [
+    let homes: [(&[&[Key]], _); 7] = [
         (ENTRY, "an [api.NAME] table"),
+        (FORWARD, "a [forward.NAME] table"),
         (&[HOST], "a [host.\"NAME\"] table"),
         (&[SERVER], "[server]"),
         (&[TOP], "the top level of the main file, above the first table"),

@@ -56,6 +56,10 @@ impl Template {
         references::mentions(&self.0, &["request"])
     }
 
+    pub fn uses_body(&self) -> bool {
+        self.uses_request() && self.0.contains("body")
+    }
+
     /// Whether it gives other text for each request of one fetch.
     pub fn varies(&self) -> bool {
         references::mentions(&self.0, &["now", "nonce", "jwt", "request"])

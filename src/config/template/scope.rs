@@ -87,6 +87,13 @@ impl Scope {
         Self { item: Some(jinja::from_json(item)), redactor: Arc::default(), ..self.clone() }
     }
 
+    /// The scope of one of many requests that are made from this one, with a redactor that starts empty.
+    pub fn for_request(&self, now: Moment) -> Self {
+        let mut scope = Self { redactor: Arc::default(), ..self.clone() };
+        scope.begin_request(now);
+        scope
+    }
+
     pub fn set_page(&mut self, page: Option<&serde_json::Value>) {
         self.page = page.map(jinja::from_json);
     }

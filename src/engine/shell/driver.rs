@@ -5,9 +5,10 @@
 
 use std::collections::HashMap;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicI64, Ordering::Relaxed};
 
 use parking_lot::Mutex;
-use tokio::sync::{Notify, mpsc, oneshot};
+use tokio::sync::{Notify, broadcast, mpsc, oneshot};
 use tokio_util::sync::CancellationToken;
 
 use super::events::Events;
@@ -19,6 +20,7 @@ use crate::engine::timetable::{
 };
 use crate::engine::write::{Done, Operation};
 use crate::policy::{Moment, Now};
+use crate::secret::Fingerprint;
 use crate::store::{Cell, Change, Memory, RecordId, Storage};
 
 pub struct Driver {
@@ -30,6 +32,9 @@ pub struct Driver {
     pub deadline_moved: Notify,
     pub crons_changed: Notify,
     pub has_unshared: Notify,
+    /// Where other daemons have forwarded writes to.
+    pub written_paths: broadcast::Sender<Fingerprint>,
+    pauses_end: AtomicI64,
     core: Mutex<Core>,
     turns: tokio::sync::Mutex<()>,
     work: mpsc::UnboundedSender<Work>,
@@ -99,6 +104,8 @@ impl Driver {
             deadline_moved: Notify::new(),
             crons_changed: Notify::new(),
             has_unshared: Notify::new(),
+            written_paths: broadcast::Sender::new(256),
+            pauses_end: 0.into(),
             core: core.into(),
             turns: Default::default(),
             clock,
@@ -127,6 +134,11 @@ impl Driver {
 
     pub fn ask<T>(&self, question: impl FnOnce(&Timetable) -> T) -> T {
         question(&self.core.lock().timetable)
+    }
+
+    /// No pause lasts beyond this.
+    pub fn pauses_end(&self) -> Moment {
+        Moment::from_micros(self.pauses_end.load(Relaxed))
     }
 
     pub async fn turn(&self) -> Turn<'_> {
@@ -227,6 +239,8 @@ impl Driver {
             Action::Announce(event) => self.events.announce(event),
             Action::Deliver(cell, delivery) => drop(self.work.send(Work::Deliver(cell, delivery))),
             Action::CronsChanged => self.crons_changed.notify_one(),
+            Action::Paused(until) => drop(self.pauses_end.fetch_max(until.micros(), Relaxed)),
+            Action::DropForwarded(path) => drop(self.written_paths.send(path)),
             Action::Report(report) => self.report(report),
         }
     }

@@ -10,7 +10,7 @@
 //! | `context` | holds all of that, for the tasks |
 //! | `writer`, `timers`, `deliver`, `fetch` | the tasks |
 //! | `engine` | starts and stops them |
-//! | `reads`, `commands`, `statuses` | what callers can ask |
+//! | `reads`, `commands`, `statuses`, `forwarding` | what callers can ask |
 
 mod commands;
 mod context;
@@ -19,6 +19,7 @@ mod driver;
 mod engine;
 mod events;
 mod fetch;
+mod forwarding;
 mod lease;
 mod link;
 mod machine;

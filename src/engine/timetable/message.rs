@@ -55,6 +55,16 @@ pub enum Input<'a> {
         covered: Fingerprint,
     },
     PauseLifted(Fingerprint),
+    /// The reply to a forwarded request asked for a pause.
+    ForwardPaused {
+        covered: Fingerprint,
+        length: Duration,
+    },
+    /// A forwarded request changed what is at a path, which other daemons may keep cached for this long.
+    ForwardWritten {
+        path: Fingerprint,
+        kept_for: Duration,
+    },
     /// A fetch of a list has got this far.
     ItemsCounted(&'a Cell, ItemCount),
     FetchEnded(&'a Cell, Box<Ended>),
@@ -98,6 +108,10 @@ pub enum Action {
     /// Each is answered by one [`Input::OutputEnded`].
     Deliver(Cell, Delivery),
     CronsChanged,
+    /// Some pause now lasts until then.
+    Paused(Moment),
+    /// Another daemon has forwarded a write to this path.
+    DropForwarded(Fingerprint),
     Report(Report),
 }
 

@@ -10,7 +10,7 @@
 //! | `state` | holds all of that |
 //! | `due`, `health`, `computed`, `plain`, `values`, `credentials`, `pauses`, `sweep` | one key's rules |
 //! | `membership`, `topology` | which entries there are |
-//! | `entry_records`, `merge`, `restore`, `replication`, `writes` | records, from the disk, the fleet and clients |
+//! | `entry_records`, `merge`, `restore`, `replication`, `writes`, `forwards` | records, from the disk, the fleet and clients |
 //! | `flights`, `outcome`, `waiters` | fetches, and those who wait for them |
 //! | `review`, `describe`, `invariants` | the end of each input, and what can be asked after it |
 
@@ -26,6 +26,7 @@ mod entry;
 mod entry_records;
 mod eviction;
 mod flights;
+mod forwards;
 mod health;
 #[cfg(test)]
 mod invariants;
@@ -100,6 +101,10 @@ impl Timetable {
             Input::Unwatched(key) => state.unwatch(key),
             Input::PauseAsked { key, pause, covered } => state.take_pause(key, pause, covered),
             Input::PauseLifted(covered) => state.lift_pause(covered, Source::Local),
+            Input::ForwardPaused { covered, length } => {
+                state.merge_pause(covered, now.at + length, Source::Local);
+            }
+            Input::ForwardWritten { path, kept_for } => state.share_forwarded_write(path, kept_for),
             Input::ItemsCounted(cell, count) => state.count_items(cell, count),
             Input::FetchEnded(cell, ended) => state.conclude(cell, *ended),
             Input::Landed(cell) => state.land(cell),

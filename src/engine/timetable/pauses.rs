@@ -1,6 +1,6 @@
 //! Pauses that upstreams ask for.
 
-use super::message::Source;
+use super::message::{Action, Source};
 use super::state::State;
 use crate::policy::{Moment, Pause, PauseScope};
 use crate::secret::Fingerprint;
@@ -28,6 +28,7 @@ impl State {
             return known > until;
         }
         self.pauses.insert(covered, until);
+        self.actions.push(Action::Paused(until));
         self.record(Change::put(RecordId::Pause(covered), Record::Pause(until)), source);
         // Not each time, or many pauses would cost the square of their number.
         if self.pauses.len().is_power_of_two() {

@@ -8,6 +8,8 @@ use crate::policy::Moment;
 use crate::store::{Key, RecordId, Scope, Tombstone};
 
 pub const TOMBSTONE_LIFE: Duration = Duration::from_hours(7 * 24);
+/// Starts the key of one that stands for a write through a forward. No value's key has a control character.
+pub const FORWARDED: &str = "\u{1f}forward/";
 const MOST_TOMBSTONES: usize = 100_000;
 
 #[derive(Default)]

@@ -28,6 +28,19 @@
  */
 
 /**
+ * @typedef {object} Forward
+ * @property {string} name
+ * @property {number} requests
+ * @property {number} errors
+ * @property {number} refusals
+ * @property {number} hits
+ * @property {number | null} latency_ms
+ * @property {number} cached
+ * @property {number} cached_bytes
+ * @property {{message: string, at: string} | null} last_error
+ */
+
+/**
  * @typedef {object} Stats
  * @property {number} keys
  * @property {number} bytes
@@ -37,6 +50,7 @@
  * @property {number} failures
  * @property {Record<Status["state"] | "failing", number>} states
  * @property {string | null} storage_error
+ * @property {Forward[]} forwards
  * @property {string} version
  * @property {{link: "up" | "down", daemon: string, error: string | null} | null} fleet
  */

@@ -3,6 +3,7 @@
 import * as api from "./api.js";
 import { Detail } from "./detail.js";
 import { count, find, setText, size } from "./format.js";
+import { showForwards } from "./forwards.js";
 import { List } from "./list.js";
 
 /** @import { Page, Stats } from "./api.js" */
@@ -48,6 +49,7 @@ async function poll(number) {
     const open = listed ?? (detail.key ? await api.status(detail.key) : null);
     if (number !== latestPoll) return;
     showSummary(stats);
+    showForwards(stats.forwards);
     showPage(page);
     if (detail.key) detail.show(open);
     tick();
@@ -150,6 +152,7 @@ async function lock() {
   const hadKey = api.hasKey();
   useKey(null);
   list.show([]);
+  showForwards([]);
   detail.open(detail.key);
   showLink("Locked", "idle", "");
   setText(find("#headline"), "A key is needed");

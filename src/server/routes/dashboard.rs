@@ -5,7 +5,7 @@ use axum::routing::get;
 use http::header::{CACHE_CONTROL, CONTENT_SECURITY_POLICY, CONTENT_TYPE, X_CONTENT_TYPE_OPTIONS};
 
 const SCRIPT: &str = "text/javascript; charset=utf-8";
-const FILES: [(&str, &str, &str); 8] = [
+const FILES: [(&str, &str, &str); 9] = [
     ("/", "text/html; charset=utf-8", include_str!("../dashboard/index.html")),
     ("/dashboard/style.css", "text/css; charset=utf-8", include_str!("../dashboard/style.css")),
     ("/dashboard/icon.svg", "image/svg+xml", include_str!("../dashboard/icon.svg")),
@@ -13,6 +13,7 @@ const FILES: [(&str, &str, &str); 8] = [
     ("/dashboard/app.js", SCRIPT, include_str!("../dashboard/app.js")),
     ("/dashboard/detail.js", SCRIPT, include_str!("../dashboard/detail.js")),
     ("/dashboard/format.js", SCRIPT, include_str!("../dashboard/format.js")),
+    ("/dashboard/forwards.js", SCRIPT, include_str!("../dashboard/forwards.js")),
     ("/dashboard/list.js", SCRIPT, include_str!("../dashboard/list.js")),
 ];
 

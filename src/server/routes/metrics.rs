@@ -1,19 +1,23 @@
 //! `/metrics`, read off the engine at each scrape.
 
+use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
 
 use axum::response::IntoResponse;
 use http::header::CONTENT_TYPE;
-use prometheus_client::encoding::prometheus_text;
+use prometheus_client::encoding::{EncodeMetric, MetricEncoder, prometheus_text};
+use prometheus_client::metrics::MetricType;
 use prometheus_client::metrics::counter::{ConstCounter, Counter};
 use prometheus_client::metrics::family::Family;
 use prometheus_client::metrics::gauge::{ConstGauge, Gauge};
+use prometheus_client::metrics::histogram::Histogram;
 use prometheus_client::registry::Registry;
 
 use super::State;
 use crate::content::blocking;
 use crate::engine::{Engine, Status, Time};
 use crate::failure::{FailureKind, wire_name};
+use crate::forward::Forward;
 
 /// Bounds the labels. Members and plain values, whose names callers choose, never get one.
 const MOST_LABELLED_ENTRIES: usize = 1000;
@@ -27,6 +31,7 @@ pub async fn metrics(app: State) -> impl IntoResponse {
         let (mut registry, mut text) = (Registry::with_prefix("freshd"), String::new());
         register_totals(&mut registry, &app.engine);
         register_entries(&mut registry, &app.engine.notable_statuses(MOST_LABELLED_ENTRIES));
+        register_forwards(&mut registry, &app.forwards.all());
         prometheus_text::encode(&mut text, &registry).ok();
         text
     });
@@ -122,4 +127,41 @@ fn register_entries(registry: &mut Registry, statuses: &[Status]) {
         times(|status| status.expires_at),
     );
     registry.register("entry_consecutive_failures", "An entry's failures in a row", gauges(failures));
+}
+
+fn register_forwards(registry: &mut Registry, forwards: &[Arc<Forward>]) {
+    if forwards.is_empty() {
+        return;
+    }
+    let label = |forward: &Forward| vec![("forward", forward.spec.name.to_string())];
+    let totals = |total: fn(&Forward) -> u64| {
+        counters("forward", forwards.iter().map(|it| (&*it.spec.name, total(it))))
+    };
+    for (name, help, family) in [
+        ("forward_requests", "Requests to a forward", totals(|it| it.stats.requests.total())),
+        ("forward_errors", "Those that got a 5xx or no whole reply", totals(|it| it.stats.errors.total())),
+        ("forward_refusals", "Those that freshd turned down", totals(|it| it.stats.refusals.total())),
+        ("forward_hits", "Those answered from the cache", totals(|it| it.stats.hits.total())),
+        ("forward_misses", "Those that the cache had no reply for", totals(|it| it.stats.misses.total())),
+    ] {
+        registry.register(name, help, family);
+    }
+    let sizes = forwards.iter().map(|forward| (label(forward), forward.status(false).cached_bytes as f64));
+    registry.register("forward_cached_bytes", "Size of a forward's cached replies", gauges(sizes));
+    let durations = Durations(forwards.iter().map(|it| (label(it), it.stats.seconds.clone())).collect());
+    registry.register("forward_duration_seconds", "How long the head of an uncached reply takes", durations);
+}
+
+/// A family of histograms that exist already, which [`Family`] cannot hold.
+#[derive(Debug)]
+struct Durations(Vec<(Labels, Histogram)>);
+
+impl EncodeMetric for Durations {
+    fn encode(&self, mut encoder: MetricEncoder<'_>) -> std::fmt::Result {
+        self.0.iter().try_for_each(|(labels, histogram)| histogram.encode(encoder.encode_family(labels)?))
+    }
+
+    fn metric_type(&self) -> MetricType {
+        MetricType::Histogram
+    }
 }

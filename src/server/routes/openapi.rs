@@ -44,7 +44,10 @@ struct Api;
 pub async fn document() -> Json<Value> {
     let mut api = json!(Api::openapi());
     api["components"]["schemas"]["Entry"] = run_time_entry_schema();
-    api["components"]["securitySchemes"] = json!({ "key": { "type": "http", "scheme": "bearer" } });
+    api["components"]["securitySchemes"] = json!({
+        "key": { "type": "http", "scheme": "bearer" },
+        "api_key": { "type": "apiKey", "in": "header", "name": "X-Api-Key" },
+    });
     api["security"] = json!([{}, { "key": [] }]);
     let refusal = json!({
         "description": "A problem document",
@@ -61,5 +64,27 @@ pub async fn document() -> Json<Value> {
             item["parameters"] = json!([{ "name": "key", "in": "path", "required": true, "schema": schema, "example": "rates" }]);
         }
     }
+    api["paths"]["/v1/forward/{name}/{path}"] = forwarding();
     Json(api)
+}
+
+/// It has no handler, and its bodies and statuses are the upstream's.
+fn forwarding() -> Value {
+    let parameter = |name: &str, description: &str| json!({ "name": name, "in": "path", "required": true, "description": description, "schema": { "type": "string" } });
+    let mut item = json!({ "parameters": [
+        parameter("name", "Of a [forward] table"),
+        parameter("path", "Added to the forward's `url`, with the query. It may have slashes"),
+    ] });
+    for method in ["get", "head", "post", "put", "patch", "delete", "options"] {
+        item[method] = json!({
+            "operationId": format!("forward_{method}"),
+            "tags": ["forwarding"],
+            "summary": "Send a request on to an API, with the forward's credential",
+            "security": [{ "key": [] }, { "api_key": [] }],
+            "responses": { "default": {
+                "description": "The upstream's reply. With a `Freshd-Error` header, a problem document of freshd's own",
+            } },
+        });
+    }
+    item
 }

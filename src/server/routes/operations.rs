@@ -7,7 +7,10 @@ use utoipa::ToSchema;
 
 use super::State;
 use crate::content::blocking;
-use crate::engine::{Engine, EngineError, StateCounts};
+use crate::engine::{EngineError, StateCounts};
+use crate::forward::ForwardStatus;
+use crate::server::App;
+use crate::server::access::Caller;
 use crate::server::input::{Admin, NoParams, Params};
 use crate::server::problem::{Code, Problem};
 
@@ -26,6 +29,8 @@ pub struct Overview {
     pub storage_error: Option<String>,
     /// `null` without Redis.
     pub fleet: Option<FleetLink>,
+    #[serde(default)]
+    pub forwards: Vec<ForwardStatus>,
     pub version: String,
 }
 
@@ -45,7 +50,7 @@ pub enum LinkState {
 }
 
 impl Overview {
-    fn of(engine: &Engine) -> Self {
+    fn of(App { engine, forwards, .. }: &App, caller: &Caller) -> Self {
         let ((keys, bytes), stats) = (engine.size(), &engine.stats);
         Self {
             keys,
@@ -62,6 +67,7 @@ impl Overview {
                 daemon: daemon.into(),
                 error,
             }),
+            forwards: forwards.all().iter().map(|it| it.status(caller.may_forward(&it.spec.name))).collect(),
             version: env!("CARGO_PKG_VERSION").into(),
         }
     }
@@ -69,8 +75,8 @@ impl Overview {
 
 /// Get the daemon's statistics
 #[utoipa::path(get, path = "/v1/stats", tag = "daemon", responses((status = 200, description = "Counts since the start or the last reset", body = Overview)))]
-pub async fn stats(app: State, _: Params<NoParams>) -> Json<Overview> {
-    Json(Overview::of(&app.engine))
+pub async fn stats(app: State, caller: Caller, _: Params<NoParams>) -> Json<Overview> {
+    Json(Overview::of(&app, &caller))
 }
 
 /// Reset the counters, the daemon's and each key's
@@ -78,7 +84,8 @@ pub async fn stats(app: State, _: Params<NoParams>) -> Json<Overview> {
 pub async fn reset_stats(app: State, _: Admin, _: Params<NoParams>) -> Json<Overview> {
     let reset = blocking(move || {
         app.engine.reset_counters();
-        Overview::of(&app.engine)
+        app.forwards.all().iter().for_each(|forward| forward.stats.reset());
+        Overview::of(&app, &Caller::Admin)
     });
     Json(reset.await)
 }

@@ -1,6 +1,6 @@
 //! Upstream requests through a proxy, and commands around it.
 
-use tokio::io::AsyncWriteExt;
+use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::TcpStream;
 
 use super::authority::Authority;
@@ -65,6 +65,45 @@ async fn https_is_tunnelled_and_the_proxy_sees_no_credential() {
     settled(&project.env("HTTPS_PROXY", &format!("http://{}", proxy.address))).await.value("a").await;
     let head = heads.try_recv().unwrap();
     assert!(head.starts_with(&format!("CONNECT {address} ")) && !head.contains("private"), "{head}");
+}
+
+#[tokio::test]
+async fn a_forward_uses_tunnels_private_authorities_client_certificates_and_http_2() {
+    let authority = Authority::generate();
+    let server = https_server(&authority, "127.0.0.1").await;
+    let address = server.address;
+    let tunnel = Wire::start(move |mut client| async move {
+        read_head(&mut client).await?;
+        client.write_all(b"HTTP/1.1 200 OK\r\n\r\n").await?;
+        tokio::io::copy_bidirectional(&mut client, &mut TcpStream::connect(address).await?).await.map(drop)
+    })
+    .await;
+    let socks = Wire::start(move |mut client| async move {
+        // The greeting, and then the request for an IPv4 address.
+        for (length, answer) in [(3, &[5, 0][..]), (10, &[5, 0, 0, 1, 0, 0, 0, 0, 0, 0])] {
+            client.read_exact(&mut vec![0; length]).await?;
+            client.write_all(answer).await?;
+        }
+        tokio::io::copy_bidirectional(&mut client, &mut TcpStream::connect(address).await?).await.map(drop)
+    })
+    .await;
+    // Only the proxies know the server's port.
+    let (tls, closed) = ("tls = { ca = 'ca.pem', cert = 'client.pem' }", crate::support::free_port());
+    let project = Project::new(&format!(
+        "[forward]\nuntrusted.url = 'https://{address}'\ndirect = {{ url = 'https://{address}', {tls} }}\n\
+         tunnelled = {{ url = 'https://127.0.0.1:{closed}', {tls}, proxy = 'http://{}' }}\n\
+         socks = {{ url = 'https://127.0.0.1:{closed}', {tls}, proxy = 'socks5://{}' }}",
+        tunnel.address, socks.address
+    ));
+    let identity = authority.issue("client");
+    project.write("ca.pem", authority.pem());
+    project.write("client.pem", identity.cert + &identity.key);
+    let daemon = project.start().await;
+    let get = async |name: &str| daemon.call(http::Method::GET, &format!("/v1/forward/{name}/x")).await;
+    for name in ["direct", "direct", "tunnelled", "socks"] {
+        assert_eq!(get(name).await.expect(200).json()["identified"], true, "{name}");
+    }
+    assert!(get("untrusted").await.expect(502).text().contains("tls.ca"));
 }
 
 #[tokio::test]

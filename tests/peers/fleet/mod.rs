@@ -2,6 +2,7 @@
 
 mod differences;
 mod failover;
+mod forwarding;
 mod harness;
 mod keys;
 mod limits;

@@ -34,6 +34,10 @@ async fn the_demo_is_live_and_works_by_keyboard_and_on_a_phone() {
     browser.press(&format!("{DOWN}{ENTER}")).await;
     browser.shows("#uses", "token").await;
 
+    let forwarded = daemon.anonymous(Method::GET, "/v1/forward/shop/orders").header("x-api-key", "demo-key");
+    assert_eq!(forwarded.send().await.unwrap().status(), 200);
+    browser.shows("#forwards tbody td", "1").await;
+
     let phone = json!({ "width": 360, "height": 740, "deviceScaleFactor": 1, "mobile": true });
     browser.devtools("Emulation.setDeviceMetricsOverride", phone).await;
     browser.click("#detail-close").await;

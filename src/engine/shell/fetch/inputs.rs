@@ -32,7 +32,7 @@ fn missing(context: &Context, name: &str, error: &EngineError) -> Failure {
     FailureKind::Dependency.because(format!("it uses `api.{name}`, which has no value: {why}"))
 }
 
-async fn load(context: &Context, name: &str, value: &Stored, scope: &mut Scope) -> Result<(), Failure> {
+pub async fn load(context: &Context, name: &str, value: &Stored, scope: &mut Scope) -> Result<(), Failure> {
     let content = value.content();
     let input = context.outlines.input(name, value.hash(), &content).await;
     let input = input

@@ -4,7 +4,7 @@ mod attempt;
 mod compute;
 mod exchange;
 mod flight;
-mod inputs;
+pub mod inputs;
 mod item;
 mod items;
 mod login;

@@ -1,0 +1,144 @@
+//! A forward's templates as they were last filled in, and the renewal of what they use.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use parking_lot::{Mutex, RwLock};
+
+use super::Forward;
+use super::links::Links;
+use super::mask::Mask;
+use crate::config::Scope;
+use crate::failure::Failure;
+use crate::policy::Moment;
+use crate::secret::Fingerprint;
+use crate::store::Stored;
+use crate::upstream::{Additions, Pool, account_of};
+
+/// How soon a change to a file that a template reads is noticed.
+const RENDERED_FOR: Duration = Duration::from_secs(1);
+/// How long a path that was refused even a new credential causes no further renewal.
+const REFUSAL_MEMORY: Duration = Duration::from_secs(10);
+/// With this many such paths, other paths must wait for [`RENEWAL_GAP`] too.
+const MANY_REFUSALS: usize = 4;
+const RENEWAL_GAP: Duration = Duration::from_secs(2);
+
+pub struct Credentials {
+    pub additions: Additions,
+    pub mask: Mask,
+    pub links: Links,
+    pub pool: Arc<Pool>,
+    pub account: Fingerprint,
+    /// In the order of the forward's dependencies.
+    inputs: Vec<Stored>,
+    rendered_at: Moment,
+}
+
+#[derive(Default)]
+pub struct Keeper {
+    last: RwLock<Option<Arc<Credentials>>>,
+    /// The paths for which a renewal has lately been in vain, oldest first.
+    refusals: Mutex<Vec<(Fingerprint, Moment)>>,
+}
+
+impl Forward {
+    /// Waits for the entries that it uses. The caller must hold no place at a host, since the issuer may be there.
+    pub(super) async fn credentials(&self, now: Moment) -> Result<Arc<Credentials>, Failure> {
+        let last = self.keeper.last.read().clone();
+        match last.filter(|last| now < last.rendered_at + RENDERED_FOR && self.are_current(last, now)) {
+            Some(last) => Ok(last),
+            None => Box::pin(self.gather_credentials()).await,
+        }
+    }
+
+    async fn gather_credentials(&self) -> Result<Arc<Credentials>, Failure> {
+        let mut inputs = Vec::new();
+        for used in &self.spec.dependencies {
+            inputs.push(self.engine.await_input(&used.name).await?);
+        }
+        self.render(inputs).await
+    }
+
+    /// `earlier` as it is after a wait. `None` if an entry that it uses has expired meanwhile.
+    pub(super) async fn update_credentials(
+        &self,
+        earlier: Arc<Credentials>,
+        now: Moment,
+    ) -> Result<Option<Arc<Credentials>>, Failure> {
+        if self.are_current(&earlier, now) {
+            return Ok(Some(earlier));
+        }
+        let inputs = self.spec.dependencies.iter().map(|used| self.engine.input(&used.name, now));
+        let Some(inputs) = inputs.collect() else { return Ok(None) };
+        Box::pin(self.render(inputs)).await.map(Some)
+    }
+
+    fn are_current(&self, credentials: &Credentials, now: Moment) -> bool {
+        self.spec.dependencies.iter().zip(&credentials.inputs).all(|(used, then)| {
+            let current = self.engine.input(&used.name, now);
+            current.is_some_and(|current| current.life == then.life && current.etag() == then.etag())
+        })
+    }
+
+    async fn render(&self, inputs: Vec<Stored>) -> Result<Arc<Credentials>, Failure> {
+        let (spec, clock) = (&*self.spec, &self.engine.clock);
+        let mut scope = Scope::new(spec.machine.clone(), clock.wall());
+        for (used, value) in spec.dependencies.iter().zip(&inputs) {
+            self.engine.load_input(&used.name, value, &mut scope).await?;
+        }
+        let additions = Additions::render(spec, scope.clone())
+            .map_err(|failure| Failure { message: scope.redactor().message(&failure.message), ..failure })?;
+        let (url, mut last) = (&additions.url, self.keeper.last.write());
+        let pool = match last.as_ref().filter(|last| last.additions.url.origin() == url.origin()) {
+            Some(last) => last.pool.clone(),
+            None => Pool::new(url, &spec.request)?.into(),
+        };
+        let credentials = Credentials {
+            mask: Mask::default().with(&additions.secrets),
+            links: Links::new(self.spec.clone(), url),
+            account: account_of(&spec.request, url),
+            rendered_at: clock.now(),
+            additions,
+            pool,
+            inputs,
+        };
+        Ok(last.insert(credentials.into()).clone())
+    }
+
+    /// After a 401: whether there is now something better to send than `refused`.
+    pub(super) async fn renew(&self, refused: &Credentials, path: Fingerprint) -> bool {
+        let mut is_renewed = false;
+        if self.keeper.may_renew(path, self.engine.clock.now()) {
+            for (used, value) in self.spec.dependencies.iter().zip(&refused.inputs) {
+                is_renewed |= self.engine.renew(&used.name, value.life).await;
+            }
+        }
+        // Another caller may have had it renewed, or a file may have a new one.
+        let newest = self.gather_credentials().await;
+        newest.is_ok_and(|newest| is_renewed || !newest.additions.is_same_as(&refused.additions))
+    }
+}
+
+impl Credentials {
+    pub fn were_fetched_before(&self, moment: Moment) -> bool {
+        self.inputs.iter().map(|input| input.life.fetched_at).max().is_some_and(|newest| newest < moment)
+    }
+}
+
+impl Keeper {
+    /// A path that is always refused must not cost a renewal each time, nor keep others from having one.
+    fn may_renew(&self, path: Fingerprint, now: Moment) -> bool {
+        let mut refusals = self.refusals.lock();
+        refusals.retain(|(_, at)| now < *at + REFUSAL_MEMORY);
+        let is_too_soon =
+            refusals.len() >= MANY_REFUSALS && refusals.last().is_some_and(|(_, at)| now < *at + RENEWAL_GAP);
+        !is_too_soon && !refusals.iter().any(|(refused, _)| *refused == path)
+    }
+
+    /// `path` was refused a renewed credential too.
+    pub fn note_refusal(&self, path: Fingerprint, now: Moment) {
+        if self.may_renew(path, now) {
+            self.refusals.lock().push((path, now));
+        }
+    }
+}

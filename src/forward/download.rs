@@ -1,0 +1,251 @@
+//! A reply's body: gathered while it is small and quick, and otherwise passed on as the caller reads it.
+
+use std::collections::VecDeque;
+use std::future::poll_fn;
+use std::pin::{Pin, pin};
+use std::sync::Arc;
+use std::task::{Context, Poll, ready};
+use std::time::Duration;
+
+use bytes::Bytes;
+use hyper::body::{Body, Frame, Incoming};
+use tokio::time::{Instant, Sleep, sleep};
+use tokio_util::task::AbortOnDropHandle;
+
+use super::credentials::Credentials;
+use super::exchange::PLACE_KEPT_FOR;
+use super::mask::{Mask, Masking};
+use super::packed::Watch;
+use super::stats::Stats;
+use super::{ForwardError, Right};
+use crate::clock::Clock;
+use crate::failure::{Failure, FailureKind};
+use crate::text;
+use crate::upstream::{Coding, Lent, Turn, origin, root_cause};
+
+pub struct Source {
+    body: Incoming,
+    /// `None` once the body has ended.
+    connection: Option<Lent>,
+    /// Gathered, and not yet passed on.
+    early: VecDeque<Bytes>,
+    place: Place,
+    timeout: Duration,
+    /// Runs only while the upstream is waited for, and not while the caller is.
+    silence: Option<Pin<Box<Sleep>>>,
+    is_waiting: bool,
+    credentials: Arc<Credentials>,
+}
+
+/// Among the host's `concurrency`.
+enum Place {
+    Held(Option<Turn>),
+    /// A task gives it up, since nothing polls a body whose caller has stopped reading.
+    Ending {
+        _timer: AbortOnDropHandle<()>,
+    },
+}
+
+/// How long a body may take to be gathered.
+#[derive(Clone, Copy)]
+pub enum Patience {
+    None,
+    For(Duration),
+    /// But for the `timeout` of each silence.
+    Endless,
+}
+
+/// A body that is passed on as it comes. Dropping it hangs up on the upstream.
+pub struct Download {
+    source: Source,
+    filter: Filter,
+    right: Option<Right>,
+    stats: Arc<Stats>,
+    clock: Clock,
+    has_ended: bool,
+}
+
+enum Filter {
+    None,
+    Plain(Masking),
+    Packed(Watch),
+}
+
+impl Source {
+    pub fn new(
+        body: Incoming,
+        connection: Lent,
+        turn: Option<Turn>,
+        timeout: Duration,
+        credentials: Arc<Credentials>,
+    ) -> Self {
+        Self {
+            body,
+            connection: Some(connection),
+            early: VecDeque::new(),
+            place: Place::Held(turn),
+            timeout,
+            silence: None,
+            is_waiting: false,
+            credentials,
+        }
+    }
+
+    pub fn length(&self) -> Option<u64> {
+        self.body.size_hint().exact()
+    }
+
+    /// The whole body, unless it is larger than `limit` or outlasts `patience`. Then none of it is lost.
+    pub async fn gather(&mut self, limit: u64, patience: Patience) -> Result<Option<Bytes>, Failure> {
+        if self.length().is_some_and(|length| length > limit) {
+            return Ok(None);
+        }
+        let mut deadline = pin!(match patience {
+            Patience::For(time) => Some(sleep(time)),
+            Patience::None | Patience::Endless => None,
+        });
+        let mut size = 0;
+        poll_fn(|context| {
+            while let Poll::Ready(chunk) = self.poll_upstream(context) {
+                let Some(chunk) = chunk.transpose()? else { return Poll::Ready(Ok(Some(self.take_early()))) };
+                size += chunk.len() as u64;
+                self.early.push_back(chunk);
+                if size > limit {
+                    return Poll::Ready(Ok(None));
+                }
+            }
+            match (patience, deadline.as_mut().as_pin_mut()) {
+                (Patience::None, _) => Poll::Ready(Ok(None)),
+                (_, Some(deadline)) => deadline.poll(context).map(|()| Ok(None)),
+                (_, None) => Poll::Pending,
+            }
+        })
+        .await
+    }
+
+    fn take_early(&mut self) -> Bytes {
+        match self.early.len() {
+            0 | 1 => self.early.pop_front().unwrap_or_default(),
+            _ => std::mem::take(&mut self.early).make_contiguous().concat().into(),
+        }
+    }
+
+    /// For a body that was gathered, and is to be streamed after all.
+    pub fn put_back(&mut self, whole: Bytes) {
+        const PIECE: usize = 16 << 10;
+        self.early = whole.chunks(PIECE).map(|piece| whole.slice_ref(piece)).collect();
+    }
+
+    fn poll_upstream(&mut self, context: &mut Context<'_>) -> Poll<Option<Result<Bytes, Failure>>> {
+        if self.connection.is_none() {
+            return Poll::Ready(None);
+        }
+        let Poll::Ready(frame) = Pin::new(&mut self.body).poll_frame(context) else {
+            return self.poll_silence(context).map(|failure| Some(Err(failure)));
+        };
+        self.is_waiting = false;
+        let chunk = frame.transpose().map_err(|error| self.broken(&root_cause(&error)))?;
+        // Trailers are the only frames without data, and come last.
+        let chunk = chunk.and_then(|frame| frame.into_data().ok());
+        if chunk.is_none() || self.body.is_end_stream() {
+            self.connection.take().into_iter().for_each(Lent::give_back);
+            self.give_up_place();
+        }
+        Poll::Ready(chunk.map(Ok))
+    }
+
+    fn poll_silence(&mut self, context: &mut Context<'_>) -> Poll<Failure> {
+        self.give_up_place_soon();
+        let silence = self.silence.get_or_insert_with(|| Box::pin(sleep(self.timeout)));
+        if !std::mem::replace(&mut self.is_waiting, true) {
+            silence.as_mut().reset(Instant::now() + self.timeout);
+        }
+        ready!(silence.as_mut().poll(context));
+        let (origin, limit) = (origin(&self.credentials.additions.url), text::duration(self.timeout));
+        Poll::Ready(
+            FailureKind::Timeout.because(format!("{origin} fell silent for the `timeout` of {limit}")),
+        )
+    }
+
+    fn broken(&self, cause: &str) -> Failure {
+        let origin = origin(&self.credentials.additions.url);
+        FailureKind::Network.because(format!("the reply from {origin} broke off: {cause}"))
+    }
+
+    pub fn give_up_place(&mut self) {
+        self.place = Place::Held(None);
+    }
+
+    fn give_up_place_soon(&mut self) {
+        if let Place::Held(turn) = &mut self.place
+            && let Some(turn) = turn.take()
+        {
+            let timer = tokio::spawn(async move {
+                sleep(PLACE_KEPT_FOR).await;
+                drop(turn);
+            });
+            self.place = Place::Ending { _timer: AbortOnDropHandle::new(timer) };
+        }
+    }
+}
+
+impl Download {
+    pub(super) fn new(
+        mut source: Source,
+        mask: Mask,
+        codings: Vec<Coding>,
+        stats: Arc<Stats>,
+        clock: Clock,
+    ) -> Self {
+        source.give_up_place_soon();
+        let filter = match (mask.is_empty(), codings.is_empty()) {
+            (true, _) => Filter::None,
+            (false, true) => Filter::Plain(Masking::new(mask)),
+            (false, false) => Filter::Packed(Watch::new(mask, codings)),
+        };
+        Self { source, filter, right: None, stats, clock, has_ended: false }
+    }
+
+    /// Nothing more goes out once `right` is revoked.
+    pub(super) fn limit_to(&mut self, right: Right) {
+        self.right = Some(right);
+    }
+
+    /// What can go out next, which may be nothing yet.
+    fn poll_piece(&mut self, context: &mut Context<'_>) -> Poll<Result<Bytes, ForwardError>> {
+        let chunk = match self.source.early.pop_front() {
+            None => ready!(self.source.poll_upstream(context)).transpose()?,
+            early => early,
+        };
+        self.right.iter().try_for_each(Right::check)?;
+        self.has_ended = chunk.is_none();
+        Poll::Ready(Ok(match (&mut self.filter, chunk) {
+            (Filter::None, chunk) => chunk.unwrap_or_default(),
+            (Filter::Plain(masking), Some(chunk)) => masking.pass(chunk),
+            (Filter::Plain(masking), None) => masking.finish(),
+            (Filter::Packed(watch), Some(chunk)) => watch.pass(chunk).map_err(|cause| {
+                FailureKind::Rejected.because(format!("a compressed reply was cut off, because {cause}"))
+            })?,
+            (Filter::Packed(watch), None) => watch.finish(),
+        }))
+    }
+}
+
+impl Body for Download {
+    type Data = Bytes;
+    type Error = ForwardError;
+
+    fn poll_frame(
+        mut self: Pin<&mut Self>,
+        context: &mut Context<'_>,
+    ) -> Poll<Option<Result<Frame<Bytes>, ForwardError>>> {
+        while !self.has_ended {
+            let piece = ready!(self.poll_piece(context));
+            let piece = piece.inspect_err(|error| self.stats.count_error(error, &self.clock))?;
+            if !piece.is_empty() {
+                return Poll::Ready(Some(Ok(Frame::data(piece))));
+            }
+        }
+        Poll::Ready(None)
+    }
+}

@@ -1,0 +1,124 @@
+//! Whether a path stays within `allow` and the base path, however the upstream reads it.
+//!
+//! Servers differ: some decode before they split, or twice, or take `\` for `/`, or drop `;parameters`, or merge
+//! slashes. The path goes out as it came, so it must be allowed in each of those readings.
+
+use http::Method;
+use percent_encoding::percent_decode_str;
+
+use super::ForwardError;
+use crate::config::Allow;
+use crate::secret::Fingerprint;
+
+const MOST_DECODINGS: usize = 3;
+
+/// The ways in which a server may read a decoded path as another.
+const LIBERTIES: [fn(&str) -> String; 4] = [with_plain_separators, up_to_query, without_parameters, merged];
+
+pub fn check(allow: &Allow, method: &Method, path: &str) -> Result<(), ForwardError> {
+    let path = if path.is_empty() { "/" } else { path };
+    let is_allowed = if has_one_reading(path) {
+        allow.permits(method, path)
+    } else {
+        let readings = readings(path).filter(|readings| !readings.iter().any(|it| has_dot_segment(it)));
+        let readings = readings.ok_or_else(|| {
+            ForwardError::Forbidden(
+                "this path has a dot segment or a control character, in some spelling; send it without"
+                    .into(),
+            )
+        })?;
+        allow.permits(method, &Allow::decode_segments(path))
+            && readings.iter().all(|reading| allow.permits_decoded(method, reading))
+    };
+    if is_allowed {
+        return Ok(());
+    }
+    Err(ForwardError::Forbidden(format!(
+        "the forward's `allow` does not cover {method} of this path, in every way that a server may read it; \
+         add a rule like \"{method} /some/path/**\""
+    )))
+}
+
+/// Whether `path` could lead above where it starts.
+pub fn may_climb(path: &str) -> bool {
+    !has_one_reading(path) && readings(path).is_none_or(|all| all.iter().any(|it| has_dot_segment(it)))
+}
+
+/// The same for all spellings of one path of a forward, and at worst for some that differ.
+pub fn identity(forward: &str, path: &str) -> Fingerprint {
+    let decoded = percent_decode_str(path).decode_utf8_lossy();
+    let plain = merged(&without_parameters(&with_plain_separators(&decoded)));
+    Fingerprint::of([forward, &plain.trim_end_matches('/').to_lowercase()])
+}
+
+fn has_one_reading(path: &str) -> bool {
+    let is_plain = |byte: u8| byte.is_ascii_graphic() && !matches!(byte, b'%' | b';' | b'\\');
+    let is_odd_pair = |pair: &[u8]| matches!(pair, b"//" | b"/.");
+    path.bytes().all(is_plain) && !path.as_bytes().windows(2).any(is_odd_pair)
+}
+
+/// `None` if there is no telling.
+fn readings(path: &str) -> Option<Vec<String>> {
+    let mut readings = decodings(path)?;
+    // Twice, since a server may take them in any order.
+    for liberty in LIBERTIES.iter().chain(&LIBERTIES) {
+        let further: Vec<_> = readings.iter().map(|reading| liberty(reading)).collect();
+        readings.extend(further);
+        readings.sort_unstable();
+        readings.dedup();
+    }
+    Some(readings)
+}
+
+/// `path` decoded once, and again for as long as that changes it.
+fn decodings(path: &str) -> Option<Vec<String>> {
+    let mut decodings: Vec<String> = Vec::new();
+    loop {
+        let last = decodings.last().map_or(path, String::as_str);
+        let bytes: Vec<_> = percent_decode_str(last).collect();
+        if bytes.iter().any(u8::is_ascii_control) || has_overlong_ascii(&bytes) {
+            return None;
+        }
+        let decoded = String::from_utf8_lossy(&bytes).into_owned();
+        match decodings.len() {
+            1.. if decoded == last => return Some(decodings),
+            MOST_DECODINGS.. => return None,
+            _ => decodings.push(decoded),
+        }
+    }
+}
+
+/// A lax UTF-8 decoder reads `C0 AE` as a dot.
+fn has_overlong_ascii(bytes: &[u8]) -> bool {
+    bytes.windows(2).any(|pair| matches!(pair, [0xc0 | 0xc1, 0x80..0xc0] | [0xe0 | 0xf0, 0x80 | 0x81]))
+}
+
+/// Some servers take these for dots and slashes: IIS's `%u` escapes, and what Unicode normalisation makes ASCII.
+fn with_plain_separators(path: &str) -> String {
+    let escapes = [("%u002e", "."), ("%u002f", "/"), ("%u005c", "/")];
+    let path = escapes.iter().fold(path.to_owned(), |path, (escape, plain)| {
+        path.replace(escape, plain).replace(&escape.to_uppercase().replace('U', "u"), plain)
+    });
+    path.replace(['\\', '\u{ff0f}', '\u{ff3c}', '\u{fe68}', '\u{2215}'], "/")
+        .replace(['\u{ff0e}', '\u{2024}', '\u{fe52}'], ".")
+        .replace(['\u{2025}', '\u{fe30}'], "..")
+}
+
+fn up_to_query(path: &str) -> String {
+    path.split(['?', '#']).next().unwrap_or(path).into()
+}
+
+fn without_parameters(path: &str) -> String {
+    path.split('/').map(|segment| segment.split(';').next().unwrap_or(segment)).collect::<Vec<_>>().join("/")
+}
+
+fn merged(path: &str) -> String {
+    let mut characters: Vec<_> = path.chars().collect();
+    characters.dedup_by(|next, last| (*last, *next) == ('/', '/'));
+    characters.into_iter().collect()
+}
+
+/// Windows drops the spaces at the end of a name.
+fn has_dot_segment(path: &str) -> bool {
+    path.split('/').any(|segment| matches!(segment.trim(), "." | ".."))
+}

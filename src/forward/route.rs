@@ -1,0 +1,205 @@
+//! One forward: from a caller's request to the response.
+
+use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::SeqCst;
+
+use http::{Request, Response, StatusCode};
+use hyper::body::{Body, Incoming};
+use parking_lot::Mutex;
+use tokio::sync::SetOnce;
+use tokio::time::Instant;
+
+use super::cache::{Cache, Wish};
+use super::credentials::Keeper;
+use super::exchange::Exchange;
+use super::reply::{Payload, Reply};
+use super::request::{Asked, check_target};
+use super::stats::Stats;
+use super::upload::Upload;
+use super::{ForwardError, ROUTE, Right, Siblings, path};
+use crate::config::ForwardSpec;
+use crate::engine::Engine;
+use crate::secret::{Fingerprint, Secret};
+use crate::upstream::DigestSessions;
+
+pub struct Forward {
+    pub spec: Arc<ForwardSpec>,
+    pub stats: Arc<Stats>,
+    pub(super) engine: Arc<Engine>,
+    pub(super) cache: Option<Cache>,
+    pub(super) keeper: Keeper,
+    /// Those that no request is using.
+    pub(super) digests: Mutex<Vec<DigestSessions>>,
+    pub(super) siblings: Siblings,
+    pub(super) opened: SetOnce<()>,
+    is_retired: AtomicBool,
+}
+
+/// Who asks.
+pub struct Visit {
+    pub key: Arc<Secret>,
+    pub right: Right,
+    /// freshd's own, as this caller knows it.
+    pub origin: compact_str::CompactString,
+}
+
+/// A request that may change what is at a path. Unless it is known not to have, its end drops what is cached there.
+struct Write<'a> {
+    forward: &'a Forward,
+    path: Fingerprint,
+    may_have_worked: bool,
+}
+
+impl Forward {
+    pub(super) fn new(
+        spec: Arc<ForwardSpec>,
+        engine: Arc<Engine>,
+        stats: Arc<Stats>,
+        siblings: Siblings,
+    ) -> Arc<Self> {
+        Arc::new(Self {
+            cache: spec.cache.clone().map(Cache::new),
+            keeper: Keeper::default(),
+            digests: Mutex::default(),
+            opened: SetOnce::new(),
+            is_retired: false.into(),
+            spec,
+            stats,
+            engine,
+            siblings,
+        })
+    }
+
+    pub(super) fn open(&self) {
+        self.opened.set(()).ok();
+    }
+
+    /// Replies that are on their way still arrive, and nothing more is sent.
+    pub(super) fn retire(&self) {
+        self.is_retired.store(true, SeqCst);
+        self.open();
+        self.cache.iter().for_each(Cache::clear);
+    }
+
+    pub(super) fn check_in_use(&self) -> Result<(), ForwardError> {
+        if self.is_retired.load(SeqCst) { Err(ForwardError::Reloaded) } else { Ok(()) }
+    }
+
+    fn target<'a>(&self, uri: &'a http::Uri) -> &'a str {
+        let whole = uri.path_and_query().map_or("", |whole| whole.as_str());
+        whole.get(ROUTE.len() + self.spec.name.len()..).unwrap_or_default()
+    }
+
+    /// Counts a request, and answers it if the cache can. What is cached was allowed, so this checks nothing.
+    pub fn answer_at_once(&self, request: &Request<Incoming>, origin: &str) -> Option<Response<Payload>> {
+        self.stats.requests.add(1);
+        let cache = self.cache.as_ref()?;
+        let wish =
+            Wish::of(request.method(), request.headers()).filter(|_| request.body().is_end_stream())?;
+        let response =
+            cache.read(self.target(request.uri()), request.headers(), &wish, &self.engine.clock, origin)?;
+        self.stats.hits.add(1);
+        Some(response)
+    }
+
+    pub async fn answer(
+        self: &Arc<Self>,
+        request: Request<Incoming>,
+        visit: &Visit,
+    ) -> Result<Response<Payload>, ForwardError> {
+        let (began, clock) = (Instant::now(), &self.engine.clock);
+        let answer =
+            self.fetch(request, visit).await.and_then(|response| visit.right.check().map(|()| response));
+        let mut response = answer.inspect_err(|error| self.stats.count_error(error, clock))?;
+        self.stats.count_reply(response.status(), began.elapsed(), clock);
+        if let Payload::Stream(download) = response.body_mut() {
+            download.limit_to(visit.right.clone());
+        }
+        Ok(response)
+    }
+
+    async fn fetch(
+        self: &Arc<Self>,
+        request: Request<Incoming>,
+        visit: &Visit,
+    ) -> Result<Response<Payload>, ForwardError> {
+        let (head, body) = request.into_parts();
+        let target = self.target(&head.uri);
+        check_target(&self.spec, &head.method, target)?;
+        let asked = Asked::new(&self.spec, head.method, target, head.headers, &visit.key)?;
+        let upload = if body.is_end_stream() { Upload::NONE } else { Box::pin(self.take_body(body)).await? };
+        if let Some(cache) = &self.cache {
+            let has_no_body = upload.bytes().is_some_and(|body| body.is_empty());
+            if let Some(wish) = Wish::of(&asked.method, &asked.headers).filter(|_| has_no_body) {
+                return Box::pin(self.read_through(cache, asked, wish, visit)).await;
+            } else if !asked.method.is_safe() {
+                return Box::pin(self.write_through(&asked, &upload, visit)).await;
+            }
+        }
+        self.pass_through(&asked, &upload, visit).await
+    }
+
+    async fn take_body(&self, body: Incoming) -> Result<Upload, ForwardError> {
+        let request = &self.spec.request;
+        if self.spec.needs_whole_body(body.size_hint().exact()) {
+            Upload::whole(body, request.max_body, request.timeout).await
+        } else {
+            Upload::begin(body).await
+        }
+    }
+
+    pub(super) async fn pass_through(
+        &self,
+        asked: &Asked,
+        upload: &Upload,
+        visit: &Visit,
+    ) -> Result<Response<Payload>, ForwardError> {
+        let answered = Exchange { forward: self, asked, upload, right: Some(&visit.right) }.run().await?;
+        Ok(self.receive(answered, asked, false).await?.into_response(&visit.origin))
+    }
+
+    async fn write_through(
+        &self,
+        asked: &Asked,
+        upload: &Upload,
+        visit: &Visit,
+    ) -> Result<Response<Payload>, ForwardError> {
+        let path = path::identity(&self.spec.name, asked.path());
+        let mut write = Write { forward: self, path, may_have_worked: true };
+        let response = self.pass_through(asked, upload, visit).await;
+        let may_have_worked = match &response {
+            Ok(response) => response.status() < StatusCode::BAD_REQUEST,
+            Err(error) => matches!(error, ForwardError::Failed(_)),
+        };
+        write.may_have_worked = may_have_worked;
+        drop(write);
+        if may_have_worked {
+            self.engine.share().await;
+        }
+        response
+    }
+}
+
+impl Reply {
+    pub(super) fn into_response(self, origin: &str) -> Response<Payload> {
+        let body = match self.body {
+            Payload::Whole(body) if body.has_links() => Payload::Whole(body.at_origin(origin)),
+            Payload::Whole(body) => Payload::Whole(body.text),
+            Payload::Stream(download) => Payload::Stream(download),
+        };
+        self.head.into_response(body, origin)
+    }
+}
+
+impl Drop for Write<'_> {
+    fn drop(&mut self) {
+        let Self { forward, path, may_have_worked: true } = *self else { return };
+        // After a reload, it is the forward's successor that has the cache.
+        let current = forward.siblings.upgrade().and_then(|all| all.get(&forward.spec.name));
+        if let Some(cache) = current.as_ref().and_then(|current| current.cache.as_ref()) {
+            cache.drop_path(path);
+            forward.engine.announce_write(path, cache.longest_life());
+        }
+    }
+}

@@ -1,0 +1,265 @@
+//! What a forward adds to a caller's request: its headers, its parameters and its signature.
+
+use bytes::Bytes;
+use http::header::{AUTHORIZATION, HOST};
+use http::{HeaderMap, HeaderName, HeaderValue, Method};
+use percent_encoding::utf8_percent_encode;
+use url::{Position, Url};
+
+use crate::config::{Authorization, Aws, ForwardSpec, RequestView, Scope, Template};
+use crate::failure::{Failure, FailureKind};
+use crate::secret::{is_surely_a_credential, names_a_credential};
+use crate::text::UNRESERVED;
+use crate::upstream::digest::{Handshake, Sessions};
+use crate::upstream::request::looks_like_a_key;
+use crate::upstream::transport::origin;
+use crate::upstream::{Outgoing, Upstream, aws, jwt};
+
+/// A forward's templates, filled in as far as they are the same for every request.
+pub struct Additions {
+    pub url: Url,
+    /// The credentials among them, which no reply may show.
+    pub secrets: Vec<String>,
+    headers: HeaderMap,
+    query: String,
+    /// Whether some are left to be filled in for each request.
+    varies: bool,
+    scope: Scope,
+}
+
+/// A request on its way out, spelt as it will be on the wire.
+pub struct Leaving<'a> {
+    pub method: &'a Method,
+    /// The path and the query.
+    pub target: String,
+    pub headers: HeaderMap,
+    /// `None` for one that is streamed.
+    pub body: Option<&'a Bytes>,
+}
+
+/// Fills in templates, and notes the credentials that they give.
+struct Filler<'a> {
+    spec: &'a ForwardSpec,
+    scope: Scope,
+    /// What was read from the machine or from secret entries, and so may be part of a credential.
+    known: Vec<String>,
+    secrets: Vec<String>,
+}
+
+impl Additions {
+    /// `scope` has the entries that the forward uses.
+    pub fn render(spec: &ForwardSpec, mut scope: Scope) -> Result<Self, Failure> {
+        let request = &spec.request;
+        if let Some(jwt) = &request.jwt {
+            scope.jwt = Some(jwt::sign(jwt, jwt::Dating::of(request), &scope, [])?);
+        }
+        let mut filler = Filler::new(spec, scope);
+        let url = filler.url()?;
+        let mut fixed = Outgoing::new(Method::GET, url.clone());
+        fixed.set_header(HOST, &url[Position::BeforeHost..Position::AfterPort])?;
+        filler.headers(&mut fixed, |template| !template.varies())?;
+
+        let query_varies = request.query.iter().any(|(_, value)| value.varies());
+        let parameters = request.query.iter().filter(|_| !query_varies);
+        let query: Vec<_> =
+            parameters.map(|parameter| filler.parameter(parameter)).collect::<Result<_, _>>()?;
+        let varies = query_varies
+            || request.is_signed
+            || request.headers.iter().any(|(_, value)| value.varies())
+            || matches!(request.authorization.as_deref(), Some(Authorization::Bearer(token)) if token.varies());
+        let Filler { scope, secrets, .. } = filler;
+        Ok(Self { url, secrets, headers: fixed.headers, query: query.join("&"), varies, scope })
+    }
+
+    /// Gives the credentials that were made for this request alone.
+    pub fn add_to(
+        &self,
+        leaving: &mut Leaving<'_>,
+        spec: &ForwardSpec,
+        upstream: &Upstream,
+    ) -> Result<Vec<String>, Failure> {
+        for (name, value) in &self.headers {
+            leaving.headers.insert(name, value.clone());
+        }
+        leaving.add_query(&self.query);
+        if !self.varies {
+            return Ok(Vec::new());
+        }
+        let mut filler =
+            Filler::new(spec, self.scope.for_request(upstream.timestamps.next(upstream.clock.wall())));
+        filler.known = self.scope.redactor().secrets().cloned().collect();
+        self.sign(leaving, &mut filler).map_err(|failure| filler.masked(failure))?;
+        Ok(filler.secrets)
+    }
+
+    fn sign(&self, leaving: &mut Leaving<'_>, filler: &mut Filler<'_>) -> Result<(), Failure> {
+        let request = &filler.spec.request;
+        for parameter in request.query.iter().filter(|_| self.query.is_empty()) {
+            self.show(leaving, &mut filler.scope);
+            leaving.add_query(&filler.parameter(parameter)?);
+        }
+        self.show(leaving, &mut filler.scope);
+        let mut signed = Outgoing::new(leaving.method.clone(), self.url.clone());
+        signed.headers = std::mem::take(&mut leaving.headers);
+        filler.headers(&mut signed, Template::varies)?;
+        if let Some(Authorization::Aws(keys)) = request.authorization.as_deref() {
+            filler.aws(keys, leaving, &mut signed)?;
+        }
+        leaving.headers = signed.headers;
+        Ok(())
+    }
+
+    fn show(&self, leaving: &Leaving<'_>, scope: &mut Scope) {
+        let (path, query) = leaving.path_and_query();
+        scope.set_request(RequestView {
+            method: leaving.method.as_str(),
+            host: self.headers.get(HOST).and_then(|host| host.to_str().ok()).unwrap_or_default(),
+            path,
+            query: query.unwrap_or_default(),
+            url: &format!("{}{}", origin(&self.url), leaving.target),
+            body: leaving.body.map_or(&[], |body| body),
+        });
+    }
+
+    /// `None` unless the forward has `digest`.
+    pub fn handshake<'a>(
+        &self,
+        spec: &ForwardSpec,
+        sessions: &'a Sessions,
+    ) -> Result<Option<Handshake<'a>>, Failure> {
+        Handshake::new(&spec.request, &self.scope, sessions, &spec.name, &self.url)
+    }
+
+    /// Whether a request would go out with the same credentials.
+    pub fn is_same_as(&self, other: &Self) -> bool {
+        self.headers == other.headers && self.query == other.query && self.url == other.url
+    }
+}
+
+impl Leaving<'_> {
+    fn path_and_query(&self) -> (&str, Option<&str>) {
+        self.target.split_once('?').map_or((&self.target, None), |(path, query)| (path, Some(query)))
+    }
+
+    fn add_query(&mut self, pairs: &str) {
+        if pairs.is_empty() {
+            return;
+        }
+        self.target += match self.path_and_query().1 {
+            None => "?",
+            Some("") => "",
+            Some(_) => "&",
+        };
+        self.target += pairs;
+    }
+}
+
+impl<'a> Filler<'a> {
+    fn new(spec: &'a ForwardSpec, scope: Scope) -> Self {
+        Self { spec, scope, known: Vec::new(), secrets: Vec::new() }
+    }
+
+    fn masked(&self, failure: Failure) -> Failure {
+        let mut redactor = self.scope.redactor();
+        self.known.iter().for_each(|secret| redactor.learn(secret));
+        Failure { message: redactor.message(&failure.message), ..failure }
+    }
+
+    fn url(&mut self) -> Result<Url, Failure> {
+        let template = self.spec.request.url.as_ref();
+        let template = template.ok_or_else(|| FailureKind::Template.because("`url` is missing"))?;
+        let url = template.render(&self.scope)?;
+        if url.query().or(url.fragment()).or(url.password()).is_some() || !url.username().is_empty() {
+            return Err(FailureKind::Template
+                .because("a forward's `url` can have only a host and a path; use `query` and `basic`"));
+        }
+        if self.inserts_credential(template.template()) {
+            self.note_parts_of(&percent_encoding::percent_decode_str(url.path()).decode_utf8_lossy());
+        }
+        Ok(url)
+    }
+
+    fn parameter(&mut self, (name, template): &(String, Template)) -> Result<String, Failure> {
+        let value = self.field(name, template)?;
+        Ok(format!("{}={}", utf8_percent_encode(name, UNRESERVED), utf8_percent_encode(&value, UNRESERVED)))
+    }
+
+    /// Sets the headers whose templates are `chosen`.
+    fn headers(&mut self, request: &mut Outgoing, chosen: fn(&Template) -> bool) -> Result<(), Failure> {
+        let spec = &self.spec.request;
+        for (name, template) in spec.headers.iter().filter(|(_, template)| chosen(template)) {
+            request.set_header(name.clone(), &self.field(name.as_str(), template)?)?;
+        }
+        let authorization = spec.authorization.as_deref().filter(|authorization| match authorization {
+            Authorization::Bearer(template) | Authorization::Basic { user: template, .. } => chosen(template),
+            Authorization::Digest { .. } | Authorization::Aws(_) => false,
+        });
+        if let Some(Authorization::Basic { user, password }) = authorization {
+            self.secrets.push(password.as_ref().unwrap_or(user).render(&self.scope)?);
+        }
+        if authorization.is_some() {
+            request.authorize(authorization, &self.scope)?;
+            self.note_header(request, &AUTHORIZATION);
+        }
+        Ok(())
+    }
+
+    /// AWS signs a query as it decodes it, so the caller's spelling of it can go out.
+    fn aws(&mut self, keys: &Aws, leaving: &mut Leaving<'_>, signed: &mut Outgoing) -> Result<(), Failure> {
+        let (path, query) = leaving.path_and_query();
+        signed.url.set_path(path);
+        signed.url.set_query(query);
+        signed.body = leaving.body.cloned();
+        if leaving.body.is_none() {
+            signed.headers.entry(aws::CONTENT_HASH).or_insert(HeaderValue::from_static("UNSIGNED-PAYLOAD"));
+        }
+        aws::sign(keys, signed, &self.scope)?;
+        leaving.target = signed.url.path().to_owned() + &leaving.target[path.len()..];
+        for template in [&keys.access_key_id, &keys.secret_access_key].into_iter().chain(&keys.session_token)
+        {
+            self.secrets.push(template.render(&self.scope)?.trim().into());
+        }
+        let header = signed.headers.get(AUTHORIZATION).and_then(|header| header.to_str().ok());
+        self.secrets.extend(header.and_then(|header| header.rsplit('=').next()).map(String::from));
+        Ok(())
+    }
+
+    fn field(&mut self, name: &str, template: &Template) -> Result<String, Failure> {
+        let value = template.render(&self.scope)?;
+        // Masking what is no credential would damage replies, so a name such as `sort_key` is not enough.
+        let is_credential = if template.may_insert_a_secret() {
+            names_a_credential(name) || self.inserts_credential(template)
+        } else {
+            let is_likely = names_a_credential(name) && looks_like_a_key(&value) && !template.varies();
+            is_likely || is_surely_a_credential(name) || name.ends_with("token") || name == "authorization"
+        };
+        if is_credential {
+            self.note(value.trim());
+        }
+        Ok(value)
+    }
+
+    fn inserts_credential(&self, template: &Template) -> bool {
+        let Some((_, placeholders)) = template.source().split_once('{') else { return false };
+        let mut credentials = self.spec.dependencies.iter().filter(|used| used.as_credential);
+        names_a_credential(placeholders) || credentials.any(|used| placeholders.contains(&*used.name))
+    }
+
+    fn note_header(&mut self, request: &Outgoing, name: &HeaderName) {
+        if let Some(value) = request.headers.get(name) {
+            self.note(&String::from_utf8_lossy(value.as_bytes()));
+        }
+    }
+
+    fn note(&mut self, credential: &str) {
+        self.secrets.push(credential.into());
+        self.secrets.extend(credential.split_once(' ').map(|(_scheme, token)| token.into()));
+        self.note_parts_of(credential);
+    }
+
+    fn note_parts_of(&mut self, text: &str) {
+        let redactor = self.scope.redactor();
+        let parts = self.known.iter().chain(redactor.secrets()).filter(|part| text.contains(part.as_str()));
+        self.secrets.extend(parts.cloned());
+    }
+}

@@ -1,0 +1,130 @@
+//! What comes back, and what does not.
+
+use axum::response::{AppendHeaders, IntoResponse};
+use http::StatusCode;
+
+use super::*;
+use crate::support::free_port;
+
+#[tokio::test]
+async fn a_reply_keeps_its_status_and_headers_but_sets_no_cookie_and_cannot_run() {
+    let withheld = ["set-cookie", "freshd-error", "access-control-allow-origin", "clear-site-data", "x-hop"];
+    let upstream = Upstream::answering(move |_| {
+        let kept = [
+            ("content-type", "text/html"),
+            ("x-own", "1"),
+            ("connection", "x-hop"),
+            ("content-security-policy", "*"),
+        ];
+        (
+            StatusCode::IM_A_TEAPOT,
+            kept,
+            AppendHeaders(withheld.map(|name| (name, "a=1"))),
+            "<script></script>",
+        )
+    })
+    .await;
+    let daemon = forwarding(&upstream, "").await;
+    let reply = get(&daemon, "/x").await.expect(418);
+    assert_eq!((reply.header("x-own"), &*reply.text()), (Some("1"), "<script></script>"));
+    assert_eq!(withheld.map(|name| reply.header(name)), [None; 5]);
+    assert_eq!(reply.header("content-security-policy"), Some("sandbox; default-src 'none'"));
+    assert_eq!(reply.header("x-content-type-options"), Some("nosniff"));
+    assert_eq!(send(&daemon, Method::HEAD, "/x").await.header("content-length"), Some("17"));
+}
+
+#[tokio::test]
+async fn an_echo_of_the_credential_is_masked_and_other_settings_are_not() {
+    let upstream = Upstream::answering(|request| {
+        let echo = format!("{} {:?} {}", request.uri, request.headers, TOKEN.replace('/', "\\/"));
+        let headers =
+            [("x-echo", echo.clone()), ("location", format!("http://other.invalid{}", request.uri))];
+        match request.path() {
+            "/base/packed" => ([("content-encoding", "gzip")], gzip(echo)).into_response(),
+            _ => (StatusCode::BAD_REQUEST, headers, echo).into_response(),
+        }
+    })
+    .await;
+    let settings = "headers = { X-Api-Key = 'header-secret-1', X-Region = '{{ env.REGION }}' }\n\
+        query = { appid = '{{ env.APP }}', sort_key = 'created_at' }";
+    let project = Project::new(&config(&format!("{}/base", upstream.url), settings));
+    let daemon = project.env("REGION", "eu-central-1").env("APP", "query secret/2").start().await;
+    for rest in ["/plain", "/packed"] {
+        let reply = get(&daemon, rest).await;
+        let seen = format!("{:?} {}", reply.headers, reply.text());
+        assert!(!seen.contains("secret") && !seen.contains("token-0123"), "{seen}");
+        assert!(
+            ["eu-central-1", "created_at", "Bearer ****"].iter().all(|kept| seen.contains(kept)),
+            "{seen}"
+        );
+    }
+}
+
+#[tokio::test]
+async fn a_compressed_reply_passes_as_it_is() {
+    let upstream = Upstream::answering(|_| ([("content-encoding", "gzip")], gzip("text"))).await;
+    let daemon = forwarding(&upstream, "").await;
+    let reply = get_with(&daemon, "/x", "accept-encoding", "gzip, compress;q=0.5").await;
+    assert_eq!((reply.header("content-encoding"), &*reply.body), (Some("gzip"), &*gzip("text")));
+    assert_eq!(upstream.requests()[0].header("accept-encoding"), Some("gzip"));
+}
+
+#[tokio::test]
+async fn a_credential_in_a_stream_is_masked_across_its_pieces() {
+    let (upstream, mut feeds) = streaming_upstream(&[]).await;
+    let daemon = forwarding(&upstream, "").await;
+    let mut response = request(&daemon, Method::GET, "/stream").send().await.unwrap();
+    let feed = feeds.recv().await.unwrap();
+    feed.send(format!("a {}", &TOKEN[..9]).into()).await.unwrap();
+    assert_eq!(response.chunk().await.unwrap().unwrap(), "a ");
+    feed.send(format!("{} the", &TOKEN[9..]).into()).await.unwrap();
+    drop(feed);
+    assert_eq!(response.text().await.unwrap(), format!("{} the", "*".repeat(TOKEN.len())));
+}
+
+#[tokio::test]
+async fn a_compressed_stream_is_cut_before_it_shows_the_credential() {
+    let (upstream, mut feeds) = streaming_upstream(&[("content-encoding", "gzip")]).await;
+    let daemon = forwarding(&upstream, "").await;
+    let mut response = request(&daemon, Method::GET, "/stream").send().await.unwrap();
+    let feed = feeds.recv().await.unwrap();
+    feed.send(gzip("fine\n").into()).await.unwrap();
+    assert_eq!(response.chunk().await.unwrap().unwrap(), gzip("fine\n"));
+    for part in [&TOKEN[..9], &TOKEN[9..]] {
+        feed.send(gzip(part).into()).await.unwrap();
+    }
+    assert!(response.chunk().await.is_err());
+}
+
+#[tokio::test]
+async fn errors_of_freshd_s_own_are_marked_and_show_no_credential() {
+    let url = format!("http://127.0.0.1:{}/path-secret", free_port());
+    let daemon = Project::new(&config(&url, "query.key = 'query-secret'")).start().await;
+    let reply = get(&daemon, "/x").await.expect(502);
+    assert_eq!(
+        (reply.header("freshd-error"), &reply.json()["code"]),
+        (Some("upstream_failed"), &"upstream_failed".into())
+    );
+    assert!(reply.text().contains("cannot connect") && !reply.text().contains("secret"), "{}", reply.text());
+}
+
+#[tokio::test]
+async fn only_an_idempotent_request_is_sent_again_when_the_connection_drops() {
+    let listener = tokio::net::TcpListener::bind("127.0.0.1:0").await.unwrap();
+    let daemon =
+        Project::new(&config(&format!("http://{}", listener.local_addr().unwrap()), ANYTHING)).start().await;
+    for (method, expected) in [(Method::POST, 1), (Method::PATCH, 1), (Method::GET, 2)] {
+        let mut sendings = 0;
+        let hang_up = async {
+            loop {
+                listener.accept().await.unwrap().0.read_u8().await.unwrap();
+                sendings += 1;
+            }
+        };
+        tokio::select! {
+            reply = send(&daemon, method, "/x") => drop(reply.expect(502)),
+            () = hang_up => {}
+        }
+        assert_eq!(sendings, expected);
+    }
+}
