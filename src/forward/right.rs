@@ -14,10 +14,6 @@ impl Right {
         self.is_revoked.store(true, Relaxed);
     }
 
-    pub fn is(&self, other: &Self) -> bool {
-        Arc::ptr_eq(&self.is_revoked, &other.is_revoked)
-    }
-
     pub(super) fn check(&self) -> Result<(), ForwardError> {
         if self.is_revoked.load(Relaxed) {
             return Err(ForwardError::Forbidden("a reload took away this key's right to the forward".into()));

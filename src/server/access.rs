@@ -41,11 +41,16 @@ struct Holder {
 impl Holder {
     /// The rights that the same key had `earlier` are carried over, for the requests that are under way.
     fn new(key: &Secret, config: &Config, may_use: impl Fn(&str) -> bool, earlier: Option<&Guard>) -> Self {
-        let earlier = earlier.and_then(|guard| guard.holders().find(|holder| *holder.key == *key));
         let right =
-            |name: &str| earlier.and_then(|holder| holder.rights.get(name)).cloned().unwrap_or_default();
+            |name: &str| earlier.and_then(|guard| guard.right_of(key, name)).cloned().unwrap_or_default();
         let names = config.forwards.iter().map(|forward| &forward.name).filter(|name| may_use(name));
         Self { key: key.clone().into(), rights: names.map(|name| (name.clone(), right(name))).collect() }
+    }
+
+    /// Revokes the rights that its key does not have under `successor`.
+    fn revoke_all_but(&self, successor: &Guard) {
+        let lost = self.rights.iter().filter(|(name, _)| successor.right_of(&self.key, name).is_none());
+        lost.for_each(|(_, right)| right.revoke());
     }
 }
 
@@ -99,9 +104,7 @@ impl Guard {
             require_key: config.server.require_key.unwrap_or(exposed),
             limit: Limit::new(config.server.rate, None, earlier.and_then(|guard| guard.limit.as_ref())),
         };
-        let lost =
-            earlier.iter().flat_map(|it| it.rights()).filter(|old| !guard.rights().any(|it| it.is(old)));
-        lost.for_each(Right::revoke);
+        earlier.iter().flat_map(|it| it.holders()).for_each(|old| old.revoke_all_but(&guard));
         guard
     }
 
@@ -109,8 +112,8 @@ impl Guard {
         [&self.admin].into_iter().chain(self.clients.iter().map(|client| &client.holder))
     }
 
-    fn rights(&self) -> impl Iterator<Item = &Right> {
-        self.holders().flat_map(|holder| holder.rights.values())
+    fn right_of(&self, key: &Secret, name: &str) -> Option<&Right> {
+        self.holders().filter(|holder| *holder.key == *key).find_map(|holder| holder.rights.get(name))
     }
 
     /// Like [`Self::admit`], for a request to the forward `name`. One of `keys` must have the right to it.

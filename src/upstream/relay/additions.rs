@@ -180,7 +180,11 @@ impl<'a> Filler<'a> {
     }
 
     fn parameter(&mut self, (name, template): &(String, Template)) -> Result<String, Failure> {
-        let value = self.field(name, template)?;
+        // Masking what is no credential would damage replies, so `sort_key = "name"` must not count.
+        let is_sure = is_surely_a_credential(name) || name == "key" || name.ends_with("token");
+        let is_likely = |value: &str| template.may_insert_a_secret() || looks_like_a_key(value);
+        let value =
+            self.field(template, |value| is_sure || (names_a_credential(name) && is_likely(value)))?;
         Ok(format!("{}={}", utf8_percent_encode(name, UNRESERVED), utf8_percent_encode(&value, UNRESERVED)))
     }
 
@@ -188,14 +192,17 @@ impl<'a> Filler<'a> {
     fn headers(&mut self, request: &mut Outgoing, chosen: fn(&Template) -> bool) -> Result<(), Failure> {
         let spec = &self.spec.request;
         for (name, template) in spec.headers.iter().filter(|(_, template)| chosen(template)) {
-            request.set_header(name.clone(), &self.field(name.as_str(), template)?)?;
+            let value = self.field(template, |_| names_a_credential(name.as_str()))?;
+            request.set_header(name.clone(), &value)?;
         }
         let authorization = spec.authorization.as_deref().filter(|authorization| match authorization {
             Authorization::Bearer(template) | Authorization::Basic { user: template, .. } => chosen(template),
             Authorization::Digest { .. } | Authorization::Aws(_) => false,
         });
         if let Some(Authorization::Basic { user, password }) = authorization {
-            self.secrets.push(password.as_ref().unwrap_or(user).render(&self.scope)?);
+            // Many APIs take their key as the user, with no password.
+            let password = password.as_ref().filter(|password| !password.source().is_empty());
+            self.secrets.push(password.unwrap_or(user).render(&self.scope)?);
         }
         if authorization.is_some() {
             request.authorize(authorization, &self.scope)?;
@@ -224,16 +231,11 @@ impl<'a> Filler<'a> {
         Ok(())
     }
 
-    fn field(&mut self, name: &str, template: &Template) -> Result<String, Failure> {
+    /// `names_one` says whether the field's name shows that a value is a credential.
+    fn field(&mut self, template: &Template, names_one: impl Fn(&str) -> bool) -> Result<String, Failure> {
         let value = template.render(&self.scope)?;
-        // Masking what is no credential would damage replies, so a name such as `sort_key` is not enough.
-        let is_credential = if template.may_insert_a_secret() {
-            names_a_credential(name) || self.inserts_credential(template)
-        } else {
-            let is_likely = names_a_credential(name) && looks_like_a_key(&value) && !template.varies();
-            is_likely || is_surely_a_credential(name) || name.ends_with("token") || name == "authorization"
-        };
-        if is_credential {
+        let is_only_time_or_chance = template.varies() && !template.may_insert_a_secret();
+        if !is_only_time_or_chance && (names_one(&value) || self.inserts_credential(template)) {
             self.note(value.trim());
         }
         Ok(value)

@@ -57,10 +57,6 @@ impl Sender {
     }
 
     /// The error has the request if none of it was written.
-    #[expect(
-        clippy::result_large_err,
-        reason = "a box would cost each failure an allocation, and save nothing"
-    )]
     pub async fn send(
         &mut self,
         request: Request<RequestBody>,
