@@ -80,8 +80,7 @@ impl Exchange<'_> {
             }
             // The issuer may be on the same host.
             answered.turn = None;
-            let (path, now) =
-                (path::identity(&forward.spec.name, self.asked.path()), forward.engine.clock.now());
+            let (path, now) = (path::identity(&forward.spec, self.asked.path()), forward.engine.clock.now());
             let is_in_vain = match refusals[..] {
                 [] => false,
                 // A successor that was on its way already may have been revoked together with the first.

@@ -7,7 +7,7 @@ use http::Method;
 use percent_encoding::percent_decode_str;
 
 use super::ForwardError;
-use crate::config::Allow;
+use crate::config::{Allow, ForwardSpec};
 use crate::secret::Fingerprint;
 
 const MOST_DECODINGS: usize = 3;
@@ -44,11 +44,13 @@ pub fn may_climb(path: &str) -> bool {
     !has_one_reading(path) && readings(path).is_none_or(|all| all.iter().any(|it| has_dot_segment(it)))
 }
 
-/// The same for all spellings of one path of a forward, and at worst for some that differ.
-pub fn identity(forward: &str, path: &str) -> Fingerprint {
-    let decoded = percent_decode_str(path).decode_utf8_lossy();
+/// The same for all spellings of one path at an API, through any forward, and at worst for some that differ.
+pub fn identity(forward: &ForwardSpec, path: &str) -> Fingerprint {
+    let base = forward.request.url.as_ref().map_or("", |url| url.template().source());
+    let whole = [base, path].concat();
+    let decoded = percent_decode_str(&whole).decode_utf8_lossy();
     let plain = merged(&without_parameters(&with_plain_separators(&decoded)));
-    Fingerprint::of([forward, &plain.trim_end_matches('/').to_lowercase()])
+    Fingerprint::of([plain.trim_end_matches('/').to_lowercase()])
 }
 
 fn has_one_reading(path: &str) -> bool {

@@ -20,7 +20,7 @@ use super::upload::Upload;
 use super::{ForwardError, ROUTE, Right, Siblings, path};
 use crate::config::ForwardSpec;
 use crate::engine::Engine;
-use crate::secret::{Fingerprint, Secret};
+use crate::secret::Secret;
 use crate::upstream::DigestSessions;
 
 pub struct Forward {
@@ -47,7 +47,7 @@ pub struct Visit {
 /// A request that may change what is at a path. Unless it is known not to have, its end drops what is cached there.
 struct Write<'a> {
     forward: &'a Forward,
-    path: Fingerprint,
+    path: &'a str,
     may_have_worked: bool,
 }
 
@@ -129,13 +129,14 @@ impl Forward {
         check_target(&self.spec, &head.method, target)?;
         let asked = Asked::new(&self.spec, head.method, target, head.headers, &visit.key)?;
         let upload = if body.is_end_stream() { Upload::NONE } else { Box::pin(self.take_body(body)).await? };
-        if let Some(cache) = &self.cache {
-            let has_no_body = upload.bytes().is_some_and(|body| body.is_empty());
-            if let Some(wish) = Wish::of(&asked.method, &asked.headers).filter(|_| has_no_body) {
-                return Box::pin(self.read_through(cache, asked, wish, visit)).await;
-            } else if !asked.method.is_safe() {
-                return Box::pin(self.write_through(&asked, &upload, visit)).await;
-            }
+        if !asked.method.is_safe() {
+            return Box::pin(self.write_through(&asked, &upload, visit)).await;
+        }
+        if let Some(cache) =
+            self.cache.as_ref().filter(|_| upload.bytes().is_some_and(|body| body.is_empty()))
+            && let Some(wish) = Wish::of(&asked.method, &asked.headers)
+        {
+            return Box::pin(self.read_through(cache, asked, wish, visit)).await;
         }
         self.pass_through(&asked, &upload, visit).await
     }
@@ -165,16 +166,13 @@ impl Forward {
         upload: &Upload,
         visit: &Visit,
     ) -> Result<Response<Payload>, ForwardError> {
-        let path = path::identity(&self.spec.name, asked.path());
-        let mut write = Write { forward: self, path, may_have_worked: true };
+        let mut write = Write { forward: self, path: asked.path(), may_have_worked: true };
         let response = self.pass_through(asked, upload, visit).await;
-        let may_have_worked = match &response {
+        write.may_have_worked = match &response {
             Ok(response) => response.status() < StatusCode::BAD_REQUEST,
             Err(error) => matches!(error, ForwardError::Failed(_)),
         };
-        write.may_have_worked = may_have_worked;
-        drop(write);
-        if may_have_worked {
+        if write.end() {
             self.engine.share().await;
         }
         response
@@ -192,14 +190,25 @@ impl Reply {
     }
 }
 
+impl Write<'_> {
+    /// Answers whether any cache could have had the path.
+    fn end(&mut self) -> bool {
+        let Forward { spec, engine, siblings, .. } = self.forward;
+        let may_have_worked = std::mem::take(&mut self.may_have_worked);
+        // Several forwards can lead to one API, and a reload may have replaced this one.
+        let forwards = siblings.upgrade().filter(|_| may_have_worked).map(|it| it.all()).unwrap_or_default();
+        let at_same_host = forwards.iter().filter(|other| other.spec.host() == spec.host());
+        let caches = at_same_host.filter_map(|other| other.cache.as_ref());
+        let Some(kept_for) = caches.clone().map(Cache::longest_life).max() else { return false };
+        let path = path::identity(spec, self.path);
+        caches.for_each(|cache| cache.drop_path(path));
+        engine.announce_write(path, kept_for);
+        true
+    }
+}
+
 impl Drop for Write<'_> {
     fn drop(&mut self) {
-        let Self { forward, path, may_have_worked: true } = *self else { return };
-        // After a reload, it is the forward's successor that has the cache.
-        let current = forward.siblings.upgrade().and_then(|all| all.get(&forward.spec.name));
-        if let Some(cache) = current.as_ref().and_then(|current| current.cache.as_ref()) {
-            cache.drop_path(path);
-            forward.engine.announce_write(path, cache.longest_life());
-        }
+        self.end();
     }
 }

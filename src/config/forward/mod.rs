@@ -81,6 +81,11 @@ impl ForwardSpec {
             }
     }
 
+    /// The host, as it is written in `url`.
+    pub fn host(&self) -> Option<&str> {
+        self.request.url.as_ref().map(|url| url.host_source())
+    }
+
     /// Whether `other` sends the same requests in the same way.
     pub fn is_same_as(&self, other: &Self) -> bool {
         self.fingerprint == other.fingerprint

@@ -29,7 +29,7 @@ impl Engine {
     pub fn input(&self, name: &str, now: Moment) -> Option<Stored> {
         let cell = self.memory.get(name)?;
         let (value, _) = cell.servable(now)?;
-        (!value.is_initial && (now < value.life.expires_at || !cell.is_secret())).then_some(value)
+        (!cell.is_secret() || (!value.is_initial && now < value.life.expires_at)).then_some(value)
     }
 
     /// Waits until `name` has a value.

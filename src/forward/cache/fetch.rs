@@ -87,6 +87,12 @@ impl Forward {
             let (fetching, is_own) =
                 self.join(cache, &whole, &Terms { vary: &vary, not_before, is_for_caller: true });
             match &*fetching.await {
+                // Such a refusal may be about any header of the request that it answers.
+                Outcome::Whole { kept, is_trouble: false }
+                    if kept.head.status != StatusCode::OK && kept.asked.headers != whole.headers =>
+                {
+                    break;
+                }
                 Outcome::Whole { kept, .. } if kept.fits(&whole.headers) => {
                     cache.find(&whole.target, &whole.headers).inspect(|member| member.touch(clock.now()));
                     return Ok(kept.respond_to_miss(&asked.headers, &wish, origin));
@@ -126,7 +132,7 @@ impl Forward {
         let fetching = fetch.run().shared();
         if let Some(weak) = fetching.downgrade() {
             let flight = Flight { fetching: weak, asked: asked.clone(), began_at };
-            shelf.add_flight(target, path::identity(&self.spec.name, asked.path()), id, flight);
+            shelf.add_flight(target, path::identity(&self.spec, asked.path()), id, flight);
         }
         (fetching, true)
     }

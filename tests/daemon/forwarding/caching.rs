@@ -217,6 +217,35 @@ async fn a_successful_write_drops_its_path_in_every_spelling() {
 }
 
 #[tokio::test]
+async fn a_write_through_another_forward_to_the_same_api_drops_the_path_too() {
+    let upstream = Upstream::counting().await;
+    let daemon = forwarding(&upstream, &format!("{CACHE}[forward.writer]\nurl = 'URL/'\n{ANYTHING}")).await;
+    assert_eq!(number(&daemon, "/x").await, 1);
+    daemon.call(Method::PUT, "/v1/forward/writer/base/x").await.expect(200);
+    assert_eq!(number(&daemon, "/x").await, 3);
+}
+
+#[tokio::test]
+async fn one_caller_s_bad_header_does_not_fail_those_who_share_its_fetch() {
+    let (release, released) = tokio::sync::watch::channel(false);
+    let upstream = Upstream::start(move |request| {
+        let mut released = released.clone();
+        async move {
+            released.wait_for(|released| *released).await.ok();
+            request.header("x-version").map_or(StatusCode::OK, |_| StatusCode::BAD_REQUEST)
+        }
+    })
+    .await;
+    let daemon = forwarding(&upstream, CACHE).await;
+    let bad = open(&daemon, "GET", "/x", "X-Version: bad\r\n").await;
+    upstream.count_reaches(1).await;
+    let good = open(&daemon, "GET", "/x", "Cache-Control: max-age=18446744073709551615\r\n").await;
+    misses_reach(&daemon, 2).await;
+    release.send(true).unwrap();
+    assert_eq!([status_on(bad).await, status_on(good).await], [400, 200]);
+}
+
+#[tokio::test]
 async fn a_fetch_that_a_write_overtakes_is_neither_joined_nor_kept() {
     let (upstream, release) = holding_upstream(1).await;
     let daemon = forwarding(&upstream, CACHE).await;

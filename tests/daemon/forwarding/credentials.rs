@@ -94,6 +94,18 @@ async fn a_401_renews_once_for_all_callers_even_with_one_place_at_the_host() {
 }
 
 #[tokio::test]
+async fn a_credential_that_is_computed_from_a_token_follows_its_renewal() {
+    let (upstream, valid) = provider(3600).await;
+    let settings = SETTINGS.replace("api.token }}", "api.made }}") + "[api.made]\nvalue = '{{ api.token }}'";
+    let daemon = forwarding(&upstream, &settings).await;
+    for _ in 0..3 {
+        get(&daemon, "/x").await.expect(200);
+        valid.lock().clear();
+    }
+    assert_eq!(upstream.requests_to("/token").len(), 3);
+}
+
+#[tokio::test]
 async fn a_body_is_sent_again_only_up_to_one_mib() {
     let (upstream, valid) = provider(3600).await;
     let daemon = forwarding(&upstream, SETTINGS).await;

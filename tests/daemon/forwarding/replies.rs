@@ -61,6 +61,28 @@ async fn an_echo_of_the_credential_is_masked_and_other_settings_are_not() {
 }
 
 #[tokio::test]
+async fn an_echo_of_a_password_a_jwt_or_a_key_in_the_url_is_masked() {
+    let upstream =
+        Upstream::answering(|request| format!("{} {:?} long-secret", request.uri, request.headers)).await;
+    for (path, settings) in [
+        ("", "basic = { user = 'u', password = 'long-secret' }"),
+        ("", "basic = { user = 'long-secret', password = '' }"),
+        ("", "headers.X-Auth = 'long-secret'"),
+        (
+            "",
+            "bearer = '{{ jwt }}'\nheaders.X-Own = '{{ env.TOKEN }}'\njwt = { key = 'k', algorithm = 'HS256' }",
+        ),
+        ("/bot{{ env.TOKEN }}", ""),
+    ] {
+        let project = Project::new(&config(&format!("{}{path}", upstream.url), settings));
+        let seen = get(&project.env("TOKEN", "long-secret").start().await, "/x").await.expect(200).text();
+        let sent = upstream.requests().pop().unwrap();
+        let credential = sent.header("authorization").unwrap().split_once(' ').unwrap().1;
+        assert!(!seen.contains("long-secret") && !seen.contains(credential), "{seen}");
+    }
+}
+
+#[tokio::test]
 async fn a_compressed_reply_passes_as_it_is() {
     let upstream = Upstream::answering(|_| ([("content-encoding", "gzip")], gzip("text"))).await;
     let daemon = forwarding(&upstream, "").await;
@@ -94,6 +116,36 @@ async fn a_compressed_stream_is_cut_before_it_shows_the_credential() {
         feed.send(gzip(part).into()).await.unwrap();
     }
     assert!(response.chunk().await.is_err());
+}
+
+#[tokio::test]
+async fn a_credential_is_found_under_each_compression() {
+    fn pack(coding: &str, text: &str) -> Vec<u8> {
+        let (mut packed, level) = (Vec::new(), flate2::Compression::fast());
+        match coding {
+            "gzip" => packed = gzip(text),
+            "zstd" => packed = zstd::encode_all(text.as_bytes(), 1).unwrap(),
+            "br" => {
+                brotli::CompressorWriter::new(&mut packed, 4096, 1, 20).write_all(text.as_bytes()).unwrap()
+            }
+            _ => flate2::write::ZlibEncoder::new(&mut packed, level).write_all(text.as_bytes()).unwrap(),
+        }
+        packed
+    }
+    let upstream = Upstream::answering(|request| {
+        let (coding, end) = request.path()[6..].split_once('/').unwrap();
+        let text = "x".repeat(100_000) + if end == "secret" { TOKEN } else { "" };
+        ([("content-encoding", coding.to_owned())], pack(coding, &text))
+    })
+    .await;
+    // It unpacks to more than this, and so is streamed.
+    let daemon = forwarding(&upstream, "max_body = 1000").await;
+    for coding in ["gzip", "zstd", "br", "deflate"] {
+        assert_eq!(get(&daemon, &format!("/{coding}/plain")).await.body, pack(coding, &"x".repeat(100_000)));
+        let whole =
+            async { request(&daemon, Method::GET, &format!("/{coding}/secret")).send().await?.bytes().await };
+        assert!(whole.await.is_err(), "{coding}");
+    }
 }
 
 #[tokio::test]
