@@ -91,12 +91,12 @@ impl Forward {
         whole.get(ROUTE.len() + self.spec.name.len()..).unwrap_or_default()
     }
 
-    /// Counts a request, and answers it if the cache can. What is cached was allowed, so this checks nothing.
+    /// Counts a request, and answers it if the cache can. A GET that is cached was allowed; a HEAD may not be.
     pub fn answer_at_once(&self, request: &Request<Incoming>, origin: &str) -> Option<Response<Payload>> {
         self.stats.requests.add(1);
         let cache = self.cache.as_ref()?;
-        let wish =
-            Wish::of(request.method(), request.headers()).filter(|_| request.body().is_end_stream())?;
+        let wish = Wish::of(request.method(), request.headers())
+            .filter(|wish| !wish.is_head && request.body().is_end_stream())?;
         let response =
             cache.read(self.target(request.uri()), request.headers(), &wish, &self.engine.clock, origin)?;
         self.stats.hits.add(1);

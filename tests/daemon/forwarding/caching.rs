@@ -56,6 +56,14 @@ async fn callers_who_come_together_share_one_fetch_even_if_the_first_hangs_up() 
 }
 
 #[tokio::test]
+async fn the_cache_answers_no_method_that_is_not_allowed() {
+    let upstream = Upstream::counting().await;
+    let daemon = forwarding(&upstream, "allow = 'GET /**'\ncache.ttl = '1h'").await;
+    get(&daemon, "/x").await.expect(200);
+    send(&daemon, Method::HEAD, "/x").await.expect(403);
+}
+
+#[tokio::test]
 async fn a_reply_is_refreshed_conditionally_until_it_is_idle() {
     let upstream = validating_upstream().await;
     let daemon = forwarding(&upstream, "cache = { ttl = '1h', every = '200ms', idle = '3s' }").await;
