@@ -18,7 +18,7 @@ use super::hosts::Turn;
 use super::redirect::redirected;
 use super::request::Address;
 use super::transport::{Reach, SendError, origin};
-use super::{Outgoing, Reply, Upstream, challenge, jwt};
+use super::{Outgoing, Reply, Upstream, account_of, challenge, jwt};
 use crate::config::{Connection, EntrySpec, Format, HeaderCase, Scope};
 use crate::failure::{Failure, FailureKind};
 use crate::policy::{Moment, Pause};
@@ -156,13 +156,17 @@ impl<'a> Call<'a> {
     }
 
     async fn wait_turn(&mut self, url: &Url) -> Result<Turn, Failure> {
-        self.check_pause(url)?;
-        let turn = match self.turn.take().filter(|(origin, _)| *origin == url.origin()) {
-            Some((_, turn)) => turn,
-            None => self.upstream.hosts.wait_turn(url, self.urgent).await,
+        let taken_ahead = self.turn.take().filter(|(origin, _)| *origin == url.origin());
+        let (account, turn) = match self.account.zip(taken_ahead) {
+            Some((account, (_, turn))) => (account, turn),
+            None => {
+                let account = account_of(&self.spec.request, url);
+                self.check_pause(account, url)?;
+                (account, self.upstream.hosts.wait_turn(url, self.urgent).await)
+            }
         };
         // A request ahead in the queue may have been told to stop.
-        self.check_pause(url).map(|()| turn)
+        self.check_pause(account, url).map(|()| turn)
     }
 
     /// Sends `request`, follows its redirects, and decodes the reply as `format`.

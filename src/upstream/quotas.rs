@@ -11,7 +11,7 @@ use url::Url;
 
 use super::reply::upstream_time;
 use super::transport::origin;
-use super::{Call, Upstream, account_of};
+use super::{Call, Upstream};
 use crate::failure::{Failure, FailureKind};
 use crate::policy::{Moment, Pause, Quota, rate_limits, requested_pause};
 use crate::secret::Fingerprint;
@@ -115,9 +115,8 @@ impl Upstream {
 }
 
 impl Call<'_> {
-    /// Fails if a pause covers a request to `url`.
-    pub(super) fn check_pause(&mut self, url: &Url) -> Result<(), Failure> {
-        let account = account_of(&self.spec.request, url);
+    /// Fails if a pause covers a request of `account` to `url`.
+    pub(super) fn check_pause(&mut self, account: Fingerprint, url: &Url) -> Result<(), Failure> {
         self.account = Some(account);
         // A redirect to another host leaves the first host's quota behind.
         let own = self.quota.filter(|_| self.quota_account.is_none_or(|shown_by| shown_by == account));
