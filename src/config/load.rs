@@ -82,6 +82,8 @@ pub fn load(path: &Path, sources: &mut Sources) -> Result<Config, ConfigError> {
             report.add(span, mistake);
         }
     }
+    sources.add(context.loaded_files.take());
+    config.sources = sources.clone();
     config.missing_files = context.missing_files.take();
     config.entry_mistakes = documents().flat_map(|document| document.report.take_entry_mistakes()).collect();
     let mut diagnostics: Vec<_> = documents().flat_map(|document| document.report.take()).collect();

@@ -1,5 +1,6 @@
 //! The files that went into a config, and whether they have changed since.
 
+use std::collections::BTreeMap;
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 
@@ -12,7 +13,7 @@ const SKIP_HIDDEN: glob::MatchOptions = glob::MatchOptions {
 
 /// Globs, each with what it matched just before those files were read.
 #[derive(Clone, Default, PartialEq)]
-pub struct Sources(Vec<(String, Vec<Stamp>)>);
+pub struct Sources(BTreeMap<String, Vec<Stamp>>);
 
 /// Links are followed, so a save by rename and a swapped link both show.
 #[derive(Clone, PartialEq)]
@@ -29,20 +30,25 @@ impl Sources {
 
     pub(super) fn note_glob(&mut self, pattern: &Path) {
         let pattern = pattern.to_string_lossy().into_owned();
-        let stamps = stamps(&pattern);
-        self.0.push((pattern, stamps));
+        self.0.entry(pattern).or_insert_with_key(|pattern| stamps(pattern));
+    }
+
+    pub(super) fn add(&mut self, others: Self) {
+        for (pattern, stamps) in others.0 {
+            self.0.entry(pattern).or_insert(stamps);
+        }
     }
 
     pub(super) fn has(&self, path: &Path) -> bool {
         let path: PathBuf = path.components().collect();
-        self.0.iter().any(|(pattern, _)| {
+        self.0.keys().any(|pattern| {
             glob::Pattern::new(pattern).is_ok_and(|pattern| pattern.matches_path_with(&path, SKIP_HIDDEN))
         })
     }
 
     /// The same globs, with what they match now.
     pub fn current(&self) -> Self {
-        Self(self.0.iter().map(|(pattern, _)| (pattern.clone(), stamps(pattern))).collect())
+        Self(self.0.keys().map(|pattern| (pattern.clone(), stamps(pattern))).collect())
     }
 }
 

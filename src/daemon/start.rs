@@ -35,12 +35,8 @@ impl Daemon {
 async fn start(config: Arc<Config>, Options { state_dir, listen, role }: Options) -> Result<Daemon, Cause> {
     let state_dir = state_dir.unwrap_or_else(|| config.state_dir());
     let folder = blocking(move || StateFolder::hold(&state_dir)).await?;
-    let listeners: Vec<_> = listen
-        .as_ref()
-        .unwrap_or(&config.server.listen)
-        .iter()
-        .map(|listen| Listener::bind(listen, config.server.socket_mode))
-        .collect::<Result<_, _>>()?;
+    let listeners =
+        Listener::bind_all(listen.as_ref().unwrap_or(&config.server.listen), config.server.socket_mode)?;
     let urls: Vec<_> = listeners.iter().map(|listener| listener.url(config.server.tls.is_some())).collect();
     let (home, database) = Home::open(folder, config.clone()).await?;
     let (engine, admin_key) = (home.engine.clone(), home.folder.admin_key.clone());
@@ -79,11 +75,14 @@ impl Home {
     async fn open(folder: StateFolder, config: Arc<Config>) -> Result<(Self, Database), Cause> {
         blocking(move || {
             let codec = Codec::new(config.store.keys())?;
-            let database = Database::open(&folder.path, codec.clone())?;
             let (disk, daemon_id) = (Arc::<Disk>::default(), Arc::<str>::from(folder.daemon_id.as_str()));
+            let redis = config.store.redis.clone();
             let redis =
-                config.store.redis.clone().map(|settings| Redis::new(settings, codec, daemon_id.clone()));
+                redis.map(|settings| Redis::new(settings, codec.clone(), daemon_id.clone())).transpose()?;
             let runtime = tokio::runtime::Handle::current();
+            // Sealed with a mistyped key, the database would refuse the right one.
+            let confirm_key = || redis.as_ref().map_or(Ok(()), |redis| runtime.block_on(redis.confirm_key()));
+            let database = Database::open(&folder.path, codec, confirm_key)?;
             let parts = Parts {
                 clock: Clock::system(),
                 random: rand::make_rng(),
@@ -91,7 +90,7 @@ impl Home {
                 transport: Arc::new(Network::default()),
                 machine: Arc::new(LocalMachine),
                 storage: disk.clone(),
-                fleet: redis.transpose()?.map(|redis| Arc::new(redis) as Arc<dyn Fleet>),
+                fleet: redis.map(|redis| Arc::new(redis) as Arc<dyn Fleet>),
                 daemon_id,
             };
             Ok((Self { engine: Engine::new(parts, &config), disk, folder }, database))

@@ -38,9 +38,13 @@ pub enum ListenError {
 }
 
 impl Listener {
-    pub fn bind(listen: &Listen, socket_mode: Option<u32>) -> Result<Self, ListenError> {
+    pub fn bind_all(all: &[Listen], socket_mode: Option<u32>) -> Result<Vec<Self>, ListenError> {
+        all.iter().map(|listen| Self::bind(listen, all, socket_mode)).collect()
+    }
+
+    fn bind(listen: &Listen, all: &[Listen], socket_mode: Option<u32>) -> Result<Self, ListenError> {
         let bound = match listen {
-            Listen::Tcp(address) => Self::tcp(*address),
+            Listen::Tcp(address) => Self::tcp(*address, all),
             Listen::Unix(path) => Self::unix(path, socket_mode),
         };
         bound.map_err(|error| match error.kind() {
@@ -49,9 +53,14 @@ impl Listener {
         })
     }
 
-    fn tcp(address: SocketAddr) -> io::Result<Self> {
+    fn tcp(address: SocketAddr, all: &[Listen]) -> io::Result<Self> {
         let socket = if address.is_ipv4() { TcpSocket::new_v4() } else { TcpSocket::new_v6() }?;
         socket.set_reuseaddr(true)?;
+        let has_the_port = |other: &Listen| matches!(other, Listen::Tcp(SocketAddr::V4(other)) if other.port() == address.port());
+        // `[::]` takes IPv4 too, unless another listener is to have that.
+        if address.ip() == Ipv6Addr::UNSPECIFIED && address.port() != 0 && all.iter().any(has_the_port) {
+            rustix::net::sockopt::set_ipv6_v6only(&socket, true)?;
+        }
         socket.bind(address)?;
         let address = socket.local_addr()?;
         Ok(Self::Tcp(socket.listen(BACKLOG)?, address))

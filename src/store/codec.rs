@@ -56,6 +56,10 @@ impl Codec {
         !self.keys.is_empty()
     }
 
+    pub fn has_previous_keys(&self) -> bool {
+        self.keys.len() > 1
+    }
+
     /// Of the key that seals.
     pub fn key_id(&self) -> &str {
         self.keys.first().map_or("", |key| &key.id)

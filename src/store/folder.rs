@@ -142,8 +142,13 @@ fn refuse_planted_files(path: &Path) -> io::Result<()> {
 
 /// Each time that Kubernetes mounts a volume with `fsGroup`, it opens every file to that group.
 fn close_files(path: &Path) -> io::Result<()> {
-    for (path, _) in own_files(path)?.filter(|(_, file)| file.is_file() && file.mode() & 0o020 != 0) {
-        fs::set_permissions(path, fs::Permissions::from_mode(files::PRIVATE)).ok();
+    for (path, file) in own_files(path)?.filter(|(_, file)| file.is_file()) {
+        // An operator may let a group read `admin.key`, but a database is readable only by the slip of a restore.
+        let is_database = path.file_stem().is_some_and(|stem| stem == "state");
+        let too_open = if is_database { 0o077 } else { 0o020 };
+        if file.mode() & too_open != 0 {
+            fs::set_permissions(path, fs::Permissions::from_mode(files::PRIVATE)).ok();
+        }
     }
     Ok(())
 }

@@ -12,6 +12,7 @@ mod redis;
 mod round;
 mod sqlite;
 mod stored;
+mod stranded;
 mod tombstone;
 
 use tokio::sync::oneshot;

@@ -7,6 +7,7 @@ use std::path::{Path, PathBuf};
 use rusqlite::{Connection, ErrorCode, MAIN_DB, OpenFlags, OptionalExtension, TransactionBehavior};
 
 use super::migration::FORMAT;
+use super::stranded::Stranded;
 use super::{Change, Codec, Record, RecordId, StoreError};
 use crate::files;
 
@@ -29,6 +30,7 @@ pub struct Database {
     codec: Codec,
     pub(super) path: PathBuf,
     is_syncing: bool,
+    stranded: Stranded,
 }
 
 enum Unopened {
@@ -74,15 +76,23 @@ impl From<rusqlite::Error> for StoreError {
 
 impl Database {
     /// Opens `state.db` in `folder`. A damaged one is set aside, and its refresh tokens saved if they can be.
-    pub fn open(folder: &Path, codec: Codec) -> Result<Self, StoreError> {
+    ///
+    /// If it has yet to be sealed with the codec's key, `confirm_key` may object first.
+    pub fn open(
+        folder: &Path,
+        codec: Codec,
+        confirm_key: impl FnOnce() -> Result<(), StoreError>,
+    ) -> Result<Self, StoreError> {
         let path = folder.join("state.db");
         let connection = match connect(&path) {
             Ok(connection) => connection,
             Err(Unopened::Failed(error)) => return Err(error),
             Err(Unopened::Damaged(cause)) => replace_damaged(&path, &cause)?,
         };
-        let mut database = Self { connection, codec, path, is_syncing: true };
-        database.check_key()?;
+        let stranded = Stranded::beside(&path);
+        let mut database = Self { connection, codec, path, is_syncing: true, stranded };
+        database.take_in_stranded()?;
+        database.check_key(confirm_key)?;
         database.scrub()?;
         database.mark_as_upgraded()?;
         Ok(database)
@@ -97,7 +107,15 @@ impl Database {
         Ok(())
     }
 
-    fn check_key(&mut self) -> Result<(), StoreError> {
+    fn take_in_stranded(&self) -> Result<(), StoreError> {
+        for row in self.stranded.left_behind() {
+            self.connection.execute(PUT, row)?;
+        }
+        self.stranded.remove_file();
+        Ok(())
+    }
+
+    fn check_key(&mut self, confirm_key: impl FnOnce() -> Result<(), StoreError>) -> Result<(), StoreError> {
         let refused = |problem: &str| {
             let path = self.path.display();
             StoreError::Refused(format!(
@@ -108,10 +126,12 @@ impl Database {
             Some(_) if !self.codec.encrypts() => Err(refused("is encrypted, and no key is set")),
             Some(proof) if self.codec.is_current(&proof) => Ok(()),
             Some(proof) if self.codec.accepts(&proof) => {
+                confirm_key()?;
                 self.seal_all(|codec, id, data| codec.reseal(id, &data))
             }
             Some(_) => Err(refused("was encrypted with another key")),
             None if self.codec.encrypts() => {
+                confirm_key()?;
                 self.seal_all(|codec, id, data| codec.seal(id, &[&data]).map(Some))
             }
             None => Ok(()),
@@ -174,6 +194,18 @@ impl Database {
     }
 
     pub(super) fn write<'a>(
+        &mut self,
+        changes: impl Iterator<Item = (&'a RecordId, &'a Option<Record>)> + Clone,
+    ) -> Result<(), StoreError> {
+        let result = self.transact(changes.clone());
+        match result {
+            Ok(()) => self.stranded.note_success(changes.map(|(id, _)| id), &self.codec),
+            Err(_) => self.stranded.note_failure(changes, &self.codec),
+        }
+        result
+    }
+
+    fn transact<'a>(
         &mut self,
         changes: impl Iterator<Item = (&'a RecordId, &'a Option<Record>)>,
     ) -> Result<(), StoreError> {

@@ -2,7 +2,7 @@
 
 use std::cell::{Cell, RefCell};
 use std::collections::HashSet;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use http::HeaderName;
@@ -12,7 +12,7 @@ use super::queries::Queries;
 use crate::config::node::{Data, Node, Span};
 use crate::config::section::{Fault, Parsed, Section};
 use crate::config::template::{JsonTemplate, Reference, Scope, Template, UrlTemplate};
-use crate::config::{Machine, scalar};
+use crate::config::{Machine, Sources, scalar};
 use crate::policy::Moment;
 use crate::secret::is_surely_a_credential;
 
@@ -25,6 +25,8 @@ pub struct Context<'a> {
     pub missing_files: RefCell<Vec<String>>,
     /// Files that credentials are read from.
     pub credential_files: RefCell<HashSet<PathBuf>>,
+    /// Files that are read once, with the config: certificates, and the keys of clients.
+    pub loaded_files: RefCell<Sources>,
     queries: Queries,
 }
 
@@ -168,6 +170,11 @@ impl<'a> Reader<'a> {
         Ok(self.machine("files")?.path(scalar::filled_text(node)?))
     }
 
+    /// Has the config reloaded when this file changes.
+    pub fn note_loaded_file(&self, path: &Path) {
+        self.context.loaded_files.borrow_mut().note_file(path);
+    }
+
     /// Notes that the path in `node` is that of a private key.
     pub fn note_key_file(&self, node: &Node) {
         self.context.credential_files.borrow_mut().extend(self.path(node));
@@ -223,6 +230,9 @@ impl<'a> Reader<'a> {
         for reference in &references {
             self.check(reference)?;
             self.note_role(reference, Role::Credential);
+            if let (Reference::File(Some(name)), Some(machine)) = (reference, self.context.machine) {
+                self.note_loaded_file(&machine.path(name));
+            }
         }
         let text = template.render(&Scope::new(self.context.machine.cloned(), Moment::default()));
         text.map_err(|failure| Fault::new(failure.message, "create it, or correct the name"))

@@ -245,6 +245,7 @@ fn pem_file(node: &Node, reader: &Reader<'_>, what: &str, holds_it: fn(&[u8]) ->
     if scalar::text(node)?.contains("-----BEGIN") {
         return Err(Fault::new("it is PEM text, not a path", remedy));
     }
+    reader.note_loaded_file(&path);
     match crate::text::read_file(&path, 4 << 20) {
         Ok(pem) if holds_it(pem.as_bytes()) => Ok(pem),
         Ok(_) => Err(Fault::new(format!("{} does not hold {what}", path.display()), remedy)),

@@ -8,7 +8,7 @@ mod scripts;
 mod sealing;
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicU32, Ordering::Relaxed};
 use std::time::Duration;
 
 use async_trait::async_trait;
@@ -33,6 +33,7 @@ pub struct Redis {
     codec: Codec,
     daemon_id: Arc<str>,
     has_advised: AtomicBool,
+    beats: AtomicU32,
 }
 
 /// Ids, each with its sealed record.
@@ -57,7 +58,15 @@ impl Redis {
         let is_cluster = url.topology == Topology::Cluster;
         let prefix = if is_cluster { format!("{{{}}}", settings.prefix) } else { settings.prefix };
         let link = Link::new(Discovery::new(url, prefix.clone()));
-        Ok(Self { link, prefix, lease_time: settings.lease, codec, daemon_id, has_advised: false.into() })
+        Ok(Self {
+            link,
+            prefix,
+            lease_time: settings.lease,
+            codec,
+            daemon_id,
+            has_advised: false.into(),
+            beats: 0.into(),
+        })
     }
 
     fn key(&self, name: &str) -> String {
@@ -106,6 +115,15 @@ impl Redis {
         self.link.mark_up(session);
         let position = Position { epoch, term, sequence };
         Ok((Joined { position, epoch_age: Duration::from_secs(age), notices }, proof))
+    }
+
+    /// Fails only if Redis answers, and refuses this daemon.
+    pub async fn confirm_key(&self) -> Result<(), StoreError> {
+        let check = async { self.check_format_and_key(&mut self.link.connect().await?.connection).await };
+        match timeout(PATIENCE, check).await {
+            Ok(Err(refusal @ StoreError::Refused(_))) => Err(refusal),
+            _ => Ok(()),
+        }
     }
 
     /// Writes nothing, unless Redis is empty.
@@ -250,7 +268,9 @@ impl Fleet for Redis {
     }
 
     async fn beat(&self) -> Result<(), StoreError> {
-        self.query("SET", (self.key(&format!("alive:{}", self.daemon_id)), 1, "EX", SILENCE.as_secs())).await
+        self.query::<()>("SET", (self.key(&format!("alive:{}", self.daemon_id)), 1, "EX", SILENCE.as_secs()))
+            .await?;
+        self.reseal_now_and_then().await
     }
 
     async fn may_be_alive(&self, daemon_id: &str) -> Result<bool, StoreError> {

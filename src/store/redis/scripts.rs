@@ -2,7 +2,7 @@
 //!
 //! | Key | Holds |
 //! |---|---|
-//! | `PREFIX:meta` | `format`, `proof` of the key, the `epoch` and when it `began`, the `term`, the last `sequence` number, and the log's `floor` |
+//! | `PREFIX:meta` | `format`, `proof` of the key, the `epoch` and when it `began`, the `term`, the last `sequence` number, the log's `floor`, and the id of each credential |
 //! | `PREFIX:terms` | the sequence number at which each earlier term of this epoch ended |
 //! | `PREFIX:keys` | how often each encryption key in use has sealed something, by its id |
 //! | `PREFIX:record:ID` | one sealed record |
@@ -79,7 +79,8 @@ pub static CHANGES: LazyLock<Script> = LazyLock::new(|| {
 });
 
 /// Writes all or none, unless one of the records changed after the writer last looked. A log that was
-/// evicted starts again with a floor, so that whoever is behind it reads everything anew.
+/// evicted starts again with a floor, so that whoever is behind it reads everything anew. An evicted credential
+/// ends the epoch, so that whoever has the newest refresh token puts it back before an older one is sent.
 pub static COMMIT: LazyLock<Script> = LazyLock::new(|| {
     Script::new(
         r"
@@ -96,6 +97,11 @@ pub static COMMIT: LazyLock<Script> = LazyLock::new(|| {
         if seen < tonumber(floor) or seen > tonumber(sequence) then return 0 end
         for i = 6, #ARGV, 3 do
             if tonumber(redis.call('ZSCORE', log, ARGV[i]) or 0) > seen then return 0 end
+            if redis.call('HEXISTS', meta, ARGV[i]) == 1 and redis.call('EXISTS', prefix .. ':record:' .. ARGV[i]) == 0 then
+                redis.call('DEL', meta)
+                redis.call('PUBLISH', prefix .. ':changed', '')
+                return 0
+            end
         end
         redis.call('HINCRBY', prefix .. ':keys', key_id, 1)
         for i = 6, #ARGV, 3 do
@@ -103,6 +109,9 @@ pub static COMMIT: LazyLock<Script> = LazyLock::new(|| {
             if record == '' then redis.call('DEL', key)
             elseif millis == '' then redis.call('SET', key, record)
             else redis.call('SET', key, record, 'PX', millis) end
+            if ARGV[i]:sub(1, 11) == 'credential:' then
+                if record == '' then redis.call('HDEL', meta, ARGV[i]) else redis.call('HSET', meta, ARGV[i], 1) end
+            end
             sequence = redis.call('HINCRBY', meta, 'sequence', 1)
             redis.call('ZADD', log, string.format('%d', sequence), ARGV[i])
         end

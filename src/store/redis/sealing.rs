@@ -1,12 +1,15 @@
 //! Changing the encryption key of a fleet that is running.
 
 use std::collections::HashMap;
+use std::sync::atomic::Ordering::Relaxed;
 
 use super::{Redis, scripts};
 use crate::store::StoreError;
 
 /// The id of each key that may have sealed a record, with a count that grows whenever it seals more.
 pub type KeysInUse = HashMap<String, u64>;
+
+const BEATS_BETWEEN_RESEALS: u32 = 10;
 
 impl Redis {
     /// A daemon that cannot read all that the others write would serve old values, and send spent tokens.
@@ -24,6 +27,16 @@ impl Redis {
 
     pub(super) async fn keys_in_use(&self) -> Result<KeysInUse, StoreError> {
         self.query("HGETALL", self.key("keys")).await
+    }
+
+    /// In a rolling update, a daemon with the old key can write after the last one with the new key has joined.
+    pub(super) async fn reseal_now_and_then(&self) -> Result<(), StoreError> {
+        let beats = self.beats.fetch_add(1, Relaxed).wrapping_add(1);
+        if !self.codec.has_previous_keys() || !beats.is_multiple_of(BEATS_BETWEEN_RESEALS) {
+            return Ok(());
+        }
+        let proof: Option<Vec<u8>> = self.query("HGET", (self.key("meta"), "proof")).await?;
+        self.reseal(&proof.unwrap_or_default()).await
     }
 
     /// Seals with this daemon's key what its previous ones sealed, and then strikes those from the keys in use.

@@ -4,9 +4,10 @@ use std::fs;
 use std::os::unix::fs::symlink;
 
 use axum::Json;
+use http::Method;
 use serde_json::json;
 
-use crate::support::{Project, Upstream};
+use crate::support::{Project, Reply, Upstream, until};
 
 /// Each file is a link through `..data`, which is swapped for a link to a new folder.
 fn publish(project: &Project, volume: &str, version: u32, (name, text): (&str, &str)) {
@@ -48,4 +49,18 @@ async fn a_swapped_config_is_reloaded_and_a_swapped_secret_is_used() {
     }
     publish(&project, "more", 2, ("more.toml", &included("/other")));
     daemon.value_becomes("more", &json!("/other")).await;
+}
+
+#[tokio::test]
+async fn a_swapped_client_key_replaces_the_old_one() {
+    let project =
+        Project::new("[server]\nrequire_key = true\n[client.app]\nkey = \"{{ file('secrets/key') }}\"");
+    publish(&project, "secrets", 1, ("key", "the-first-key-of-the-app"));
+    let daemon = project.start().await;
+    let status =
+        async |key| Reply::to(daemon.anonymous(Method::GET, "/v1/stats").bearer_auth(key)).await.status;
+    assert_eq!(status("the-first-key-of-the-app").await, 200);
+    publish(&project, "secrets", 2, ("key", "the-second-key-of-the-app"));
+    until("the new key works", async || status("the-second-key-of-the-app").await == 200).await;
+    assert_eq!(status("the-first-key-of-the-app").await, 401);
 }

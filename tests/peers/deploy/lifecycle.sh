@@ -34,7 +34,7 @@ END
 chmod 777 /var/log
 systemctl reload freshd
 prints 'freshd get doubled' 42
-eventually prints 'cat /run/freshd/hook' '42 freshd'
+eventually prints 'setpriv --reuid 65534 --regid 65534 --clear-groups cat /run/freshd/hook' '42 freshd'
 [ ! -e /var/log/escaped ]
 
 echo 'not TOML' >/etc/freshd/apis.d/bad.toml

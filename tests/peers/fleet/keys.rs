@@ -5,7 +5,7 @@ use serde_json::json;
 use super::harness::*;
 use super::provider::Provider;
 use super::redis::Redis;
-use crate::support::{Daemon, Project};
+use crate::support::{Daemon, Project, until};
 
 const NEW_KEY: &str = "the-fleet-s-next-key";
 
@@ -56,4 +56,33 @@ async fn a_daemon_that_lacks_the_new_key_says_so_and_sends_no_spent_token() {
 
     rotate(&restart_with(behind, &file).await).await;
     provider.saw_no_token_twice();
+}
+
+#[tokio::test]
+#[ignore = "needs redis-server"]
+async fn a_start_with_a_mistyped_key_does_not_lock_out_the_right_one() {
+    let (redis, provider) = (Redis::new().await, Provider::start().await);
+    let _founder = join(&redis, "").await;
+    let project = Project::new(&keyed(&redis, &provider, NEW_KEY, &[]));
+    let refused = project.run(&["run", "--listen", "127.0.0.1:0"]).await;
+    assert!(refused.stderr.contains("another `encryption_key`"), "{refused:?}");
+    project.write("apis.toml", config(&redis.url(), ""));
+    link_becomes([&project.start().await], "up").await;
+}
+
+#[tokio::test]
+#[ignore = "needs redis-server"]
+async fn what_an_old_daemon_writes_after_the_last_new_one_has_joined_is_sealed_again() {
+    let (redis, provider) = (Redis::new().await, Provider::start().await);
+    let old = Project::new(&keyed(&redis, &provider, ENCRYPTION_KEY, &[NEW_KEY])).start().await;
+    put_when_possible(&old, "early", json!(1)).await;
+    let keys_in_use = async || redis.cli(&["hkeys", "freshd:keys"]).await;
+    let old_key = keys_in_use().await;
+    let new = Project::new(&keyed(&redis, &provider, NEW_KEY, &[ENCRYPTION_KEY])).start().await;
+    rotate(&new).await;
+    put_when_possible(&old, "late", json!(1)).await;
+    old.stop().await;
+    until("the old key is out of use", async || !keys_in_use().await.contains(old_key.trim())).await;
+    let newcomer = Project::new(&keyed(&redis, &provider, NEW_KEY, &[])).start().await;
+    assert_eq!(newcomer.value("late").await, 1);
 }

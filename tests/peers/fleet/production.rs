@@ -5,6 +5,7 @@ use rustix::process::Signal;
 use serde_json::json;
 
 use super::harness::*;
+use super::provider::Provider;
 use super::redis::Redis;
 use crate::support::{Project, Upstream, free_port, until};
 
@@ -105,4 +106,17 @@ async fn unsafe_settings_are_warned_of_at_the_start() {
         let log = join(&redis, "").await.log();
         assert!(log.contains(setting) && log.matches("WARN").count() == 1, "{log}");
     }
+}
+
+#[tokio::test]
+#[ignore = "needs redis-server"]
+async fn an_evicted_refresh_token_is_put_back_before_a_newcomer_sends_the_spent_one() {
+    let (redis, provider) = (Redis::new().await, Provider::start().await);
+    let holder = join(&redis, &provider.entry()).await;
+    rotate(&holder).await;
+    for key in redis.cli(&["keys", "freshd:record:*"]).await.lines() {
+        redis.cli(&["del", key]).await;
+    }
+    rotate(&join(&redis, &provider.entry()).await).await;
+    provider.saw_no_token_twice();
 }
