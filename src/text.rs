@@ -24,7 +24,7 @@ pub fn decode<'a>(
 }
 
 /// Each line with its end, which may be LF, CRLF or CR.
-pub fn lines(mut text: &str) -> impl Iterator<Item = &str> {
+pub fn lines(mut text: &str) -> impl Iterator<Item = &str> + Clone {
     std::iter::from_fn(move || {
         let end = match text.bytes().position(|byte| byte == b'\n' || byte == b'\r') {
             Some(at) if text[at..].starts_with("\r\n") => at + 2,

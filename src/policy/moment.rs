@@ -36,6 +36,12 @@ impl Moment {
         Self::from_micros((seconds * 1e6) as i64)
     }
 
+    /// As HTTP spells it, or with the zones that servers borrow from mail: `+0000`, `UTC`.
+    pub fn from_http_date(text: &str) -> Option<Self> {
+        let as_in_mail = || DateTime::parse_from_rfc2822(&text.replace(" UTC", " GMT")).ok().map(Self::from);
+        httpdate::parse_http_date(text).ok().map(Self::from).or_else(as_in_mail)
+    }
+
     pub fn seconds(self) -> f64 {
         self.micros() as f64 / 1e6
     }

@@ -67,7 +67,9 @@ fn counter(headers: &HeaderMap, remaining: &str, now: Moment) -> Option<RateLimi
     let is_enforced =
         |window: usize| sizes.len() < 2 || sizes.get(window).is_none_or(|size| size.trim() != "0");
     let windows = values(remaining).into_iter().zip(waits).enumerate();
-    let spent = windows.filter(|(window, (left, _))| is_none_left(left) && is_enforced(*window));
+    let spent = windows.filter(|(window, (left, _))| {
+        is_none_left(left, sizes.get(*window).copied()) && is_enforced(*window)
+    });
     let quota = match NAMING.iter().find_map(|name| lines(headers, name).next()) {
         Some(name) => Quota::Named(name.into()),
         None if PER_ENDPOINT.iter().any(|start| remaining.starts_with(start)) => Quota::Endpoint,
@@ -93,7 +95,7 @@ fn policy(headers: &HeaderMap, item: &str, now: Moment) -> Option<RateLimit> {
         None if name == "default" => Quota::General(name.into()),
         partition => Quota::Named(format!("{name};{}", partition.unwrap_or(""))),
     };
-    Some(RateLimit { quota, wait: wait.filter(|_| is_none_left(left)) })
+    Some(RateLimit { quota, wait: wait.filter(|_| is_none_left(left, None)) })
 }
 
 /// The `RateLimit` of earlier drafts, one to a line: `limit=100, remaining=0, reset=30`.
@@ -101,7 +103,7 @@ fn dictionary(headers: &HeaderMap, now: Moment) -> impl Iterator<Item = RateLimi
     let is_dictionary = |line: &&str| line.split([';', '"']).next().is_some_and(|start| start.contains('='));
     lines(headers, "ratelimit").filter(is_dictionary).filter_map(move |line| {
         let field = |names: &[&str]| line.split(',').find_map(|part| parameter(part, names));
-        let is_spent = is_none_left(field(&["remaining", "r"])?);
+        let is_spent = is_none_left(field(&["remaining", "r"])?, field(&["limit"]));
         let wait = field(&["reset", "t"]).and_then(|reset| wait(reset, now)).filter(|_| is_spent);
         Some(RateLimit { quota: sized("ratelimit", field(&["limit"])), wait })
     })
@@ -131,8 +133,14 @@ fn split_unquoted(text: &str, separator: char) -> impl Iterator<Item = &str> {
     parts.map(str::trim)
 }
 
-fn is_none_left(text: &str) -> bool {
-    text.split(';').next().and_then(|left| left.trim().parse().ok()).is_some_and(|left: f64| left < 1.0)
+/// -1 stands for "no limit", except in a quota of a known size, which is then overdrawn.
+fn is_none_left(left: &str, size: Option<&str>) -> bool {
+    let number = |text: &str| text.split(';').next()?.trim().parse::<f64>().ok();
+    number(left).is_some_and(|left| match size.and_then(number) {
+        Some(..0.0) => false,
+        Some(1.0..) => left < 1.0,
+        _ => (0.0..1.0).contains(&left),
+    })
 }
 
 /// Seconds to wait, a duration such as `6m0s`, an epoch in seconds or milliseconds, or a date.
@@ -140,7 +148,7 @@ pub fn wait(text: &str, now: Moment) -> Option<Duration> {
     let text = text.trim();
     let until = match text.parse::<f64>() {
         Ok(millis) if millis >= 1e12 => Moment::from_seconds(millis / 1000.0),
-        Ok(epoch) if epoch >= 1e9 && epoch > now.seconds() - 1e8 => Moment::from_seconds(epoch),
+        Ok(epoch) if epoch >= 1e9 => Moment::from_seconds(epoch),
         Ok(seconds) => now + Duration::try_from_secs_f64(seconds).ok()?,
         Err(_) => date(text).or_else(|| Some(now + go_duration(text)?))?,
     };
@@ -148,7 +156,7 @@ pub fn wait(text: &str, now: Moment) -> Option<Duration> {
 }
 
 fn date(text: &str) -> Option<Moment> {
-    let http = || httpdate::parse_http_date(text).ok().map(Moment::from);
+    let http = || Moment::from_http_date(text);
     let to_the_minute =
         || Some(NaiveDateTime::parse_from_str(text, "%Y-%m-%dT%H:%MZ").ok()?.and_utc().into());
     text.parse::<DateTime<chrono::FixedOffset>>().ok().map(Moment::from).or_else(http).or_else(to_the_minute)
@@ -204,6 +212,10 @@ mod tests {
             ("x-user-limit-24hour-remaining: 0\nx-user-limit-24hour-reset: 1800040000", 40_000.0),
             ("fitbit-rate-limit-remaining: 0\nfitbit-rate-limit-reset: 1893", 1893.0),
             ("x-hubspot-ratelimit-remaining: 0\nx-hubspot-ratelimit-interval-milliseconds: 10000", 10.0),
+            ("x-ratelimit-remaining: 0\nx-ratelimit-reset: Fri, 15 Jan 2027 09:01:00 +0100", 60.0),
+            ("x-ratelimit-remaining: 0\nx-ratelimit-reset: Fri, 15 Jan 2027 08:01:00 UTC", 60.0),
+            ("x-ratelimit-remaining: 0\nx-ratelimit-reset: 1600000000", 0.0),
+            ("x-ratelimit-limit: 60\nx-ratelimit-remaining: -1\nx-ratelimit-reset: 9", 9.0),
             ("x-ratelimit-remaining: 1, 0\nx-ratelimit-reset: 1, 5000", 5000.0),
             ("x-ratelimit-limit: 1, 0\nx-ratelimit-remaining: 0, 0\nx-ratelimit-reset: 1, 5000", 1.0),
             ("ratelimit: limit=9, remaining=0, reset=3", 3.0),
@@ -213,6 +225,20 @@ mod tests {
         ];
         for (head, seconds) in heads {
             assert_eq!(spent(head).iter().map(|(_, wait)| *wait).collect::<Vec<_>>(), [seconds], "{head}");
+        }
+    }
+
+    #[test]
+    fn a_quota_with_no_limit_is_never_spent() {
+        let heads = [
+            "x-ratelimit-limit: -1\nx-ratelimit-remaining: -1\nx-ratelimit-reset: 3600",
+            "x-ratelimit-limit: -1\nx-ratelimit-remaining: 0\nx-ratelimit-reset: 3600",
+            "x-ratelimit-remaining: -1\nx-ratelimit-reset: 3600",
+            "ratelimit: limit=-1, remaining=-1, reset=3600",
+            "ratelimit: \"day\";r=-1;t=3600",
+        ];
+        for head in heads {
+            assert_eq!(spent(head), [], "{head}");
         }
     }
 

@@ -8,6 +8,7 @@ use chrono::{DateTime, NaiveDateTime};
 use http::header::{AGE, CACHE_CONTROL, EXPIRES};
 use serde_json::Value;
 
+use super::token;
 use crate::config::Expires;
 use crate::content::weighed;
 use crate::failure::{Failure, FailureKind};
@@ -17,6 +18,7 @@ use crate::upstream::{Call, Reply};
 
 const YEAR: f64 = 365.0 * 86_400.0;
 const LONGEST_SECONDS: f64 = 100.0 * YEAR;
+const COUNT_NAMES: [&str; 2] = ["expires_in", "expiresIn"];
 
 pub struct Lifetime {
     pub life: Life,
@@ -50,9 +52,10 @@ pub async fn life(
             let (rule, content, token) =
                 (rule.cloned(), reply.body.content.clone(), access_token.map(String::from));
             let latency = reply.received_at.since(reply.sent_at).as_secs_f64();
+            let ttl = spec.timing.ttl;
             let read = move || {
                 let body = Body { document: Document::new(&content), their_now, latency };
-                rule.map_or_else(|| body.token_seconds(token.as_deref()), |rule| body.seconds(&rule))
+                rule.map_or_else(|| body.token_seconds(token.as_deref(), ttl), |rule| body.seconds(&rule))
             };
             weighed(reply.body.content.body.len(), read)
                 .await
@@ -100,9 +103,7 @@ fn from_headers(reply: &Reply, their_now: Moment, remembered: Option<Duration>) 
     let directive = |name| directives.iter().find_map(|directive| seconds(directive.strip_prefix(name)?));
     let left = match (directive("s-maxage=").or(directive("max-age=")), reply.header(EXPIRES)) {
         (Some(max_age), _) => max_age - reply.header(AGE).and_then(seconds).unwrap_or(0.0),
-        (None, Some(date)) => {
-            Moment::from(httpdate::parse_http_date(date).ok()?).since(their_now).as_secs_f64()
-        }
+        (None, Some(date)) => date_in(date)?.since(their_now).as_secs_f64(),
         (None, None) => remembered?.as_secs_f64(),
     };
     (left > 0.0).then_some(left)
@@ -129,7 +130,7 @@ impl Body {
         match rule {
             Expires::Headers => Ok(None),
             Expires::In(path) => {
-                Ok(self.read(path, "a number of seconds", number)?.map(|count| self.counted(count)))
+                Ok(self.read(path, "a number of seconds", count)?.map(|count| self.counted(count)))
             }
             Expires::At { path, now } => until(self.read(path, "a date or an epoch", time)?, now.as_deref()),
             Expires::Jwt { path, now } => {
@@ -139,15 +140,32 @@ impl Body {
         }
     }
 
-    fn token_seconds(&self, token: Option<&str>) -> Found {
-        let by_jwt = || Some(time(&jwt_claims(token?)?["exp"])?.seconds() - self.their_now.seconds());
-        let by_count = self
-            .document
-            .tree()
-            .ok()
-            .and_then(|tree| number(&tree["expires_in"]))
-            .map(|count| self.counted(count));
-        Ok(by_count.or_else(|| by_jwt().map(Reading::plain)))
+    fn token_seconds(&self, token: Option<&str>, ttl: Option<Duration>) -> Found {
+        let tree = self.document.tree().unwrap_or(&Value::Null);
+        let by_count = count(&tree["expires_in"]).map(|count| self.counted(count));
+        // Whoever set `ttl` for such an issuer knows better than a guess at its fields.
+        let longest = ttl.map_or(f64::MAX, |ttl| ttl.as_secs_f64());
+        let by_guess = || {
+            let reading = self.in_own_words(tree).filter(|reading| reading.seconds_left > 0.0)?;
+            Some(Reading { seconds_left: reading.seconds_left.min(longest), ..reading })
+        };
+        Ok(by_count.or_else(|| self.until_exp(token?)).or_else(by_guess))
+    }
+
+    /// For an issuer that wraps its reply, or has names of its own.
+    fn in_own_words(&self, tree: &Value) -> Option<Reading> {
+        let (fields, token) = token::holder(tree).unwrap_or_else(|| (unwrapped(tree), ""));
+        let by_count = COUNT_NAMES.iter().find_map(|name| count(&fields[name]));
+        let by_time = || {
+            let end =
+                ["expires_at", "expires_on", "expiresAt"].iter().find_map(|name| time(&fields[name]))?;
+            Some(Reading::plain(end.seconds() - self.their_now.seconds()))
+        };
+        by_count.map(|count| self.counted(count)).or_else(|| self.until_exp(token)).or_else(by_time)
+    }
+
+    fn until_exp(&self, jwt: &str) -> Option<Reading> {
+        Some(Reading::plain(time(&jwt_claims(jwt)?["exp"])?.seconds() - self.their_now.seconds()))
     }
 
     fn counted(&self, count: f64) -> Reading {
@@ -178,6 +196,13 @@ impl Body {
     }
 }
 
+/// The one object in `tree` that has a lifetime, as in `{"code": 0, "data": {...}}`, or else `tree`.
+fn unwrapped(tree: &Value) -> &Value {
+    let fields = tree.as_object().into_iter().flat_map(|fields| fields.values());
+    let has_count = |field: &&Value| COUNT_NAMES.iter().any(|name| field.get(name).is_some());
+    if let [only] = fields.filter(has_count).collect::<Vec<_>>()[..] { only } else { tree }
+}
+
 /// The time that `count` is, if it is too large for a count of seconds: more than 31 years.
 fn misplaced_epoch(count: f64, now: Moment) -> Option<Moment> {
     let end = epoch(count).filter(|_| count > 1e9)?;
@@ -198,17 +223,37 @@ pub fn number(value: &Value) -> Option<f64> {
     value.as_f64().or_else(|| value.as_str()?.trim().parse().ok()).filter(|number: &f64| number.is_finite())
 }
 
+/// A number of seconds, or a length with its units, such as `300s`.
+fn count(value: &Value) -> Option<f64> {
+    let with_units = || Some(humantime::parse_duration(value.as_str()?.trim()).ok()?.as_secs_f64());
+    number(value).or_else(with_units).filter(|&count| !is_other_clock(count))
+}
+
+/// Whether `count` is a time, but no epoch. Read as one, it would be centuries ahead.
+fn is_other_clock(count: f64) -> bool {
+    // The years 2000 to 2100, in Windows' and .NET's tenths of a microsecond since the years 1601 and 1.
+    let is_ticks = [1.259e17..1.578e17, 6.308e17..6.627e17].iter().any(|century| century.contains(&count));
+    // `202612251030`, also with seconds and milliseconds.
+    let digits = format!("{:.0}", count.trunc());
+    let is_compact_date = matches!(digits.len(), 12 | 14 | 17)
+        && ["19", "20", "21"].iter().any(|century| digits.starts_with(century))
+        && NaiveDateTime::parse_from_str(&digits[..12], "%Y%m%d%H%M").is_ok();
+    is_ticks || is_compact_date
+}
+
 /// An epoch or a date. With no offset, it is UTC.
 fn time(value: &Value) -> Option<Moment> {
-    if let Some(count) = number(value) {
-        return epoch(count);
+    match number(value) {
+        Some(count) => epoch(count).filter(|_| !is_other_clock(count)),
+        None => date_in(value.as_str()?.trim()),
     }
-    let text = value.as_str()?.trim();
-    let with_offset =
-        text.parse::<DateTime<chrono::FixedOffset>>().or_else(|_| DateTime::parse_from_rfc2822(text));
+}
+
+fn date_in(text: &str) -> Option<Moment> {
+    let with_offset = text.parse::<DateTime<chrono::FixedOffset>>();
     let in_utc =
         || text.replacen(' ', "T", 1).parse::<NaiveDateTime>().ok().map(|time| time.and_utc().into());
-    with_offset.ok().map(Moment::from).or_else(in_utc)
+    with_offset.ok().map(Moment::from).or_else(|| Moment::from_http_date(text)).or_else(in_utc)
 }
 
 /// The signature is the business of whoever is given the token.

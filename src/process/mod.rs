@@ -3,11 +3,13 @@
 mod command;
 mod expiry;
 mod select;
+mod token;
 mod until;
 
 use std::time::Duration;
 
 use bytes::Bytes;
+use http::{Method, StatusCode};
 use serde_json::{Value, json};
 
 pub use command::run as run_command;
@@ -69,6 +71,20 @@ impl Processor<'_> {
         if let Some(fault) = &reply.body.fault {
             return Err(fault.clone());
         }
+        if self.lacks_due_body(call, reply) {
+            let message = format!(
+                "the reply is {} with no body, so the data may not be ready; if `null` is right, list {} in `accept_status`",
+                reply.status,
+                reply.status.as_u16()
+            );
+            return Err(FailureKind::Decode.because(message).passing());
+        }
+        if self.previous_shape.is_some_and(|before| reply.body.is_another_table(before)) {
+            return Err(FailureKind::Decode.because(
+                "the CSV lacks the first column of the one before, so it may be an error message; \
+                 if the table has changed, name its columns in `csv.columns`",
+            ));
+        }
         let shape = reply.body.shape;
         let is_guess =
             processing.format == Format::Auto && reply.status.is_success() && shape != Shape::Empty;
@@ -82,6 +98,20 @@ impl Processor<'_> {
             }
             _ => Ok(()),
         }
+    }
+
+    /// Whether this is an empty 202 or the like, to an entry that lives on the body. Only 204 and 205 mean "nothing".
+    fn lacks_due_body(&self, call: &Call<'_>, reply: &Reply) -> bool {
+        let (processing, status) = (&call.spec.processing, reply.status);
+        let is_empty = reply.body.shape == Shape::Empty
+            && status.is_success()
+            && !matches!(status, StatusCode::NO_CONTENT | StatusCode::RESET_CONTENT)
+            && call.spec.request.method != Method::HEAD;
+        let reads_head =
+            |program: &Jq| ["$status", "$headers", "$cookies"].iter().any(|name| program.mentions(name));
+        let had_body = self.previous_shape.is_some_and(|before| before != Shape::Empty);
+        let is_due = had_body || (processing.format != Format::Auto && call.spec.request.method.is_safe());
+        is_empty && is_due && !processing.lists(status) && !processing.jq.as_ref().is_some_and(reads_head)
     }
 
     /// `access_token` is the value of an `oauth2` entry with no processor.

@@ -81,7 +81,7 @@ fn object_of(fields: Vec<(&str, Vec<u8>)>) -> Vec<u8> {
 /// An ending for the message of a program that failed, where the reply's format is a likely cause.
 pub fn format_advice(reply: &Reply) -> Option<String> {
     if reply.body.shape == Shape::Xml {
-        return Some("; an XML element that comes once is an array only if `xml_lists` names it".into());
+        return Some("; an XML element is an array where it is repeated and not where it comes once, unless `xml_lists` names it".into());
     }
     better_format(reply).map(|format| format!("; the reply is one string without format = \"{format}\""))
 }

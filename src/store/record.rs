@@ -105,9 +105,9 @@ pub struct Progress {
     pub notes: ThinVec<String>,
     /// Of the processors that made the value.
     pub processing_version: u8,
-    /// The last lifetime that a reply gave. Without one, `ttl` applies.
+    /// The last lifetime that a reply gave. Without one, `ttl` applies. Few entries have one, so it is boxed.
     #[serde(skip_serializing_if = "Option::is_none")]
-    pub reply_lifetime: Option<Duration>,
+    pub reply_lifetime: Option<Box<Duration>>,
     pub shape: Option<Shape>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub validators: Option<Box<Validators>>,
@@ -198,6 +198,10 @@ pub struct Credential {
 }
 
 impl Progress {
+    pub fn reply_lifetime(&self) -> Option<Duration> {
+        self.reply_lifetime.as_deref().copied()
+    }
+
     fn times(&mut self) -> impl Iterator<Item = &mut Moment> {
         let Self {
             started_at,

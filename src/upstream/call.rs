@@ -188,7 +188,8 @@ impl<'a> Call<'a> {
                 let Hop { status, headers, body, sent_at } = hop;
                 let received_at = self.upstream.clock.now();
                 let read_as = if request.method == Method::HEAD { StatusCode::NO_CONTENT } else { status };
-                let body = self.decode(read_as, &headers, body, format).await;
+                let mut body = self.decode(read_as, &headers, body, format).await;
+                body.fault = self.check_is_whole(&request, status, &headers).err().or(body.fault);
                 let remedy = match status.as_u16() {
                     400.. if has_left_home && had_own_parts => Some(LEFT_BEHIND),
                     401 if request.address != Address::Foreign => {

@@ -20,6 +20,7 @@ mod login;
 mod oauth;
 mod page;
 mod pages;
+mod partial;
 mod quotas;
 mod redirect;
 mod relay;

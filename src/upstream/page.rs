@@ -8,6 +8,7 @@ use super::{Reply, Shape, check_xml_lists};
 use crate::config::{NextPage, Pages};
 use crate::content::{Content, weighed};
 use crate::query::JsonPath;
+use crate::text;
 
 #[derive(Default)]
 pub struct Page {
@@ -15,6 +16,8 @@ pub struct Page {
     pub items: Vec<String>,
     /// The next URL or cursor.
     pub pointer: Option<Value>,
+    /// A field that `pages.next` may have been meant for, where it matches nothing.
+    pub lookalike: Option<String>,
     /// It has `errors`, as GraphQL reports them.
     pub has_errors: bool,
 }
@@ -34,10 +37,10 @@ impl Page {
         content: &Content,
         is_xml: bool,
         items: Option<Arc<JsonPath>>,
-        pointer: Option<Arc<JsonPath>>,
+        next: Option<Arc<JsonPath>>,
     ) -> Result<Self, String> {
         let tree = content.tree().map_err(|error| error.to_string())?;
-        let pointer = pointer.map_or(Ok(None), |path| path.first(&tree));
+        let pointer = next.as_ref().map_or(Ok(None), |path| path.first(&tree));
         let pointer = pointer.map_err(|error| format!("`pages.next` {error}"))?;
         if let Some(path) = items.as_ref().filter(|_| is_xml) {
             check_xml_lists(path, &tree)?;
@@ -55,9 +58,23 @@ impl Page {
         Ok(Self {
             items: items.iter().map(Value::to_string).collect(),
             pointer: pointer.filter(|pointer| !is_blank(pointer)).cloned(),
+            lookalike: next.filter(|_| pointer.is_none()).and_then(|path| lookalike(&path, &tree)),
             has_errors: tree.pointer("/errors/0").is_some(),
         })
     }
+}
+
+/// The field outside any array that is named most like the last step of `path`, and could hold a cursor.
+fn lookalike(path: &JsonPath, tree: &Value) -> Option<String> {
+    let wanted = path.source().rsplit(['.', '[', ']', '\'', '"']).find(|step| !step.is_empty())?;
+    let (mut names, mut objects) = (Vec::new(), Vec::from_iter(tree.as_object()));
+    while let Some(fields) = objects.pop() {
+        objects.extend(fields.values().filter_map(Value::as_object));
+        let cursors =
+            fields.iter().filter(|(_, field)| (field.is_string() || field.is_number()) && !is_blank(field));
+        names.extend(cursors.map(|(name, _)| name.as_str()));
+    }
+    text::nearest(wanted, names).map(String::from)
 }
 
 /// The ways in which APIs say that there is no cursor.

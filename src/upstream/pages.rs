@@ -27,6 +27,8 @@ pub struct Pager<'a> {
     /// The items so far, with commas between them.
     items: String,
     count: usize,
+    /// For the status.
+    pub note: Option<String>,
 }
 
 impl<'a> Pager<'a> {
@@ -41,8 +43,8 @@ impl<'a> Pager<'a> {
             (None, NextPage::Offset) => Some(0.into()),
             (start, _) => start.filter(|start| !is_blank(start) || pages.param.is_none()),
         };
-        let (link, first_url, pages_read, seen, last_items, items, count) = Default::default();
-        Ok(Self { pages, page, link, first_url, pages_read, seen, last_items, items, count })
+        let (link, first_url, pages_read, seen, last_items, items, count, note) = Default::default();
+        Ok(Self { pages, page, link, first_url, pages_read, seen, last_items, items, count, note })
     }
 
     pub fn is_at_first_page(&self) -> bool {
@@ -97,7 +99,12 @@ impl<'a> Pager<'a> {
     /// `is_last` is the verdict of `until`.
     pub async fn turn(&mut self, asked: &Url, reply: &Reply, is_last: bool) -> Result<bool, Failure> {
         self.pages_read += 1;
-        let Page { items, pointer, .. } = self.read(reply, is_last).await?;
+        let Page { items, pointer, lookalike, .. } = self.read(reply, is_last).await?;
+        self.note = lookalike.filter(|_| self.pages_read == 1 && !is_last).map(|name| {
+            format!(
+                "`pages.next` matches nothing, so only one page was read; the reply has a field `{name:.40}`"
+            )
+        });
         if self.pages.next.is_counted() {
             self.check_count(&items)?;
         }

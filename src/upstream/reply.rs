@@ -111,11 +111,10 @@ impl Reply {
 /// agrees with our clock, ours is the better reading.
 pub fn upstream_time(headers: &HeaderMap, sent_at: Moment, now: Moment) -> (Moment, Moment) {
     let text = |name| headers.get(name)?.to_str().ok();
-    let Some(date) = text(DATE).and_then(|date| httpdate::parse_http_date(date).ok()) else {
+    let Some(date) = text(DATE).and_then(Moment::from_http_date) else {
         return (now, now);
     };
     let age = text(AGE).and_then(|age| age.parse().ok()).map(Duration::from_secs).unwrap_or_default();
-    let date = Moment::from(date);
     // Most caches keep the origin's `Date`, which is then `Age` old. Some CDNs write their own.
     let is_current = date.since(now).max(sent_at.since(date)) <= (age / 2).min(MOST_SKEW);
     let date = if is_current { date } else { date + age };

@@ -38,7 +38,7 @@ impl TokenReply {
         let field = |name: &str| tree[name].as_str().filter(|text| !text.is_empty()).map(String::from);
         let (access_token, error) = (field("access_token"), field("error"));
         access_token.iter().chain(&field("id_token")).for_each(|token| scope.redactor().learn(token));
-        reply.body = decode::Decoded { content: Content::json(&tree), shape: Shape::Json, fault: None };
+        reply.body = decode::Decoded::new(Shape::Json, Content::json(&tree));
         let mut answer = Self { reply, refresh_token, access_token, error };
         // An error may echo the request, or say what is wrong with each parameter, under the same name.
         let is_granted = answer.reply.status.is_success() && (is_at_top || !answer.says_it_failed());

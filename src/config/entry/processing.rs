@@ -70,6 +70,11 @@ impl Processing {
         }
     }
 
+    /// Whether `accept_status` has this very status, rather than its class.
+    pub fn lists(&self, status: StatusCode) -> bool {
+        self.accept_status.contains(&(status.as_u16()..=status.as_u16()))
+    }
+
     pub fn programs(&self) -> impl Iterator<Item = &Jq> {
         [&self.renew_if, &self.accept_if, &self.jq].into_iter().flatten()
     }

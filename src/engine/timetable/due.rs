@@ -99,7 +99,7 @@ impl State {
         };
         let life = match entry.fetched().filter(|_| entry.failure().is_none()) {
             Some(value) => value.life,
-            None => Life::new(round.started_at, entry.progress.reply_lifetime.or(entry.spec.timing.ttl)),
+            None => Life::new(round.started_at, entry.progress.reply_lifetime().or(entry.spec.timing.ttl)),
         };
         let by_cron = next_cron_firing(entry, Some(round.started_at), self.now);
         let is_due = next_refresh(entry, round.started_at, life).min(by_cron) <= self.now.at;

@@ -183,14 +183,15 @@ impl Entry {
 
     /// When the request that failed may be sent again; [`Moment::NEVER`] if only a person can help.
     pub fn retry_at(&self) -> Option<Moment> {
-        let Progress { error, failures, draws, reply_lifetime, started_at, .. } = &self.progress;
+        let Progress { error, failures, draws, started_at, .. } = &self.progress;
         let error = error.as_ref()?;
         let severity = match error.failure.severity {
             // Format 1 gave up on grants that need no person, too.
             Severity::Final if !self.spends_refresh_token() => Severity::Lasting,
             severity => severity,
         };
-        let gap = self.spec.timing.ordinary_gap(started_at.unwrap_or(error.at), *reply_lifetime);
+        let gap =
+            self.spec.timing.ordinary_gap(started_at.unwrap_or(error.at), self.progress.reply_lifetime());
         Some(retry_after(severity, *failures, gap, draws.gap).map_or(Moment::NEVER, |wait| error.at + wait))
     }
 

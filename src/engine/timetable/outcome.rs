@@ -123,7 +123,7 @@ impl State {
         *value = Some(SavedValue::new(content, life, unchanged.map_or(changed_at, |old| old.changed_at)));
         progress.succeeded_at = Some(entry.stamp(ended.started_at.max(removed_before.just_after())));
         (progress.failures, progress.error, progress.cleared_at) = (0, None, None);
-        progress.reply_lifetime = reply_lifetime;
+        progress.reply_lifetime = reply_lifetime.map(Box::new);
         progress.shape = shape.or(progress.shape).or(Some(Shape::Empty));
         progress.validators = validators.map(Box::new);
         progress.principal = principal;

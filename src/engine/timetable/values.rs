@@ -145,7 +145,7 @@ impl State {
             stored.doubtful = doubtful;
             return stored;
         }
-        let lifetime = entry.progress.reply_lifetime.or(entry.spec.fallback_lifetime());
+        let lifetime = entry.progress.reply_lifetime().or(entry.spec.fallback_lifetime());
         value.expires_at = Life::new(value.fetched_at, lifetime).expires_at.finite();
         let mut stored = self.stored(&value, entry.spec.timing.stale_for);
         stored.doubtful = lifetime.is_none() && entry.progress.failures > 0;

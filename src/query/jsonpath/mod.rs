@@ -3,6 +3,7 @@
 mod dialects;
 mod document;
 mod node;
+mod patterns;
 mod vetting;
 mod walk;
 
@@ -55,6 +56,11 @@ pub enum PathError {
          use jq = \".tags | length\", or write `['length']` for the name"
     )]
     LengthProperty(Box<str>),
+    #[error(
+        "`{0}` compares a string with a number or a boolean, and those never match; write the value with quotes \
+         where the data has them, or convert as in jq = \"map(select((.n | tonumber) > 5))\""
+    )]
+    MixedTypes(Box<str>),
     #[error("`{}` gives a part that is over {} larger than the whole; narrow it", .0, text::size(*.1 as u64))]
     TooLarge(Box<str>, usize),
     #[error(transparent)]
@@ -72,6 +78,7 @@ impl JsonPath {
         vetting::check_size(source)?;
         let mut query = parse_json_path(source).map_err(|error| explain(source, &error))?;
         vetting::check(&query.segments).map_err(|fault| dialects::extension(source).unwrap_or(fault))?;
+        let flaw = dialects::misreading(source).or_else(|| patterns::misreading(&query.segments));
         node::take_over_comparisons(&mut query.segments);
         let singular = is_singular(&query.segments);
         let hops = query.segments.iter().map(Hop::of).collect();
@@ -96,7 +103,7 @@ impl JsonPath {
             compares: dialects::without_strings(source).contains(['=', '<', '>']),
             has_length_property: dialects::has_length_property(source),
         };
-        Ok(Checked { query, flaw: dialects::misreading(source) })
+        Ok(Checked { query, flaw })
     }
 
     pub fn is_singular(&self) -> bool {
@@ -129,6 +136,9 @@ impl JsonPath {
         let matches = self.walk(&view, most)?;
         if self.has_length_property && view.length_meant_size() {
             return Err(PathError::LengthProperty(self.source.clone()));
+        }
+        if self.compares && view.has_field_of_other_type() {
+            return Err(PathError::MixedTypes(self.source.clone()));
         }
         Ok(matches.into_iter().filter_map(Node::in_document).collect())
     }

@@ -27,6 +27,17 @@ pub struct Node<'a> {
     /// The position of each name, for an object too wide to search.
     positions: Option<Rc<HashMap<&'a str, usize>>>,
     was_asked_for_length: Cell<bool>,
+    fit: Cell<Fit>,
+}
+
+/// How a value of the document suited the literals that it was compared with. A later one outweighs an earlier.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+enum Fit {
+    #[default]
+    Unknown,
+    /// Quotes around one side changed the verdict, as in `"10" > 5`.
+    OtherType,
+    SameType,
 }
 
 #[derive(Clone, Debug, Default)]
@@ -62,6 +73,37 @@ impl<'a> Node<'a> {
     fn was_length_asked_of(&self, is_wanted: fn(&Value) -> bool) -> bool {
         (self.was_asked_for_length.get() && is_wanted(self.value()))
             || self.children.iter().any(|child| child.was_length_asked_of(is_wanted))
+    }
+
+    /// Whether some field was misjudged for its type, and nowhere had the type that the query expects.
+    pub fn has_field_of_other_type(&self) -> bool {
+        let mut fits = HashMap::new();
+        self.gather_fits("", &mut fits);
+        fits.values().any(|fit| *fit == Fit::OtherType)
+    }
+
+    /// The items of an array go by its name.
+    fn gather_fits<'n>(&'n self, name: &'n str, fits: &mut HashMap<&'n str, Fit>) {
+        if self.fit.get() != Fit::Unknown {
+            let best = fits.entry(name).or_default();
+            *best = self.fit.get().max(*best);
+        }
+        let mut names = self.value().as_object().into_iter().flat_map(|fields| fields.keys());
+        for child in &self.children {
+            child.gather_fits(names.next().map_or(name, String::as_str), fits);
+        }
+    }
+
+    /// `verdict` gives the comparison's result for this node's value and the literal, in that order.
+    fn note_fit(&self, literal: &Self, verdict: impl Fn(&Value, &Value) -> bool) {
+        let (Held::Document(own), Held::Literal(literal)) = (&self.value, &literal.value) else { return };
+        let Some(plain_literal) = unquoted(literal) else { return };
+        let Some(plain) = unquoted(own) else { return };
+        if own.is_string() == literal.is_string() {
+            self.fit.set(Fit::SameType);
+        } else if verdict(&plain, &plain_literal) != verdict(own, literal) {
+            self.fit.set(self.fit.get().max(Fit::OtherType));
+        }
     }
 
     fn literal(value: impl Into<Value>) -> Self {
@@ -119,19 +161,36 @@ impl Queryable for Node<'_> {
 
     /// A side that selects nothing is left out of `sides`.
     fn extension_custom(operator: &str, sides: Vec<Cow<'_, Self>>) -> Self {
-        let order = match &sides[..] {
-            [] => Some(Ordering::Equal),
-            [left, right] => compare(left.value(), right.value()),
-            _ => None,
+        let [left, right] = &sides[..] else {
+            return Self::literal(holds(operator, sides.is_empty().then_some(Ordering::Equal)));
         };
-        Self::literal(match operator {
-            "==" => order.is_some_and(Ordering::is_eq),
-            "!=" => order.is_none_or(Ordering::is_ne),
-            "<" => order.is_some_and(Ordering::is_lt),
-            "<=" => order.is_some_and(Ordering::is_le),
-            ">" => order.is_some_and(Ordering::is_gt),
-            _ => order.is_some_and(Ordering::is_ge),
-        })
+        let verdict = |left: &Value, right: &Value| holds(operator, compare(left, right));
+        left.note_fit(right, verdict);
+        right.note_fit(left, |own, literal| verdict(literal, own));
+        Self::literal(verdict(left.value(), right.value()))
+    }
+}
+
+/// The number or boolean that `value` is, or spells.
+fn unquoted(value: &Value) -> Option<Cow<'_, Value>> {
+    let Some(text) = value.as_str().map(str::trim) else {
+        return (value.is_number() || value.is_boolean()).then_some(Cow::Borrowed(value));
+    };
+    let number = || {
+        let rounded = Number::from_f64(text.parse().ok()?)?;
+        Some(text.parse().unwrap_or(rounded))
+    };
+    text.parse().ok().map(Value::Bool).or_else(|| number().map(Value::Number)).map(Cow::Owned)
+}
+
+fn holds(operator: &str, order: Option<Ordering>) -> bool {
+    match operator {
+        "==" => order.is_some_and(Ordering::is_eq),
+        "!=" => order.is_none_or(Ordering::is_ne),
+        "<" => order.is_some_and(Ordering::is_lt),
+        "<=" => order.is_some_and(Ordering::is_le),
+        ">" => order.is_some_and(Ordering::is_gt),
+        _ => order.is_some_and(Ordering::is_ge),
     }
 }
 

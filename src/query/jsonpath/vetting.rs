@@ -69,7 +69,7 @@ pub fn check_whole(segments: &[Segment]) -> Vetted {
     Ok(())
 }
 
-fn selectors(segment: &Segment) -> &[Selector] {
+pub fn selectors(segment: &Segment) -> &[Selector] {
     match segment {
         Segment::Descendant(inner) => selectors(inner),
         Segment::Selector(selector) => std::slice::from_ref(selector),

@@ -166,7 +166,9 @@ fn cut(whole: &Content, path: Option<&JsonPath>, raw: bool) -> Result<Content, P
 impl From<PathError> for Problem {
     fn from(error: PathError) -> Self {
         match error {
-            PathError::NoMatch(_) | PathError::LengthProperty(_) => Code::NoMatch.because(error.to_string()),
+            PathError::NoMatch(_) | PathError::LengthProperty(_) | PathError::MixedTypes(_) => {
+                Code::NoMatch.because(error.to_string())
+            }
             PathError::TooMuch(..) | PathError::TooLarge(..) => Self::invalid("path", error),
             PathError::Unreadable(_) => {
                 Self::invalid("path", format!("the value cannot be queried: {error}"))

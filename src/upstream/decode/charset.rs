@@ -2,7 +2,7 @@
 
 use std::borrow::Cow;
 
-use encoding_rs::{Encoding, UTF_8, WINDOWS_1252};
+use encoding_rs::{Encoding, UTF_8, UTF_16BE, UTF_16LE, WINDOWS_1252};
 
 use super::label::Label;
 use super::{Notes, Unreadable, meta, xml};
@@ -19,7 +19,7 @@ pub fn decode<'a>(
     notes: &mut Notes,
 ) -> Result<Cow<'a, str>, Unreadable> {
     let declared = chosen
-        .or_else(|| label.charset())
+        .or_else(|| labelled_charset(body, label, notes))
         .or_else(|| page_charset(body, format, label))
         .or_else(|| xml::declared_encoding(body));
     let tried = match text::decode(body, declared) {
@@ -43,6 +43,20 @@ pub fn decode<'a>(
         _ => None,
     };
     mended.map(Cow::Owned).ok_or_else(|| explain(body, tried))
+}
+
+/// To some servers, "UTF-16" and "Unicode" mean any text. In real UTF-16, each space, digit and Latin letter has a
+/// zero byte, and most other alphabets show as control characters or invalid UTF-8.
+fn labelled_charset(body: &[u8], label: &Label, notes: &mut Notes) -> Option<&'static Encoding> {
+    let charset = label.charset()?;
+    let is_plain =
+        |text: &str| !text.is_empty() && text.chars().all(|c| !c.is_control() || "\t\r\n".contains(c));
+    if ![UTF_16LE, UTF_16BE].contains(&charset) || !str::from_utf8(body).is_ok_and(is_plain) {
+        return Some(charset);
+    }
+    notes
+        .push(format!("the reply says it is {} but was read as UTF-8; `charset` settles it", charset.name()));
+    Some(UTF_8)
 }
 
 fn page_charset(body: &[u8], format: Format, label: &Label) -> Option<&'static Encoding> {

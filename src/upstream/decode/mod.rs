@@ -16,6 +16,7 @@ use http::{HeaderMap, StatusCode};
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
+use self::csv::ColumnMark;
 pub use form::form;
 use label::Label;
 pub use xml::check_lists as check_xml_lists;
@@ -33,7 +34,8 @@ use crate::text;
 pub enum Shape {
     Empty,
     Json,
-    Csv,
+    /// With its first named column, by which the next reply is known as the same table.
+    Csv(ColumnMark),
     Form,
     Xml,
     Text,
@@ -47,6 +49,8 @@ pub struct Decoded {
     pub shape: Shape,
     /// Held back until the status has been judged.
     pub fault: Option<Failure>,
+    /// Of a table.
+    columns: Vec<ColumnMark>,
 }
 
 /// Why a body is not in the format that it should be in.
@@ -65,18 +69,19 @@ struct Decoder {
     label: Label,
     max_body: u64,
     notes: Notes,
+    columns: Vec<ColumnMark>,
 }
 
 impl Shape {
     pub fn has_fields(self) -> bool {
-        matches!(self, Self::Json | Self::Csv | Self::Form | Self::Xml)
+        matches!(self, Self::Json | Self::Csv(_) | Self::Form | Self::Xml)
     }
 
     pub fn name(self) -> &'static str {
         match self {
             Self::Empty => "nothing",
             Self::Json => "JSON",
-            Self::Csv => "CSV",
+            Self::Csv(_) => "CSV",
             Self::Form => "a form",
             Self::Xml => "XML",
             Self::Text => "text",
@@ -87,8 +92,13 @@ impl Shape {
 }
 
 impl Decoded {
-    fn new(shape: Shape, content: Content) -> Self {
-        Self { content, shape, fault: None }
+    pub(super) fn new(shape: Shape, content: Content) -> Self {
+        Self { content, shape, fault: None, columns: Vec::new() }
+    }
+
+    /// Whether this is CSV, and not the table that `before` was.
+    pub fn is_another_table(&self, before: Shape) -> bool {
+        matches!((before, self.shape), (Shape::Csv(first), Shape::Csv(_)) if !self.columns.contains(&first))
     }
 
     fn failed(text: String, fault: Failure) -> Self {
@@ -141,6 +151,7 @@ impl Call<'_> {
             label: Label::new(headers.get(CONTENT_TYPE)),
             max_body: self.spec.request.max_body,
             notes: Notes::new(),
+            columns: Vec::new(),
         };
         let (decoded, notes) =
             weighed(body.len(), move || (decoder.decode(body.into()), decoder.notes)).await;
@@ -195,7 +206,9 @@ impl Decoder {
             {
                 self.bytes(body)
             }
-            Ok((shape, content)) => Decoded::new(shape, content),
+            Ok((shape, content)) => {
+                Decoded { columns: std::mem::take(&mut self.columns), ..Decoded::new(shape, content) }
+            }
             Err(fault) => refuse(text.into(), format, fault),
         }
     }
@@ -210,7 +223,11 @@ impl Decoder {
         Ok(match format {
             Format::Json => (Shape::Json, json::document(text, body, notes)?),
             Format::Ndjson => (Shape::Json, json::lines(text, notes)?),
-            Format::Csv => (Shape::Csv, csv::to_json(text, &options.csv, self.max_body, notes)?),
+            Format::Csv => {
+                let csv::Table { json, columns } = csv::read(text, &options.csv, self.max_body, notes)?;
+                self.columns = columns;
+                (Shape::Csv(self.columns.first().copied().unwrap_or(ColumnMark::of(""))), json)
+            }
             Format::Xml => (Shape::Xml, Content::json(&xml::to_json(text, &options.xml_lists, notes)?)),
             Format::Form => (Shape::Form, Content::json(&form::in_charset(text, options.charset)?)),
             Format::Html => (Shape::Html, Content::text(text.into())),

@@ -1,7 +1,7 @@
 //! Where a reply's charset comes from when its label is missing or false.
 
 use super::{assert_fails, assert_noted};
-use crate::polling::site::Canned;
+use crate::polling::site::{Canned, utf16};
 use crate::polling::table::assert_served;
 
 const WESTERN: &str = "charset = 'windows-1252'";
@@ -79,4 +79,18 @@ async fn text_in_an_unknown_charset_fails_and_names_the_key() {
 async fn a_label_that_looks_false_is_noted() {
     let labelled = |body: &[u8]| Canned::typed("text/plain; charset=iso-8859-1", body);
     assert_noted("", labelled("Köln".as_bytes()), "looks like UTF-8", labelled(b"K\xf6ln")).await;
+}
+
+#[tokio::test]
+async fn plain_text_is_not_read_as_utf16() {
+    let wide = |body: &[u8]| Canned::typed("text/plain; charset=utf-16", body);
+    assert_served(&[
+        ("", wide(b"21.5"), "21.5"),
+        ("", Canned::typed("text/html; charset=Unicode", r#"{"ok":1}"#), r#"{"ok":1}"#),
+        ("", wide(&utf16("Киев", u16::to_le_bytes)), "Киев"),
+        ("", wide(&utf16("東京都", u16::to_le_bytes)), "東京都"),
+        ("charset = 'utf-16le'", wide(&utf16("你好", u16::to_le_bytes)), "你好"),
+    ])
+    .await;
+    assert_noted("", wide(b"21.5"), "read as UTF-8", wide(&utf16("21.5", u16::to_le_bytes))).await;
 }

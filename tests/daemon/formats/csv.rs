@@ -2,7 +2,7 @@
 
 use super::{assert_fails, assert_noted};
 use crate::polling::site::{Canned, Site, polling, utf16};
-use crate::polling::table::{assert_refused_after, assert_served};
+use crate::polling::table::{assert_refused_after, assert_served, poll};
 
 const CSV: &str = "format = 'csv'";
 const PRICES: &str = r#"[{"city":"Köln","price":"1.79"},{"city":"Bonn, Süd","price":"007"}]"#;
@@ -84,6 +84,31 @@ async fn what_is_ambiguous_fails_until_an_option_settles_it() {
         ("Station,Bonn\nUnit,C\n\na,b\n1,2\n", "skip = 3", "skip = 3", r#"[{"a":"1","b":"2"}]"#),
         ("Names\n\nname\nx\ny\n", "skip = 2", "skip = 2", r#"[{"name":"x"},{"name":"y"}]"#),
         ("price\n1,5\n2,5\n", "ragged", "separator = ';'", r#"[{"price":"1,5"},{"price":"2,5"}]"#),
+        (
+            "2026-12-01 10:00,21.5 C\n2026-12-01 11:00,22 C",
+            "`csv.columns`",
+            "columns = ['t', 'c']",
+            r#"[{"t":"2026-12-01 10:00","c":"21.5 C"},{"t":"2026-12-01 11:00","c":"22 C"}]"#,
+        ),
+        (
+            "2026-12-01 10:00,online",
+            "`csv.columns`",
+            "columns = ['t', 's']",
+            r#"[{"t":"2026-12-01 10:00","s":"online"}]"#,
+        ),
+        (
+            "2026-12-01T10:00Z,1950\n2026-12-01T11:00Z,2310",
+            "`csv.columns`",
+            "columns = ['t', 'w']",
+            r#"[{"t":"2026-12-01T10:00Z","w":"1950"},{"t":"2026-12-01T11:00Z","w":"2310"}]"#,
+        ),
+        (
+            "on;1 Dec 2026\noff;12 Jan 2027",
+            "`csv.columns`",
+            "columns = ['s', 't']",
+            r#"[{"s":"on","t":"1 Dec 2026"},{"s":"off","t":"12 Jan 2027"}]"#,
+        ),
+        ("#made,today\n#by,tool\na,b\nx,1\n", "skip = 2", "skip = 2", r#"[{"a":"x","b":"1"}]"#),
         ("name\n", "one line of text", "separator = ','", "[]"),
         ("", "empty", "columns = ['a']", "[]"),
     ];
@@ -123,9 +148,91 @@ async fn a_broken_table_or_another_format_never_replaces_a_value() {
         (r#"{"error":"slow down","code":7}"#, "JSON"),
         ("<Error><Code>Denied</Code></Error>", "XML"),
         ("<!DOCTYPE html>\n<p>Sign in, please", "HTML page"),
-        ("Service unavailable\n", "one line of text"),
+        ("Forbidden\n", "one line of text"),
+        ("Rate limit exceeded, please try again later.", "message in words"),
+        ("You have exceeded your quota.\nSee our pricing page.\n", "message in words"),
+        ("ERROR,no such key", "first column"),
+        ("code,message\n429,slow down\n", "first column"),
     ];
     assert_refused_after(csv(CLEAN), &rows.map(|(body, words)| (CSV, csv(body), ("decode", words)))).await;
+}
+
+#[tokio::test]
+async fn a_message_is_no_table_whatever_the_options() {
+    let (renamed, named) = ("csv = { skip = 1, columns = ['a', 'b'] }", "csv = { columns = ['a', 'b'] }");
+    assert_fails(&[
+        (CSV, csv("Invalid API key, please check your account"), "message in words"),
+        (named, csv("Rate limit exceeded, try later"), "message in words"),
+        (renamed, csv("Service unavailable"), "message in words"),
+        (renamed, csv("Forbidden"), "neither rows nor a header"),
+    ])
+    .await;
+    assert_served(&[
+        (renamed, csv("x;y\n"), "[]"),
+        (CSV, csv("first name, serial no.\n"), "[]"),
+        (CSV, csv("land,2026-12-01,2026-12-02\n"), "[]"),
+        (CSV, csv("land,2026-12-01\nDE,3.1\n"), r#"[{"land":"DE","2026-12-01":"3.1"}]"#),
+        (CSV, csv("quote\nPlease sit down.\n"), r#"[{"quote":"Please sit down."}]"#),
+    ])
+    .await;
+}
+
+#[tokio::test]
+async fn a_table_may_change_its_columns() {
+    let (site, daemon) = poll([(CSV, csv("week 1,price\nx,1\n"))]).await;
+    for (body, value) in [("id,week 2\n1,x\n", r#"[{"id":"1","week 2":"x"}]"#), ("id,town\n", "[]")] {
+        site.set("/0", csv(body));
+        daemon.refresh("row0").await.expect(200);
+        assert_eq!(daemon.read("row0").await.text(), value);
+    }
+}
+
+#[tokio::test]
+async fn a_message_in_place_of_a_page_does_not_end_the_list() {
+    let pages = [("/1", "a,b\nx,1\n"), ("/2", "ERROR,busy"), ("/3", "a,b\n")];
+    let site = Site::with(pages.map(|(path, body)| (path, csv(body)))).await;
+    let config =
+        "[api.a]\nurl = 'UPSTREAM/{{ page }}'\nmin_gap = 0\nformat = 'csv'\npages = { next = 'page' }";
+    let daemon = polling(&site.upstream, config).await;
+    assert!(daemon.failure("a").await.to_string().contains("first column"));
+    site.set("/2", csv("a,b\ny,2\n"));
+    daemon.refresh("a").await.expect(200);
+    assert_eq!(daemon.read("a").await.text(), r#"[{"a":"x","b":"1"},{"a":"y","b":"2"}]"#);
+}
+
+#[tokio::test]
+async fn comments_are_told_from_headers_that_start_alike() {
+    let rows = [
+        ("# a, b\n# c, d\ntime,level\n2026-12-01,3.1\n", r#"[{"time":"2026-12-01","level":"3.1"}]"#),
+        ("# exported 2026-12-01, do not edit\nname,city\nA,B", r#"[{"name":"A","city":"B"}]"#),
+        ("# gen\nid|name\n1|A\n", r#"[{"id":"1","name":"A"}]"#),
+        ("#\n# a; b,,\n\nid,name,n\n1,A,2\n", r#"[{"id":"1","name":"A","n":"2"}]"#),
+        ("# gen\n#,name\n1,A\n", r##"[{"#":"1","name":"A"}]"##),
+        ("# gen, today\n#time,level\n1,2\n", r##"[{"#time":"1","level":"2"}]"##),
+        ("# of items,name\n3,A\n", r##"[{"# of items":"3","name":"A"}]"##),
+        (
+            "#rgb,name\n#fff,white\nred,red\n",
+            r##"[{"#rgb":"#fff","name":"white"},{"#rgb":"red","name":"red"}]"##,
+        ),
+        ("#id\n1\n", r##"[{"#id":"1"}]"##),
+    ];
+    assert_served(&rows.map(|(body, value)| (CSV, csv(body), value))).await;
+}
+
+#[tokio::test]
+async fn a_header_that_may_be_none_is_noted() {
+    assert_noted(
+        CSV,
+        csv("meter,1950\nmeter,2310\n"),
+        "read as the header",
+        csv("meter,2025,2026\nx,1950,2310\n"),
+    )
+    .await;
+    assert_noted(CSV, csv("# made,today\na,b\n"), "read as the header", csv("# made,today\n1,2\n")).await;
+    assert_noted(CSV, csv(format!("{CLEAN}# paused, sorry")), "like a comment", csv(CLEAN)).await;
+    assert_noted(CSV, csv(CLEAN.repeat(2)), "line 4 of the CSV looks", csv(CLEAN)).await;
+    assert_noted(CSV, csv("city,Bonn\nunit,C\nday,low\nMon,3\nTue,4"), "line 3 of the CSV may", csv(CLEAN))
+        .await;
 }
 
 #[tokio::test]

@@ -4,6 +4,7 @@ mod charsets;
 mod csv;
 mod feeds;
 mod html;
+mod incomplete;
 mod json;
 mod lifetimes;
 mod options;

@@ -1,6 +1,6 @@
-//! XML elements that come once where a list was expected.
+//! XML elements in another form than was expected.
 
-use super::assert_fails;
+use super::{assert_fails, assert_noted};
 use crate::polling::site::Canned;
 use crate::polling::table::assert_served;
 
@@ -57,4 +57,40 @@ async fn paths_that_mean_an_elements_children_still_work() {
         ("xml_lists = 'n'", Canned::untyped(ONE), r#"{"r":{"row":{"n":["1"]}}}"#),
     ])
     .await;
+}
+
+const POSTS: &str = "<feed><entry><id>1</id><link href='a'/><tag>x</tag></entry>\
+    <entry><id>2</id><link href='b'/><link href='c'/><tag>w</tag><tag>x</tag><tag>y</tag></entry></feed>";
+
+#[tokio::test]
+async fn a_path_that_takes_a_list_for_one_element_fails() {
+    let with_attribute = "<feed><entry><tag>x</tag></entry><entry><tag by='me'>x</tag></entry></feed>";
+    assert_fails(&[
+        (r#"jsonpath = "$.feed.entry[*].link['@href']""#, xml(POSTS), r#"xml_lists = ["link"]"#),
+        (r#"jsonpath = "$..['link']['@href']""#, xml(POSTS), r#"xml_lists = ["link"]"#),
+        (r#"jsonpath = "$.feed.entry[?@.tag=='x'].id""#, xml(POSTS), r#"xml_lists = ["tag"]"#),
+        (r#"jsonpath = "$.feed.entry[?@.tag != 'y'].id""#, xml(POSTS), r#"xml_lists = ["tag"]"#),
+        (r#"jsonpath = "$.feed.entry[?match(@.tag, 'y')].id""#, xml(POSTS), r#"xml_lists = ["tag"]"#),
+        (r#"jsonpath = "$.feed.entry[?@.tag=='x']""#, xml(with_attribute), "#text"),
+        (r#"jq = '[.feed.entry[].link["@href"]]'"#, xml(POSTS), "where it is repeated"),
+        ("jsonpath = '$.r.row[?@.n > 0]'", xml(ONE), "xml_lists"),
+    ])
+    .await;
+    assert_served(&[
+        ("xml_lists = ['link']\njsonpath = \"$.feed.entry[*].link[0]['@href']\"", xml(POSTS), r#"["a","b"]"#),
+        (
+            "xml_lists = ['tag']\njsonpath = \"$.feed.entry[?@.tag[?@ == 'x']].id\"",
+            xml(POSTS),
+            r#"["1","2"]"#,
+        ),
+        (r#"jsonpath = "$.feed.entry[?@.tag=='z'].id""#, xml(POSTS), "[]"),
+        (r#"jsonpath = "$..link..['@href']""#, xml(POSTS), r#"["a","b","c"]"#),
+        ("jsonpath = '$.feed.entry[*].tag'", xml(POSTS), r#"["x",["w","x","y"]]"#),
+    ])
+    .await;
+}
+
+#[tokio::test]
+async fn text_with_elements_inside_it_is_noted() {
+    assert_noted("", xml("<title>Sale is <b>not</b> over</title>"), "<title> has elements", xml(POSTS)).await;
 }

@@ -8,7 +8,7 @@ const PRIVATE: &str =
     r#"{"a":{"$serde_json::private::Number":"1"},"b":{"$serde_json::private::RawValue":"2"}}"#;
 
 /// What the crate parses and misreads, so that a daemon has always started with it.
-const MISREAD: [(&str, &str); 9] = [
+const MISREAD: [(&str, &str); 12] = [
     ("$[?(@.name in ['a', 'z'])].name", "@.name == 'a' || @.name == 'z'"),
     ("$[?(@.name nin ['a'])]", "@.name != 'a' &&"),
     ("$[?(@.name NOT IN [1, 2])]", "@.name != 'a' &&"),
@@ -18,6 +18,9 @@ const MISREAD: [(&str, &str); 9] = [
     ("$[?(@.tags empty true)]", "length(@.tags)"),
     ("$[?(@.name is null)]", "compare with `==`"),
     ("$[?@.id == 9.007199254740993e15]", "would be rounded"),
+    ("$[?match(@.name, '*.csv')]", "`.*` for any text"),
+    ("$[?@.tags[?!match(@, '(?=a)ab')]]", "look-around"),
+    ("$[?search(@.name, '/ab/i')]", "leave out the slashes"),
 ];
 
 #[tokio::test]
@@ -60,6 +63,7 @@ async fn the_spellings_that_are_offered_work() {
             ("$[?!@.tags[?@ == 'a' || @ == 'z']].name", PEOPLE, r#"["b"]"#),
             ("$[?length(@.tags) == 0].name", PEOPLE, r#"["b"]"#),
             ("$[?@.name != ' in ['].name", PEOPLE, r#"["a","b"]"#),
+            ("$[?search(@.name, '(?i)A') || search(@.name, '/api/')].name", PEOPLE, r#"["a"]"#),
             ("$[?@.first name == 'x'].first name", PEOPLE, r#"["x"]"#),
         ],
     )
@@ -73,6 +77,21 @@ async fn length_is_a_name_and_never_quietly_a_size() {
     let songs = r#"[{"length":200},[1],{"length":100}]"#;
     let rows = [("$[?@.length > 150].length", songs, "[200]"), ("$[*].tags['length']", PEOPLE, "[]")];
     assert_served("jsonpath", &rows).await;
+}
+
+#[tokio::test]
+async fn a_string_is_never_quietly_compared_with_a_number() {
+    let rows = r#"[{"n":"10","on":"true","id":1},{"n":"007","on":"false","id":2}]"#;
+    let paths =
+        ["$[?@.n > 5]", "$[?7 != @.n]", "$[?@.on == true]", "$[?@.id == '2']", "$[?@.id > 0 && @.n > 5]"];
+    assert_failed("jsonpath", &paths.map(|path| (path, rows, "tonumber"))).await;
+    let served = [
+        ("$[?@.n == '10'].id", rows, "[1]"),
+        ("$[?@.n == 10 || @.n == '10'].id", rows, "[1]"),
+        ("$[?@.n > 50].id", rows, "[]"),
+        ("$[?@ == 1]", r#"[1,"1"]"#, "[1]"),
+    ];
+    assert_served("jsonpath", &served).await;
 }
 
 #[tokio::test]

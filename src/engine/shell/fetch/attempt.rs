@@ -95,7 +95,7 @@ impl Attempt<'_> {
             inputs: None,
             last_reply: LastReply {
                 validators: job.progress.validators.as_deref(),
-                lifetime: job.progress.reply_lifetime,
+                lifetime: job.progress.reply_lifetime(),
             },
             siblings: None,
             round: None,
@@ -369,6 +369,13 @@ impl Attempt<'_> {
             return Err(answer.failure().into());
         }
         let product = self.processor.produce(&mut self.call, reply, answer.access_token.as_deref()).await?;
+        if answer.access_token.is_none() && self.processor.lacks_token(&product.content, reply) {
+            return Err(answer.failure().into());
+        }
+        if processing.command.is_none() && product.content.to_json() == "null" {
+            let message = "the token's value came out as `null`; check the names in `jq` or `jsonpath`";
+            return Err(FailureKind::Processor.because(message).into());
+        }
         Ok(fetched(product, reply))
     }
 }

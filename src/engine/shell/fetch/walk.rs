@@ -3,7 +3,7 @@
 use super::attempt::{Attempt, fetched};
 use super::inputs::Inputs;
 use super::setback::Setback;
-use crate::config::Pages;
+use crate::config::{Format, Pages};
 use crate::engine::timetable::{Fetched, Input};
 use crate::upstream::{Pager, Reply};
 
@@ -13,10 +13,15 @@ impl Attempt<'_> {
         let mut pager = Pager::new(pages, &self.call.scope)?;
         let (mut first, mut has_next) = self.next_page(pages, &mut pager).await?;
         self.inputs.iter_mut().for_each(Inputs::pin);
+        // An error message in place of a later page must not pass for the end of the list.
+        if first.body.shape.has_fields() && self.job.spec.processing.format != Format::Auto {
+            self.processor.previous_shape = Some(first.body.shape);
+        }
         while has_next {
             self.sit_out_short_pause().await;
             (_, has_next) = self.next_page(pages, &mut pager).await?;
         }
+        self.call.mended.extend(pager.note.take());
         first.body.content = pager.finish();
         Ok(fetched(self.processor.produce(&mut self.call, &first, None).await?, &first))
     }
@@ -44,10 +49,16 @@ impl Attempt<'_> {
         let reply = self.call.send(request, self.job.spec.processing.format).await?;
         self.check_credential(&reply).await?;
 
+        // A list that ends before it starts is more likely a wrong address.
+        let may_end = !pager.is_at_first_page()
+            || pages.start.is_some()
+            || self.job.spec.processing.accepts(reply.status);
         let is_last = match (self.processor.judge(&self.call, &reply), &pages.until) {
             (Ok(()), None) => false,
             (Ok(()), Some(until)) => self.processor.is_last_page(&self.call, until, &reply).await?,
-            (Err(_), Some(until)) if self.processor.is_past_last_page(&self.call, until, &reply).await => {
+            (Err(_), Some(until))
+                if may_end && self.processor.is_past_last_page(&self.call, until, &reply).await =>
+            {
                 self.call.note("until", || "past the last page".into());
                 return Ok((reply, false));
             }

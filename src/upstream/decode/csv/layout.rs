@@ -4,7 +4,7 @@ use super::Unreadable;
 use super::rows::{Row, Rows};
 use crate::config::CsvOptions;
 
-const SEPARATORS: [char; 3] = [',', ';', '\t'];
+pub const SEPARATORS: [char; 3] = [',', ';', '\t'];
 const MOST_TITLE_ROWS: usize = 50;
 const SAMPLED_ROWS: usize = 2 * MOST_TITLE_ROWS;
 
@@ -12,8 +12,10 @@ pub struct Layout {
     pub separator: char,
     /// The rows above the header, empty ones aside.
     pub title_rows: usize,
-    /// The line of a first row that has only words above rows with numbers, as a row of units has.
-    pub wordy_first_row: Option<usize>,
+    /// The line of the last row that has only words above rows with numbers, as a row of units has.
+    pub wordy_row: Option<usize>,
+    /// The line of a header that could as well be a comment or a row of data.
+    pub doubtful_header: Option<usize>,
 }
 
 /// The first rows, as one separator splits them.
@@ -59,7 +61,12 @@ pub fn detect(
     if !is_settled(options) {
         sample.check_header(title_rows)?;
     }
-    Ok(Layout { separator: sample.separator, title_rows, wordy_first_row: sample.wordy_row(title_rows + 1) })
+    Ok(Layout {
+        separator: sample.separator,
+        title_rows,
+        wordy_row: sample.wordy_row(title_rows + 1),
+        doubtful_header: sample.doubtful_header(title_rows).filter(|_| !is_settled(options)),
+    })
 }
 
 /// Whether the user has said where the table starts.
@@ -108,8 +115,20 @@ impl<'a> Sample<'a> {
     }
 
     fn wordy_row(&self, at: usize) -> Option<usize> {
-        let (row, below) = self.rows.get(at..)?.split_first()?;
-        (!has_number(row) && below.len() > 1 && below.iter().all(has_number)).then_some(row.line)
+        let rows = self.rows.get(at..)?;
+        let (wordy, below) = rows.split_at(rows.iter().position(has_number)?);
+        wordy.last().filter(|_| below.len() > 1 && below.iter().all(has_number)).map(|row| row.line)
+    }
+
+    fn doubtful_header(&self, at: usize) -> Option<usize> {
+        let [header, below, ..] = self.rows.get(at..)? else { return None };
+        let may_be_comment = header.fields[0].starts_with("# ") && !has_number(below);
+        // Years that name columns come in series, and a lone one may be a reading such as 1950.
+        let mut years = header.fields.iter().zip(&below.fields).filter(|(name, _)| is_year(name));
+        let may_be_reading = years
+            .next()
+            .is_some_and(|(year, field)| outline(field) == outline(year) && field.len() == year.len());
+        (may_be_comment || (may_be_reading && years.next().is_none())).then_some(header.line)
     }
 
     /// Where the header of a table would be, if the table were not ragged or of one column.
@@ -153,9 +172,9 @@ impl<'a> Sample<'a> {
 
     fn check_header(&self, at: usize) -> Result<(), Unreadable> {
         let Some(header) = self.rows.get(at) else { return Ok(()) };
-        if has_number(header) {
+        if has_number(header) || has_time_of_row(header, self.rows.get(at + 1)) {
             return Err(Unreadable::new(
-                format!("line {} of the CSV has numbers, so it may not be a header", header.line),
+                format!("line {} of the CSV has numbers or a time, so it may not be a header", header.line),
                 format!(
                     "name the columns in `csv.columns`, or set csv = {{ skip = {} }} if it is one",
                     header.line - 1
@@ -186,8 +205,12 @@ impl<'a> Sample<'a> {
         let rival = before_numbers.find(|&later| {
             let signs @ [_, starts_block, _] = self.signs_of_header(later);
             let heads_list = later == 1 && header.width() == 1 && starts_block;
+            let is_below_comment =
+                self.rows[later - 1].fields[0].strip_prefix('#').is_some_and(|rest| !rest.is_empty());
             self.rows[later].fits(header.width())
-                && (heads_list || signs.into_iter().filter(|&sign| sign).count() > 1)
+                && (heads_list
+                    || (is_below_comment && signs.contains(&true))
+                    || signs.into_iter().filter(|&sign| sign).count() > 1)
         });
         rival.map(|later| &self.rows[later])
     }
@@ -201,8 +224,39 @@ fn is_caption(row: &Row<'_>) -> bool {
 /// Years are usual names for columns, and other numbers are not.
 fn has_number(row: &Row<'_>) -> bool {
     row.filled().any(|field| {
-        let is_year = field.parse().is_ok_and(|year: u16| (1800..2200).contains(&year));
         let is_numeric = field.bytes().all(|byte| byte.is_ascii_digit() || b"+-.,".contains(&byte));
-        is_numeric && !is_year && field.replace(',', ".").parse::<f64>().is_ok()
+        is_numeric && !is_year(field) && field.replace(',', ".").parse::<f64>().is_ok()
     })
+}
+
+fn is_year(field: &str) -> bool {
+    field.parse().is_ok_and(|year: u16| (1800..2200).contains(&year))
+}
+
+/// Whether `row` has a date or time as data does. Those that name columns come in series, and above other things.
+fn has_time_of_row(row: &Row<'_>, below: Option<&Row<'_>>) -> bool {
+    let times = row.filled().filter(|field| is_time(field)).count();
+    let Some(below) = below else {
+        return times == 1 || (is_time(&row.fields[0]) && times < row.filled().count());
+    };
+    row.fields.iter().zip(&below.fields).any(|(name, field)| is_time(name) && outline(name) == outline(field))
+}
+
+fn is_time(field: &str) -> bool {
+    let outline = outline(field);
+    let has_full_form = ["9-9-9", "9/9/9", "9.9.9", "9:9", "9 a 9", "9-a-9", "a 9, 9"];
+    has_full_form.iter().any(|form| outline.contains(form))
+        || (outline == "9-9" && field.split('-').next().is_some_and(is_year))
+}
+
+/// `Dec 24, 10:00` as `a 9, 9:9`.
+fn outline(field: &str) -> String {
+    let class = |c: char| match c {
+        '0'..='9' => '9',
+        _ if c.is_alphabetic() => 'a',
+        _ => c,
+    };
+    let mut classes: Vec<_> = field.chars().map(class).collect();
+    classes.dedup();
+    classes.into_iter().collect()
 }

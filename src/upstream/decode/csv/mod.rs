@@ -1,5 +1,7 @@
 //! CSV as JSON: an array with an object of strings for each row, named by the header.
 
+mod comments;
+mod impostors;
 mod layout;
 mod rows;
 #[cfg(test)]
@@ -7,10 +9,11 @@ mod tests;
 
 use std::collections::HashMap;
 
+pub use impostors::ColumnMark;
 use rows::{Row, Rows};
 use serde_json::Value;
 
-use super::{Notes, Unreadable, json, looks_like_html};
+use super::{Notes, Unreadable};
 use crate::config::CsvOptions;
 use crate::content::Content;
 use crate::failure::{Failure, FailureKind};
@@ -20,32 +23,26 @@ use crate::text;
 const MOST_GROWTH: u64 = 4;
 const ALWAYS_ALLOWED: u64 = 64 << 20;
 
-pub fn to_json(
-    text: &str,
-    options: &CsvOptions,
-    max_body: u64,
-    notes: &mut Notes,
-) -> Result<Content, Failure> {
-    check_is_no_other_format(text)?;
+pub struct Table {
+    pub json: Content,
+    /// Of the columns that have a name.
+    pub columns: Vec<ColumnMark>,
+}
+
+pub fn read(text: &str, options: &CsvOptions, max_body: u64, notes: &mut Notes) -> Result<Table, Failure> {
+    impostors::check_is_no_other_format(text)?;
     let mut rows = table_rows(text, options, notes)?;
     let names = match &options.columns {
         Some(names) => names_as_given(names, &mut rows),
         None => names_from_header(&mut rows, options)?,
     };
-    write(&names, rows, max_body.saturating_mul(MOST_GROWTH).max(ALWAYS_ALLOWED), notes)
-}
-
-/// Nearly any text can be read as a table, an error message too.
-fn check_is_no_other_format(text: &str) -> Result<(), Unreadable> {
-    let start = text.trim_start();
-    let is_markup = start.starts_with('<') && text.trim_end().ends_with('>') && text.contains("</");
-    if is_markup || looks_like_html(text) {
-        Err(Unreadable::because("it is XML or HTML, not CSV"))
-    } else if start.starts_with(['{', '[']) && (Content::parse_json(text).is_ok() || json::is_lines(text)) {
-        Err(Unreadable::because("it is JSON, not CSV"))
-    } else {
-        Ok(())
+    if options.columns.is_some() && options.skip.is_some() && rows.clone().next().is_none() {
+        impostors::check_skipped_header(text, names.len(), options.separator)?;
     }
+    Ok(Table {
+        json: write(&names, rows, max_body.saturating_mul(MOST_GROWTH).max(ALWAYS_ALLOWED), notes)?,
+        columns: names.iter().filter(|name| !name.is_empty()).map(|name| ColumnMark::of(name)).collect(),
+    })
 }
 
 /// The rows from the header on.
@@ -53,28 +50,40 @@ fn table_rows<'a>(text: &'a str, options: &CsvOptions, notes: &mut Notes) -> Res
     // DOS ends a file with Ctrl-Z.
     let text = text.trim_end_matches('\u{1a}');
     let announced = text::lines(text).next().and_then(announced_separator);
+    let separator = options.separator.or(announced);
     let skip = options.skip.unwrap_or(0).max(announced.is_some().into());
-    let text = &text[text::lines(text).take(skip).map(str::len).sum()..];
-    let first_line = skip.saturating_add(1).min(u32::MAX as usize);
+    let text = after_lines(text, skip);
+    let comments = if options.skip.is_none() { comments::count(text, separator) } else { 0 };
+    let text = after_lines(text, comments);
+    let first_line = skip.saturating_add(comments + 1).min(u32::MAX as usize);
 
-    let layout = layout::detect(text, first_line, options.separator.or(announced), options)?;
+    let layout = layout::detect(text, first_line, separator, options)?;
     let mut rows = Rows::new(text, first_line, layout.separator);
     rows.trims = true;
     rows.by_ref().take(layout.title_rows).for_each(drop);
     let first = rows.clone().next().transpose()?;
-    if let Some(header) = first.as_ref().filter(|_| layout.title_rows > 0) {
+    if let Some(header) = first.as_ref().filter(|_| layout.title_rows + comments > 0) {
         notes.push(format!(
             "the CSV's header is line {}, and what is above it was taken for a title",
             header.line
         ));
     }
-    if let Some(line) = layout.wordy_first_row.filter(|_| options.skip.is_none()) {
+    if let Some(line) = layout.wordy_row.filter(|_| options.skip.is_none()) {
         notes.push(format!(
             "line {line} of the CSV may hold names or units, and was read as data; `csv.skip` settles it"
         ));
     }
+    if let Some(line) = layout.doubtful_header {
+        notes.push(format!(
+            "line {line} of the CSV may be data or a comment, and was read as the header; `csv.skip` or `csv.columns` settles it"
+        ));
+    }
     rows.trims = first.is_some_and(|row| row.is_padded);
     Ok(rows)
+}
+
+fn after_lines(text: &str, count: usize) -> &str {
+    &text[text::lines(text).take(count).map(str::len).sum()..]
 }
 
 /// Excel's `sep=;` line.
@@ -124,11 +133,14 @@ fn names_from_header(rows: &mut Rows<'_>, options: &CsvOptions) -> Result<Vec<St
 fn write(names: &[String], rows: Rows<'_>, limit: u64, notes: &mut Notes) -> Result<Content, Failure> {
     let keys: Vec<_> = names.iter().map(|name| format!("{}:", Value::from(name.as_str()))).collect();
     let mut json = vec![b'['];
-    let mut last_row = None;
+    let (mut last_row, mut first_stray) = (None, None);
     for row in rows {
         let row = last_row.insert(row?);
         if !row.fits(names.len()) {
             return Err(ragged(row, names.len()).into());
+        }
+        if row.fields[0].starts_with("# ") || row.filled().eq(names) {
+            first_stray.get_or_insert(row.line);
         }
         if json.len() > 1 {
             json.push(b',');
@@ -145,6 +157,9 @@ fn write(names: &[String], rows: Rows<'_>, limit: u64, notes: &mut Notes) -> Res
                 text::size(limit)
             )));
         }
+    }
+    if let Some(line) = first_stray {
+        notes.push(format!("line {line} of the CSV looks like a comment or a header, and was read as data"));
     }
     let is_total = |row: &Row<'_>| {
         ["total", "totals", "sum"].iter().any(|word| row.fields[0].eq_ignore_ascii_case(word))

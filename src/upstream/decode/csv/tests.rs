@@ -55,7 +55,8 @@ impl Table {
 }
 
 fn read(text: &str) -> Result<Value, Failure> {
-    to_json(text, &CsvOptions::default(), 1 << 20, &mut Notes::new()).map(|json| json.tree().unwrap())
+    super::read(text, &CsvOptions::default(), 1 << 20, &mut Notes::new())
+        .map(|table| table.json.tree().unwrap())
 }
 
 proptest! {

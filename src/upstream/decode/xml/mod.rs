@@ -28,6 +28,14 @@ struct Document<'a> {
     parents: Vec<Element>,
     /// The text since the last markup. quick-xml splits it at each `&`, and a feed's references need it whole.
     escaped_text: String,
+    /// The first element that has both text and children.
+    mixed: Option<String>,
+}
+
+/// A document that has been read.
+struct Tree {
+    json: Value,
+    mixed: Option<String>,
 }
 
 #[derive(Default)]
@@ -48,7 +56,10 @@ pub fn to_json(text: &str, lists: &[String], notes: &mut Notes) -> Result<Value,
     if is_mended {
         notes.push("the feed is not well-formed XML, and was read as feed readers read it".into());
     }
-    Ok(tree)
+    if let Some(name) = tree.mixed {
+        notes.push(format!("<{name:.40}> has elements inside its text, and its `#text` lacks their words"));
+    }
+    Ok(tree.json)
 }
 
 pub fn is_feed(text: &str) -> bool {
@@ -56,12 +67,12 @@ pub fn is_feed(text: &str) -> bool {
 }
 
 impl<'a> Document<'a> {
-    fn read(text: &str, lists: &'a [String], entities: &'a mut Entities) -> Result<Value, Unreadable> {
+    fn read(text: &str, lists: &'a [String], entities: &'a mut Entities) -> Result<Tree, Unreadable> {
         let mut reader = Reader::from_str(text.trim_start());
         reader.config_mut().expand_empty_elements = true;
         reader.config_mut().allow_dangling_amp = true;
-        let (current, parents, escaped_text) = Default::default();
-        let mut document = Self { lists, entities, current, parents, escaped_text };
+        let (current, parents, escaped_text, mixed) = Default::default();
+        let mut document = Self { lists, entities, current, parents, escaped_text, mixed };
         loop {
             let event = reader.read_event().map_err(not_xml)?;
             if !matches!(event, Event::Text(_) | Event::GeneralRef(_)) {
@@ -105,8 +116,11 @@ impl<'a> Document<'a> {
 
     fn close(&mut self) {
         let parent = self.parents.pop().unwrap_or_default();
-        let Element { name, mut fields, text, .. } = std::mem::replace(&mut self.current, parent);
+        let Element { name, mut fields, text, children } = std::mem::replace(&mut self.current, parent);
         let text = Some(text.trim()).filter(|text| !text.is_empty());
+        if text.is_some() && children > 0 {
+            self.mixed.get_or_insert_with(|| name.clone());
+        }
         let value = if fields.is_empty() {
             text.into()
         } else {
@@ -122,7 +136,7 @@ impl<'a> Document<'a> {
         self.current.children += 1;
     }
 
-    fn finish(self) -> Result<Value, Unreadable> {
+    fn finish(self) -> Result<Tree, Unreadable> {
         let top = self.current;
         if !self.parents.is_empty() || top.children != 1 || !top.text.trim().is_empty() {
             return Err(not_xml("it needs exactly one root element, closed"));
@@ -130,7 +144,7 @@ impl<'a> Document<'a> {
         if top.fields.keys().any(|root| root.eq_ignore_ascii_case("html")) {
             return Err(Unreadable::html_page());
         }
-        Ok(top.fields.into())
+        Ok(Tree { json: top.fields.into(), mixed: self.mixed })
     }
 }
 
