@@ -124,6 +124,7 @@ impl Writer {
                 };
                 commit.answer.send(answer).ok();
             }
+            self.database.catch_up();
             if closing {
                 return;
             }
@@ -156,7 +157,7 @@ impl Writer {
         let has_credential =
             unhurried.keys().chain(unwritten.keys()).any(|id| matches!(id, RecordId::Credential(..)));
         let result = self.reserve_for(committed.clone()).and_then(|()| {
-            self.database.set_syncing(!commits.is_empty() || has_credential)?;
+            self.database.set_syncing(committed.clone().next().is_some() || has_credential)?;
             self.database.write(unwritten.iter().chain(committed.map(Change::parts)).chain(&unhurried))
         });
         match result {

@@ -30,6 +30,8 @@ pub struct Database {
     codec: Codec,
     pub(super) path: PathBuf,
     is_syncing: bool,
+    /// Copying a large record out of the log takes as long as writing it, so nobody is made to wait for that.
+    owes_checkpoint: bool,
     stranded: Stranded,
 }
 
@@ -90,7 +92,8 @@ impl Database {
             Err(Unopened::Damaged(cause)) => replace_damaged(&path, &cause)?,
         };
         let stranded = Stranded::beside(&path);
-        let mut database = Self { connection, codec, path, is_syncing: true, stranded };
+        let mut database =
+            Self { connection, codec, path, is_syncing: true, owes_checkpoint: false, stranded };
         database.take_in_stranded()?;
         database.check_key(confirm_key)?;
         database.scrub()?;
@@ -219,6 +222,8 @@ impl Database {
                     Some(record) => {
                         let (mut start, rest) = self.codec.encode_in_two(&id, record.clone())?;
                         if start.len() + rest.len() > LARGE_RECORD {
+                            transaction.pragma_update(None, "wal_autocheckpoint", 0)?;
+                            self.owes_checkpoint = true;
                             put_in_place(&transaction, &id, &start, &rest)?;
                         } else {
                             start.extend_from_slice(&rest);
@@ -235,13 +240,24 @@ impl Database {
     /// Without a sync, a power cut can lose a write but damages nothing. Checkpoints are then kept short too.
     pub(super) fn set_syncing(&mut self, syncing: bool) -> Result<(), StoreError> {
         if syncing != self.is_syncing {
-            let (level, pages) = if syncing { ("FULL", 1000) } else { ("NORMAL", 64) };
-            self.connection.execute_batch(&format!(
-                "PRAGMA synchronous = {level}; PRAGMA wal_autocheckpoint = {pages};"
-            ))?;
+            self.configure(syncing)?;
             self.is_syncing = syncing;
         }
         Ok(())
+    }
+
+    fn configure(&self, syncing: bool) -> rusqlite::Result<()> {
+        let (level, pages) = if syncing { ("FULL", 1000) } else { ("NORMAL", 64) };
+        self.connection
+            .execute_batch(&format!("PRAGMA synchronous = {level}; PRAGMA wal_autocheckpoint = {pages};"))
+    }
+
+    /// For when the writers have their answers.
+    pub(super) fn catch_up(&mut self) {
+        if self.owes_checkpoint {
+            self.connection.execute_batch("PRAGMA wal_checkpoint(PASSIVE)").ok();
+            self.owes_checkpoint = self.configure(self.is_syncing).is_err();
+        }
     }
 
     /// Lets the log be written again from its start, which needs no new space.

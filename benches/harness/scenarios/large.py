@@ -31,7 +31,7 @@ BOUNDS = {"kept whole": (0.15, 3), "through `$.meta.count`": (0.15, 3), "through
 @dataclass(frozen=True)
 class Cost:
     seconds: float
-    # With the saving, which follows the answer.
+    # With the checkpoint, which follows the answer.
     cpu_seconds: float
 
 
@@ -110,7 +110,7 @@ def against_jq(lab: Lab) -> Iterator[Row]:
             refresh, Figure((cost.seconds for cost in costs[processor]), "ms"), peer, Target("≤", share)
         )
         cpu = Figure((cost.cpu_seconds for cost in costs[processor]), "ms")
-        yield Row(f"CPU time of a {refresh}, until it is saved", cpu, peer)
+        yield Row(f"CPU time of a {refresh}, until the daemon is idle", cpu, peer)
 
 
 def _delay_to_reads(lab: Lab, replies: Replies, refresh_time: Figure) -> Iterator[Row]:
