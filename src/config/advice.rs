@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use globset::GlobSet;
 
 use super::template::{Reference, Template};
-use super::{Body, Config, EntrySpec, secret_names};
+use super::{Authorization, Body, Config, EntrySpec, secret_names};
 use crate::policy::{Mode, Moment};
 use crate::secret::names_a_credential;
 use crate::text;
@@ -20,6 +20,7 @@ impl Config {
         let mut warnings: Vec<_> = failing.chain(missing).chain(self.remarks.iter().cloned()).collect();
         warnings.extend(self.idle_renewals());
         warnings.extend(self.idle_rights());
+        warnings.extend(self.rewritten_objects());
         warnings.extend(self.overloaded_hosts(now));
         warnings.dedup();
         warnings
@@ -31,6 +32,19 @@ impl Config {
         let idle = self.clients.iter().filter(move |client| is_idle(&client.forward));
         idle.map(|client| {
             format!("`forward` in [client.{}] matches no [forward.NAME]; check its spelling", client.name)
+        })
+    }
+
+    fn rewritten_objects(&self) -> impl Iterator<Item = String> {
+        let rewriting = self.forwards.iter().filter(|forward| forward.rewrite_links);
+        let to_aws =
+            rewriting.filter(|it| matches!(it.request.authorization.as_deref(), Some(Authorization::Aws(_))));
+        to_aws.map(|forward| {
+            format!(
+                "`rewrite_links` in [forward.{}] can change stored JSON and hides its length from HEAD, which breaks \
+                 downloads by AWS's SDKs; remove it",
+                forward.name
+            )
         })
     }
 

@@ -4,15 +4,19 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use parking_lot::{Mutex, RwLock};
+use tokio::time::{Instant, timeout, timeout_at};
 
 use super::Forward;
+use super::cache::Cache;
+use super::identity::Identity;
 use super::links::Links;
 use super::mask::Mask;
 use crate::config::Scope;
-use crate::failure::Failure;
+use crate::failure::{Failure, FailureKind};
 use crate::policy::Moment;
 use crate::secret::Fingerprint;
 use crate::store::Stored;
+use crate::text;
 use crate::upstream::{Additions, Pool, account_of};
 
 /// How soon a change to a file that a template reads is noticed.
@@ -22,6 +26,8 @@ const REFUSAL_MEMORY: Duration = Duration::from_secs(10);
 /// With this many such paths, other paths must wait for [`RENEWAL_GAP`] too.
 const MANY_REFUSALS: usize = 4;
 const RENEWAL_GAP: Duration = Duration::from_secs(2);
+/// How many replaced credentials are still masked, since they may still be valid.
+const MOST_FORMER: usize = 4;
 
 pub struct Credentials {
     pub additions: Additions,
@@ -29,6 +35,11 @@ pub struct Credentials {
     pub links: Links,
     pub pool: Arc<Pool>,
     pub account: Fingerprint,
+    /// Grows whenever what is sent may have changed, by a renewal too.
+    pub edition: u64,
+    identity: Option<Identity>,
+    /// The secrets of earlier editions, newest first.
+    former_secrets: Vec<Vec<String>>,
     /// In the order of the forward's dependencies.
     inputs: Vec<Stored>,
     rendered_at: Moment,
@@ -52,9 +63,15 @@ impl Forward {
     }
 
     async fn gather_credentials(&self) -> Result<Arc<Credentials>, Failure> {
-        let mut inputs = Vec::new();
+        let (mut inputs, began, limit) = (Vec::new(), Instant::now(), self.spec.request.timeout);
         for used in &self.spec.dependencies {
-            inputs.push(self.engine.await_input(&used.name).await?);
+            let input = timeout_at(began + limit, self.engine.await_input(&used.name)).await.map_err(|_| {
+                let (name, limit) = (&used.name, text::duration(limit));
+                FailureKind::Timeout.because(format!(
+                    "`api.{name}` had no value within the forward's `timeout` of {limit}; see `freshd status {name}`"
+                ))
+            })?;
+            inputs.push(input?);
         }
         self.render(inputs).await
     }
@@ -80,7 +97,23 @@ impl Forward {
         })
     }
 
+    /// Fills in the templates again if they have come to speak for someone else. It waits for no entry.
+    pub(super) async fn follow_identity(&self) -> Result<(), Failure> {
+        let Some(last) = self.keeper.last.read().clone() else { return Ok(()) };
+        let now = self.engine.clock.now();
+        let inputs: Vec<_> = (self.spec.dependencies.iter().zip(&last.inputs))
+            .map(|(used, then)| self.engine.input(&used.name, now).unwrap_or_else(|| then.clone()))
+            .collect();
+        if self.identify(&inputs, last.identity.as_ref()).await? != last.identity {
+            self.render(inputs).await?;
+        }
+        Ok(())
+    }
+
     async fn render(&self, inputs: Vec<Stored>) -> Result<Arc<Credentials>, Failure> {
+        // This comes first, so that a file that changes in between is noticed the next time.
+        let earlier = self.keeper.last.read().clone();
+        let identity = self.identify(&inputs, earlier.as_ref().and_then(|it| it.identity.as_ref())).await?;
         let (spec, clock) = (&*self.spec, &self.engine.clock);
         let mut scope = Scope::new(spec.machine.clone(), clock.wall());
         for (used, value) in spec.dependencies.iter().zip(&inputs) {
@@ -93,20 +126,36 @@ impl Forward {
             Some(last) => last.pool.clone(),
             None => Pool::new(url, &spec.request)?.into(),
         };
+        let is_someone_else = last.as_ref().is_some_and(|last| last.identity != identity);
+        let edition = last.as_ref().map_or(0, |last| {
+            let is_same = last.additions.is_same_as(&additions) && last.has_inputs(&inputs);
+            last.edition + u64::from(is_someone_else || !is_same)
+        });
+        let former_secrets = last.as_ref().map(|last| last.secrets_before(&additions)).unwrap_or_default();
         let credentials = Credentials {
-            mask: Mask::default().with(&additions.secrets),
+            mask: Mask::default().with(&additions.secrets).with(&former_secrets.concat()),
             links: Links::new(self.spec.clone(), url),
             account: account_of(&spec.request, url),
             rendered_at: clock.now(),
+            edition,
+            identity,
+            former_secrets,
             additions,
             pool,
             inputs,
         };
-        Ok(last.insert(credentials.into()).clone())
+        let credentials = last.insert(credentials.into()).clone();
+        drop(last);
+        self.cache.iter().filter(|_| is_someone_else).for_each(Cache::clear);
+        Ok(credentials)
     }
 
     /// After a 401: whether there is now something better to send than `refused`.
     pub(super) async fn renew(&self, refused: &Credentials, path: Fingerprint) -> bool {
+        timeout(self.spec.request.timeout, self.await_renewal(refused, path)).await.unwrap_or(false)
+    }
+
+    async fn await_renewal(&self, refused: &Credentials, path: Fingerprint) -> bool {
         let mut is_renewed = false;
         if self.keeper.may_renew(path, self.engine.clock.now()) {
             for (used, value) in self.spec.dependencies.iter().zip(&refused.inputs) {
@@ -120,12 +169,26 @@ impl Forward {
 }
 
 impl Credentials {
+    fn has_inputs(&self, inputs: &[Stored]) -> bool {
+        self.inputs.iter().zip(inputs).all(|(own, other)| own.etag() == other.etag())
+    }
+
+    /// What is still to be masked once `successor` has taken over.
+    fn secrets_before(&self, successor: &Additions) -> Vec<Vec<String>> {
+        let all = [&self.additions.secrets].into_iter().chain(&self.former_secrets);
+        all.filter(|secrets| **secrets != successor.secrets).take(MOST_FORMER).cloned().collect()
+    }
+
     pub fn were_fetched_before(&self, moment: Moment) -> bool {
         self.inputs.iter().map(|input| input.life.fetched_at).max().is_some_and(|newest| newest < moment)
     }
 }
 
 impl Keeper {
+    pub fn edition(&self) -> Option<u64> {
+        self.last.read().as_ref().map(|last| last.edition)
+    }
+
     /// A path that is always refused must not cost a renewal each time, nor keep others from having one.
     fn may_renew(&self, path: Fingerprint, now: Moment) -> bool {
         let mut refusals = self.refusals.lock();

@@ -17,6 +17,7 @@ use super::exchange::PLACE_KEPT_FOR;
 use super::mask::{Mask, Masking};
 use super::packed::Watch;
 use super::stats::Stats;
+use super::write::Write;
 use super::{ForwardError, Right};
 use crate::clock::Clock;
 use crate::failure::{Failure, FailureKind};
@@ -60,6 +61,7 @@ pub struct Download {
     source: Source,
     filter: Filter,
     right: Option<Right>,
+    write: Option<Write>,
     stats: Arc<Stats>,
     clock: Clock,
     has_ended: bool,
@@ -203,12 +205,17 @@ impl Download {
             (false, true) => Filter::Plain(Masking::new(mask)),
             (false, false) => Filter::Packed(Watch::new(mask, codings)),
         };
-        Self { source, filter, right: None, stats, clock, has_ended: false }
+        Self { source, filter, right: None, write: None, stats, clock, has_ended: false }
     }
 
     /// Nothing more goes out once `right` is revoked.
     pub(super) fn limit_to(&mut self, right: Right) {
         self.right = Some(right);
+    }
+
+    /// `write` is what this is the reply to.
+    pub(super) fn complete_at_end(&mut self, write: Write) {
+        self.write = Some(write);
     }
 
     /// What can go out next, which may be nothing yet.
@@ -217,6 +224,8 @@ impl Download {
             None => ready!(self.source.poll_upstream(context)).transpose()?,
             early => early,
         };
+        // Before the last piece, after which a caller who knows the length does not wait.
+        self.write.take_if(|_| self.source.connection.is_none()).into_iter().for_each(Write::complete);
         self.right.iter().try_for_each(Right::check)?;
         self.has_ended = chunk.is_none();
         Poll::Ready(Ok(match (&mut self.filter, chunk) {

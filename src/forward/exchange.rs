@@ -3,10 +3,11 @@
 use std::collections::BTreeMap;
 use std::pin::pin;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
 use std::time::Duration;
 
-use http::header::{AUTHORIZATION, RETRY_AFTER};
-use http::{Request, Response, StatusCode};
+use http::header::{ACCEPT_ENCODING, AUTHORIZATION, RANGE, RETRY_AFTER};
+use http::{HeaderValue, Request, Response, StatusCode};
 use hyper::body::Incoming;
 use tokio::time::{Instant, timeout_at};
 
@@ -44,6 +45,26 @@ pub struct Exchange<'a> {
     pub upload: &'a Upload,
     /// `None` for a fetch that callers share.
     pub right: Option<&'a Right>,
+    /// `None` for a read.
+    pub unanswered: Option<&'a Unanswered>,
+}
+
+/// Counts the sendings that may have reached the upstream, and have had no reply.
+#[derive(Default)]
+pub struct Unanswered(AtomicU32);
+
+impl Unanswered {
+    pub fn add(&self) {
+        self.0.fetch_add(1, Relaxed);
+    }
+
+    fn remove(&self) {
+        self.0.fetch_sub(1, Relaxed);
+    }
+
+    pub fn is_any(&self) -> bool {
+        self.0.load(Relaxed) > 0
+    }
 }
 
 enum Setback {
@@ -102,7 +123,7 @@ impl Exchange<'_> {
     /// Sends the request, and again if Digest asks for that, or if it is idempotent and got no reply.
     async fn meet_challenges(&self, sessions: &DigestSessions) -> Result<Answered, ForwardError> {
         let (method, mut handshake) = (&self.asked.method, None);
-        let mut may_resend = method.is_idempotent();
+        let mut may_resend = self.asked.is_idempotent();
         loop {
             let (credentials, turn) = self.take_turn().await?;
             if handshake.is_none() {
@@ -193,9 +214,13 @@ impl Exchange<'_> {
         credentials: &Credentials,
         handshake: Option<&Handshake<'_>>,
     ) -> Result<(Request<RequestBody>, Mask), ForwardError> {
-        let (Asked { method, target, headers }, forward) = (self.asked, self.forward);
+        let (Asked { method, target, headers, .. }, forward) = (self.asked, self.forward);
         let target = credentials.links.upstream_target(target);
         let mut leaving = Leaving { method, target, headers: headers.clone(), body: self.upload.bytes() };
+        // A part of a compressed body cannot be searched for the credential.
+        if headers.contains_key(RANGE) && credentials.additions.may_have_secrets() {
+            leaving.headers.insert(ACCEPT_ENCODING, HeaderValue::from_static("identity"));
+        }
         let secrets = credentials.additions.add_to(&mut leaving, &forward.spec, forward.engine.upstream())?;
         let Leaving { target, mut headers, body, .. } = leaving;
         let answer =
@@ -219,7 +244,9 @@ impl Exchange<'_> {
     ) -> Result<Answered, Setback> {
         let (request, mask) = self.build(&credentials, handshake)?;
         let (began, mut turn) = (Instant::now(), Some(turn));
+        self.unanswered.inspect(|unanswered| unanswered.add());
         let (response, connection) = self.await_head(&credentials, request, began, &mut turn).await?;
+        self.unanswered.inspect(|unanswered| unanswered.remove());
         turn.iter().for_each(Turn::answered);
         let asks_for_pause = self.heed_limits(&credentials, &response, began.elapsed());
         Ok(Answered { response, connection, turn, credentials, mask, asks_for_pause })
@@ -242,6 +269,9 @@ impl Exchange<'_> {
             match timeout_at(wake, &mut sending).await {
                 Ok(Ok(reply)) => return Ok(reply),
                 Ok(Err(SendError { failure, reach })) => {
+                    self.unanswered
+                        .filter(|_| reach == Reach::NotSent)
+                        .inspect(|unanswered| unanswered.remove());
                     let error = self.upload.fault(false).unwrap_or(failure.into());
                     return Err(if reach == Reach::Dropped { Setback::Dropped(error) } else { error.into() });
                 }

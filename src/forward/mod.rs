@@ -6,6 +6,7 @@
 //! | `credentials`, `exchange` | the request on its way: its turn, its credential, a renewal |
 //! | `download`, `links`, `mask`, `packed`, `reply` | what of the reply comes back |
 //! | `cache` | replies that are kept, and kept fresh |
+//! | `write`, `identity` | what outdates them |
 //! | `route`, `stats` | one forward, which puts those together |
 
 mod cache;
@@ -13,6 +14,7 @@ mod credentials;
 mod download;
 mod error;
 mod exchange;
+mod identity;
 mod links;
 mod mask;
 mod packed;
@@ -23,6 +25,7 @@ mod right;
 mod route;
 mod stats;
 mod upload;
+mod write;
 
 use std::collections::BTreeMap;
 use std::sync::{Arc, Weak};

@@ -13,7 +13,8 @@ use crate::secret::Fingerprint;
 const MOST_DECODINGS: usize = 3;
 
 /// The ways in which a server may read a decoded path as another.
-const LIBERTIES: [fn(&str) -> String; 4] = [with_plain_separators, up_to_query, without_parameters, merged];
+const LIBERTIES: [fn(&str) -> String; 5] =
+    [with_plain_separators, without_blanks, up_to_query, without_parameters, merged];
 
 pub fn check(allow: &Allow, method: &Method, path: &str) -> Result<(), ForwardError> {
     let path = if path.is_empty() { "/" } else { path };
@@ -23,7 +24,7 @@ pub fn check(allow: &Allow, method: &Method, path: &str) -> Result<(), ForwardEr
         let readings = readings(path).filter(|readings| !readings.iter().any(|it| has_dot_segment(it)));
         let readings = readings.ok_or_else(|| {
             ForwardError::Forbidden(
-                "this path has a dot segment or a control character, in some spelling; send it without"
+                "this path has a dot segment, a line break or a NUL, in some spelling; send it without"
                     .into(),
             )
         })?;
@@ -76,9 +77,11 @@ fn readings(path: &str) -> Option<Vec<String>> {
 fn decodings(path: &str) -> Option<Vec<String>> {
     let mut decodings: Vec<String> = Vec::new();
     loop {
-        let last = decodings.last().map_or(path, String::as_str);
-        let bytes: Vec<_> = percent_decode_str(last).collect();
-        if bytes.iter().any(u8::is_ascii_control) || has_overlong_ascii(&bytes) {
+        let last = without_controls(decodings.last().map_or(path, String::as_str));
+        let bytes: Vec<_> = percent_decode_str(&last).collect();
+        // A line break could end the request's line at a proxy that decodes it.
+        let is_harmful = |&byte: &u8| matches!(byte, b'\r' | b'\n') || (byte == 0 && decodings.is_empty());
+        if bytes.iter().any(is_harmful) || has_overlong_ascii(&bytes) {
             return None;
         }
         let decoded = String::from_utf8_lossy(&bytes).into_owned();
@@ -106,8 +109,20 @@ fn with_plain_separators(path: &str) -> String {
         .replace(['\u{2025}', '\u{fe30}'], "..")
 }
 
+/// URL parsers skip some of them.
+fn without_controls(path: &str) -> String {
+    path.replace(|character: char| character.is_ascii_control(), "")
+}
+
+/// To a server that trims names, a blank one is none.
+fn without_blanks(path: &str) -> String {
+    let path = without_controls(path);
+    path.split('/').map(|it| if it.trim().is_empty() { "" } else { it }).collect::<Vec<_>>().join("/")
+}
+
+/// To C, a NUL ends it too.
 fn up_to_query(path: &str) -> String {
-    path.split(['?', '#']).next().unwrap_or(path).into()
+    path.split(['?', '#', '\0']).next().unwrap_or(path).into()
 }
 
 fn without_parameters(path: &str) -> String {

@@ -45,6 +45,8 @@ pub struct Head {
     pub headers: HeaderMap,
     /// The headers that have addresses.
     pub links: Vec<(HeaderName, Linked)>,
+    /// Of the credentials that it was asked for with.
+    pub edition: u64,
 }
 
 /// What is to become of a whole body.
@@ -52,7 +54,8 @@ enum Cleaned {
     AsItCame,
     /// It is no longer compressed.
     Changed(Linked),
-    TooLarge,
+    /// It is too large to unpack, or only a part can be. So it is watched as a stream is.
+    Unsearched,
 }
 
 impl Forward {
@@ -98,7 +101,7 @@ impl Forward {
                     head.forget_old_body();
                     return Ok(Reply { head, body: Payload::Whole(body), asks_for_pause });
                 }
-                Cleaned::TooLarge => source.put_back(whole),
+                Cleaned::Unsearched => source.put_back(whole),
             }
         }
         let download = Download::new(source, mask, codings, self.stats.clone(), self.engine.clock.clone());
@@ -119,15 +122,13 @@ fn check_framing(status: StatusCode, headers: &HeaderMap) -> Result<(), ForwardE
 /// With `links`, the body is JSON whose addresses are to be rewritten.
 fn clean(body: &[u8], codings: &[Coding], mask: &Mask, links: Option<&Credentials>, limit: u64) -> Cleaned {
     let unpacked;
-    let text = if codings.is_empty() || (mask.is_empty() && links.is_none()) {
+    let text = if codings.is_empty() || body.is_empty() || (mask.is_empty() && links.is_none()) {
         body
     } else {
-        // What cannot be unpacked, such as a range, is no more readable to the caller.
-        let Ok(text) = unpack(body.to_vec(), codings, limit) else { return Cleaned::AsItCame };
-        if text.len() as u64 > limit {
-            return Cleaned::TooLarge;
+        match unpack(body.to_vec(), codings, limit) {
+            Ok(text) if text.len() as u64 <= limit => unpacked = text,
+            _ => return Cleaned::Unsearched,
         }
-        unpacked = text;
         &unpacked
     };
     let changed = match links.and_then(|credentials| credentials.links.in_json(text)) {
@@ -222,7 +223,7 @@ impl Head {
             CONTENT_SECURITY_POLICY,
             const { HeaderValue::from_static("sandbox; default-src 'none'") },
         );
-        Self { status, headers, links }
+        Self { status, headers, links, edition: credentials.edition }
     }
 
     fn forget_old_body(&mut self) {
@@ -235,7 +236,7 @@ impl Head {
 
     /// The response for a caller who knows freshd as `origin`.
     pub fn into_response(self, body: Payload, origin: &str) -> Response<Payload> {
-        let Self { status, mut headers, links } = self;
+        let Self { status, mut headers, links, .. } = self;
         for (name, linked) in links {
             if let Ok(value) = HeaderValue::from_maybe_shared(linked.at_origin(origin)) {
                 headers.append(name, value);

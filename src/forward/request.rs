@@ -21,14 +21,16 @@ pub struct Asked {
     /// What follows the forward's name: the path and the query, as they came.
     pub target: Box<str>,
     pub headers: HeaderMap,
+    /// Its query names a method that writes.
+    pub is_write_by_query: bool,
 }
 
 pub fn split_target(target: &str) -> (&str, Option<&str>) {
     target.split_once('?').map_or((target, None), |(path, query)| (path, Some(query)))
 }
 
-/// Whether `allow` lets the request through.
-pub fn check_target(spec: &ForwardSpec, method: &Method, target: &str) -> Result<(), ForwardError> {
+/// Fails unless `allow` lets the request through. Gives the other methods that its query names.
+fn check_target(spec: &ForwardSpec, method: &Method, target: &str) -> Result<Vec<Method>, ForwardError> {
     if target.len() > LONGEST_TARGET {
         return Err(ForwardError::Invalid("a forwarded path and query are limited to 16 KiB".into()));
     }
@@ -38,13 +40,15 @@ pub fn check_target(spec: &ForwardSpec, method: &Method, target: &str) -> Result
     let parameters = query.into_iter().flat_map(|query| query.split(';'));
     let parameters = parameters.flat_map(|part| form_urlencoded::parse(part.as_bytes()));
     let overrides = ["_method", ".method", "_httpmethod", "x-http-method-override", "$httpmethod"];
+    let mut others = Vec::new();
     for (_, value) in parameters.filter(|(name, _)| overrides.iter().any(|it| it.eq_ignore_ascii_case(name)))
     {
         let other = value.trim().to_ascii_uppercase().parse();
         let other = other.map_err(|_| ForwardError::Forbidden("the query names no valid method".into()))?;
         path::check(&spec.allow, &other, path)?;
+        others.push(other);
     }
-    Ok(())
+    Ok(others)
 }
 
 impl Asked {
@@ -56,6 +60,7 @@ impl Asked {
         mut headers: HeaderMap,
         key: &Secret,
     ) -> Result<Self, ForwardError> {
+        let is_write_by_query = !check_target(spec, &method, target)?.iter().all(Method::is_safe);
         let (target, key) = (without_own_parameters(spec, target), key.expose());
         let holds_key = |text: &[u8]| match key.len() {
             SHORTEST_SOUGHT_KEY.. => text.len() >= key.len() && text.contains_str(key),
@@ -74,7 +79,15 @@ impl Asked {
                 headers.entry(name).or_insert(value);
             }
         }
-        Ok(Self { method, target: target.into(), headers })
+        Ok(Self { method, target: target.into(), headers, is_write_by_query })
+    }
+
+    pub fn is_write(&self) -> bool {
+        !self.method.is_safe() || self.is_write_by_query
+    }
+
+    pub fn is_idempotent(&self) -> bool {
+        self.method.is_idempotent() && !self.is_write_by_query
     }
 
     pub fn path(&self) -> &str {

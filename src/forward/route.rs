@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::SeqCst;
 
-use http::{Request, Response, StatusCode};
+use http::{Request, Response};
 use hyper::body::{Body, Incoming};
 use parking_lot::Mutex;
 use tokio::sync::SetOnce;
@@ -14,10 +14,10 @@ use super::cache::{Cache, Wish};
 use super::credentials::Keeper;
 use super::exchange::Exchange;
 use super::reply::{Payload, Reply};
-use super::request::{Asked, check_target};
+use super::request::Asked;
 use super::stats::Stats;
 use super::upload::Upload;
-use super::{ForwardError, ROUTE, Right, Siblings, path};
+use super::{ForwardError, ROUTE, Right, Siblings};
 use crate::config::ForwardSpec;
 use crate::engine::Engine;
 use crate::secret::Secret;
@@ -44,13 +44,6 @@ pub struct Visit {
     pub origin: compact_str::CompactString,
 }
 
-/// A request that may change what is at a path. Unless it is known not to have, its end drops what is cached there.
-struct Write<'a> {
-    forward: &'a Forward,
-    path: &'a str,
-    may_have_worked: bool,
-}
-
 impl Forward {
     pub(super) fn new(
         spec: Arc<ForwardSpec>,
@@ -71,14 +64,16 @@ impl Forward {
         })
     }
 
-    pub(super) fn open(&self) {
-        self.opened.set(()).ok();
+    pub(super) fn open(self: &Arc<Self>) {
+        if self.opened.set(()).is_ok() {
+            self.watch_identity();
+        }
     }
 
     /// Replies that are on their way still arrive, and nothing more is sent.
     pub(super) fn retire(&self) {
         self.is_retired.store(true, SeqCst);
-        self.open();
+        self.opened.set(()).ok();
         self.cache.iter().for_each(Cache::clear);
     }
 
@@ -126,10 +121,9 @@ impl Forward {
     ) -> Result<Response<Payload>, ForwardError> {
         let (head, body) = request.into_parts();
         let target = self.target(&head.uri);
-        check_target(&self.spec, &head.method, target)?;
         let asked = Asked::new(&self.spec, head.method, target, head.headers, &visit.key)?;
         let upload = if body.is_end_stream() { Upload::NONE } else { Box::pin(self.take_body(body)).await? };
-        if !asked.method.is_safe() {
+        if asked.is_write() {
             return Box::pin(self.write_through(&asked, &upload, visit)).await;
         }
         if let Some(cache) =
@@ -156,26 +150,10 @@ impl Forward {
         upload: &Upload,
         visit: &Visit,
     ) -> Result<Response<Payload>, ForwardError> {
-        let answered = Exchange { forward: self, asked, upload, right: Some(&visit.right) }.run().await?;
+        let answered = Exchange { forward: self, asked, upload, right: Some(&visit.right), unanswered: None }
+            .run()
+            .await?;
         Ok(self.receive(answered, asked, false).await?.into_response(&visit.origin))
-    }
-
-    async fn write_through(
-        &self,
-        asked: &Asked,
-        upload: &Upload,
-        visit: &Visit,
-    ) -> Result<Response<Payload>, ForwardError> {
-        let mut write = Write { forward: self, path: asked.path(), may_have_worked: true };
-        let response = self.pass_through(asked, upload, visit).await;
-        write.may_have_worked = match &response {
-            Ok(response) => response.status() < StatusCode::BAD_REQUEST,
-            Err(error) => matches!(error, ForwardError::Failed(_)),
-        };
-        if write.end() {
-            self.engine.share().await;
-        }
-        response
     }
 }
 
@@ -187,28 +165,5 @@ impl Reply {
             Payload::Stream(download) => Payload::Stream(download),
         };
         self.head.into_response(body, origin)
-    }
-}
-
-impl Write<'_> {
-    /// Answers whether any cache could have had the path.
-    fn end(&mut self) -> bool {
-        let Forward { spec, engine, siblings, .. } = self.forward;
-        let may_have_worked = std::mem::take(&mut self.may_have_worked);
-        // Several forwards can lead to one API, and a reload may have replaced this one.
-        let forwards = siblings.upgrade().filter(|_| may_have_worked).map(|it| it.all()).unwrap_or_default();
-        let at_same_host = forwards.iter().filter(|other| other.spec.host() == spec.host());
-        let caches = at_same_host.filter_map(|other| other.cache.as_ref());
-        let Some(kept_for) = caches.clone().map(Cache::longest_life).max() else { return false };
-        let path = path::identity(spec, self.path);
-        caches.for_each(|cache| cache.drop_path(path));
-        engine.announce_write(path, kept_for);
-        true
-    }
-}
-
-impl Drop for Write<'_> {
-    fn drop(&mut self) {
-        self.end();
     }
 }

@@ -45,7 +45,7 @@ pub use login::{Prompt, log_in};
 pub use oauth::TokenEndpoint;
 pub use pages::Pager;
 pub use quotas::Endpoint;
-pub use relay::{Additions, Leaving, Lent, Pool, RequestBody};
+pub use relay::{Additions, Leaving, Lent, Pool, RequestBody, holds_credential};
 pub use reply::{PROCESSING_VERSION, Reply, Validators};
 pub use request::{Outgoing, account_of};
 pub use token_reply::TokenReply;

@@ -18,9 +18,15 @@ struct Rule {
     /// `None` for any.
     method: Option<Method>,
     /// A `%2F` in the rule is part of a segment here.
-    path: GlobMatcher,
+    path: Pattern,
     /// And here it is a slash, as it is to a server that decodes before it splits.
-    decoded_path: GlobMatcher,
+    decoded_path: Pattern,
+}
+
+/// A glob whose wildcards never stand for an empty name, since `/bucket/` is the bucket and no object in it.
+struct Pattern {
+    glob: GlobMatcher,
+    ends_in_wildcard: bool,
 }
 
 impl Allow {
@@ -76,12 +82,23 @@ impl Rule {
             Ok(method) if is_word => Some(method),
             _ => return Err(wrong("does not start with one method, or `*`")),
         };
-        let compile = |path: &str| {
-            let glob = GlobBuilder::new(path).literal_separator(true).build();
-            glob.map(|glob| glob.compile_matcher())
-                .map_err(|error| wrong(&format!("is wrong: {}", error.kind())))
-        };
+        let compile =
+            |path: &str| Pattern::new(path).map_err(|error| wrong(&format!("is wrong: {}", error.kind())));
         let path = Allow::decode_segments(path);
         Ok(Self { method, path: compile(&path)?, decoded_path: compile(&path.replace("%2F", "/"))? })
+    }
+}
+
+impl Pattern {
+    fn new(path: &str) -> Result<Self, globset::Error> {
+        let segments: Vec<_> = path.split('/').map(|it| if it == "*" { "?*" } else { it }).collect();
+        let glob = GlobBuilder::new(&segments.join("/")).literal_separator(true).build()?.compile_matcher();
+        Ok(Self { glob, ends_in_wildcard: segments.last().is_some_and(|last| last.contains('*')) })
+    }
+
+    fn is_match(&self, path: &str) -> bool {
+        let bare = path.trim_end_matches('/');
+        let must_match_bare = self.ends_in_wildcard && !bare.is_empty() && bare.len() < path.len();
+        self.glob.is_match(path) && (!must_match_bare || self.glob.is_match(bare))
     }
 }

@@ -26,6 +26,8 @@ pub struct ForwardSpec {
     pub cache: Option<CacheSettings>,
     pub rewrite_links: bool,
     pub dependencies: Vec<Dependency>,
+    /// Whether a template may use `file()`.
+    pub reads_files: bool,
     /// Of the table, the variables and the entries that it uses. A cache is good only under the same one.
     pub fingerprint: Fingerprint,
     pub machine: Option<Arc<Machine>>,
@@ -50,8 +52,8 @@ impl ForwardSpec {
             section.refuse("", cause, remedy);
         }
         mark_credentials(&request, &mut dependencies);
-        let settings =
-            section.fields().iter().map(|field| format!("{}={}", field.name, field.node.to_json()));
+        let settings: Vec<_> =
+            section.fields().iter().map(|field| format!("{}={}", field.name, field.node.to_json())).collect();
         Self {
             name: name.into(),
             request,
@@ -60,7 +62,8 @@ impl ForwardSpec {
             cache: section.table("cache").map(|table| CacheSettings::read(&table.allowing(&[keys::CACHE]))),
             rewrite_links: section.get("rewrite_links", scalar::flag).unwrap_or(false),
             dependencies,
-            fingerprint: Fingerprint::of(settings.chain(variables)),
+            reads_files: settings.iter().any(|setting| setting.contains("file")),
+            fingerprint: Fingerprint::of(settings.into_iter().chain(variables)),
             machine: context.machine.cloned(),
         }
     }

@@ -21,7 +21,7 @@ pub const FORWARD: &[&[Key]] = &[&[
     key("query", PARAMETERS, "Query parameters that replace the caller's."),
     key("tls", Table(&[TLS_CA, TLS]), "A private CA, a client certificate, or no verification."),
     key("proxy", Either(&[Text, Flag]), "A proxy's URL, or false for none. Default: the proxy variables."),
-    key("timeout", Duration, "For the reply's head, and for each silence after it. Default 30s."),
+    key("timeout", Duration, "For the credential, the reply's head, and each silence after it. Default 30s."),
     key("max_body", Size, "The largest body that is cached, rewritten or signed. Default 16MiB."),
 ]];
 

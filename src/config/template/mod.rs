@@ -89,6 +89,11 @@ impl Template {
         &self.0
     }
 
+    /// What is inside each of its tags.
+    pub fn code(&self) -> impl Iterator<Item = &str> {
+        references::code_in(&self.0)
+    }
+
     /// The text, if it has no placeholder.
     pub fn literal(&self) -> Option<&str> {
         (!self.0.contains("{{") && !self.0.contains("{%")).then_some(&self.0)

@@ -94,6 +94,14 @@ impl Scope {
         scope
     }
 
+    /// A scope in which time, chance and the request are always the same.
+    pub fn frozen(&self) -> Self {
+        let (now, nonce, jwt) = (Moment::default(), [0; 16], Some(String::new()));
+        let mut scope = Self { now, nonce, jwt, redactor: Arc::default(), ..self.clone() };
+        scope.set_request(RequestView { method: "", host: "", path: "", query: "", url: "", body: &[] });
+        scope
+    }
+
     pub fn set_page(&mut self, page: Option<&serde_json::Value>) {
         self.page = page.map(jinja::from_json);
     }

@@ -15,7 +15,7 @@ use parking_lot::Mutex;
 
 use super::member::{Kept, Member, are_alike, is_unshareable};
 use super::{Cache, Wish};
-use crate::forward::exchange::Exchange;
+use crate::forward::exchange::{Answered, Exchange};
 use crate::forward::reply::{Payload, Reply};
 use crate::forward::request::Asked;
 use crate::forward::upload::Upload;
@@ -224,10 +224,9 @@ impl Fetch {
     async fn ask(&self, cache: &Cache) -> Result<Outcome, ForwardError> {
         let (forward, spec) = (&*self.forward, &self.forward.spec);
         let known = cache.find(&self.asked.target, &self.asked.headers).map(|member| member.kept.clone());
-        let asked = &conditional(&self.asked, known.as_deref());
-        let answered = Exchange { forward, asked, upload: &Upload::NONE, right: None }.run().await?;
+        let (answered, known) = self.revalidate(known).await?;
         let is_shareable = !is_unshareable(answered.response.headers());
-        let reply = forward.receive(answered, asked, is_shareable).await?;
+        let reply = forward.receive(answered, &self.asked, is_shareable).await?;
 
         let status = reply.head.status;
         // A passing trouble says nothing of the reply that is kept. Any other answer shows that it is outdated.
@@ -248,6 +247,25 @@ impl Fetch {
         Ok(Outcome::Whole { kept: kept.into(), is_trouble })
     }
 
+    /// Also gives `known`, if a 304 would confirm it. A validator holds only under the credentials that it came
+    /// with: another account's reply can have the same date.
+    async fn revalidate(
+        &self,
+        known: Option<Arc<Kept>>,
+    ) -> Result<(Answered, Option<Arc<Kept>>), ForwardError> {
+        let forward = &*self.forward;
+        let mut known = known.filter(|known| Some(known.head.edition) == forward.keeper.edition());
+        loop {
+            let asked = &conditional(&self.asked, known.as_deref());
+            let exchange = Exchange { forward, asked, upload: &Upload::NONE, right: None, unanswered: None };
+            let answered = exchange.run().await?;
+            let outdated = known.take_if(|known| known.head.edition != answered.credentials.edition);
+            if outdated.is_none() || answered.response.status() != StatusCode::NOT_MODIFIED {
+                return Ok((answered, known));
+            }
+        }
+    }
+
     /// Puts `kept`, or nothing, in the place of what the request would have been served.
     fn replace(&self, cache: &Cache, kept: Option<&Arc<Kept>>) {
         let (forward, target) = (&self.forward, &*self.asked.target);
@@ -261,7 +279,7 @@ impl Fetch {
         let member = Arc::new(Member::new(kept.clone(), life, last_read));
         let mut shelf = cache.shelf.write();
         let is_overtaken = shelf.find(target, &self.asked.headers).is_some();
-        if is_overtaken || !shelf.has_flight(target, self.id) || forward.check_in_use().is_err() {
+        if is_overtaken || !shelf.wants(target, self.id) || forward.check_in_use().is_err() {
             return;
         }
         let surplus_variant = shelf.variants(target).nth_back(MOST_VARIANTS - 1).cloned();

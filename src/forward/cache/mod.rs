@@ -86,6 +86,17 @@ impl Cache {
         self.shelf.write().drop_where(|other| other == path);
     }
 
+    /// Drops a path, and keeps no reply for it until each such call is undone.
+    pub fn bar_path(&self, path: Fingerprint) {
+        self.shelf.write().bar(path);
+        self.drop_path(path);
+    }
+
+    pub fn unbar_path(&self, path: Fingerprint) {
+        self.drop_path(path);
+        self.shelf.write().unbar(path);
+    }
+
     pub fn clear(&self) {
         self.shelf.write().drop_where(|_| true);
     }

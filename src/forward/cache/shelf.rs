@@ -1,6 +1,7 @@
 //! The members of one cache and the fetches under way for it, under one lock. So a write cannot come between a
 //! fetch's check that it is still wanted and the storing of its reply.
 
+use std::collections::hash_map::Entry;
 use std::collections::{BTreeMap, HashMap};
 use std::sync::Arc;
 
@@ -18,6 +19,8 @@ pub struct Shelf {
     resources: HashMap<Box<str>, Resource>,
     /// Reads do not keep this in order. A member that has been read since is moved when it comes up.
     by_read: BTreeMap<Rank, Arc<Member>>,
+    /// The paths with writes whose outcome is unknown, and how many each has.
+    barred: HashMap<Fingerprint, usize>,
     bytes: u64,
     next_id: u64,
 }
@@ -66,9 +69,22 @@ impl Shelf {
         self.resources.entry(target.into()).or_insert_with(new).flights.push((id, flight));
     }
 
-    /// `false` once its path has been dropped.
-    pub fn has_flight(&self, target: &str, id: u64) -> bool {
-        self.resources.get(target).is_some_and(|it| it.flights.iter().any(|(other, _)| *other == id))
+    /// Whether the reply to a flight may be kept: not once its path has been dropped, or while that is barred.
+    pub fn wants(&self, target: &str, id: u64) -> bool {
+        let resource = self.resources.get(target).filter(|it| !self.barred.contains_key(&it.path));
+        resource.is_some_and(|it| it.flights.iter().any(|(other, _)| *other == id))
+    }
+
+    pub fn bar(&mut self, path: Fingerprint) {
+        *self.barred.entry(path).or_default() += 1;
+    }
+
+    pub fn unbar(&mut self, path: Fingerprint) {
+        if let Entry::Occupied(writes) = self.barred.entry(path).and_modify(|writes| *writes -= 1)
+            && *writes.get() == 0
+        {
+            writes.remove();
+        }
     }
 
     pub fn remove_flight(&mut self, target: &str, id: u64) {

@@ -15,7 +15,7 @@ use utoipa::{IntoParams, ToSchema};
 use super::State;
 use super::entries::as_seen_by;
 use super::events::HEARTBEAT;
-use crate::engine::{EngineError, Status};
+use crate::engine::{EngineError, Status, entry_name};
 use crate::server::access::Caller;
 use crate::server::input::{Admin, Flag, JsonBody, Key, NoParams, Params, WritableKey};
 use crate::server::problem::{Code, Problem};
@@ -65,7 +65,18 @@ pub struct Trial {
 #[utoipa::path(post, path = "/v1/try/{key}", tag = "entries", responses((status = 200, description = "What happened", body = Trial)))]
 pub async fn trial(app: State, _: Admin, Key(key): Key, _: Params<NoParams>) -> Json<Trial> {
     let (steps, result) = app.engine.trial(&key).await;
-    Json(Trial { steps, problem: result.err().map(Problem::from) })
+    let problem = result.err().map(Problem::from).map(|problem| match app.forwards.get(entry_name(&key)) {
+        Some(forward) if matches!(problem.code, Code::NotFound) => not_an_entry(&forward.spec.name),
+        _ => problem,
+    });
+    Json(Trial { steps, problem })
+}
+
+fn not_an_entry(forward: &str) -> Problem {
+    Code::NotFound.because(format!(
+        "`{forward}` is a forward, and `try` fetches only entries; start the daemon, and send a request to its \
+         address with a client's key: curl -i -H 'Authorization: Bearer KEY' localhost:7370/v1/forward/{forward}/PATH"
+    ))
 }
 
 #[derive(Serialize, Deserialize, ToSchema)]

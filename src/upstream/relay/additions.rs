@@ -6,9 +6,10 @@ use http::{HeaderMap, HeaderName, HeaderValue, Method};
 use percent_encoding::utf8_percent_encode;
 use url::{Position, Url};
 
+use super::telling::{inserts_credential, is_stand_in, is_user_the_key, names_a_label, names_a_proof};
 use crate::config::{Authorization, Aws, ForwardSpec, RequestView, Scope, Template};
 use crate::failure::{Failure, FailureKind};
-use crate::secret::{is_surely_a_credential, names_a_credential};
+use crate::secret::is_surely_a_credential;
 use crate::text::UNRESERVED;
 use crate::upstream::digest::{Handshake, Sessions};
 use crate::upstream::request::looks_like_a_key;
@@ -58,6 +59,7 @@ impl Additions {
         let mut fixed = Outgoing::new(Method::GET, url.clone());
         fixed.set_header(HOST, &url[Position::BeforeHost..Position::AfterPort])?;
         filler.headers(&mut fixed, |template| !template.varies())?;
+        filler.note_aws_keys()?;
 
         let query_varies = request.query.iter().any(|(_, value)| value.varies());
         let parameters = request.query.iter().filter(|_| !query_varies);
@@ -130,6 +132,10 @@ impl Additions {
         Handshake::new(&spec.request, &self.scope, sessions, &spec.name, &self.url)
     }
 
+    pub fn may_have_secrets(&self) -> bool {
+        self.varies || !self.secrets.is_empty()
+    }
+
     /// Whether a request would go out with the same credentials.
     pub fn is_same_as(&self, other: &Self) -> bool {
         self.headers == other.headers && self.query == other.query && self.url == other.url
@@ -173,7 +179,7 @@ impl<'a> Filler<'a> {
             return Err(FailureKind::Template
                 .because("a forward's `url` can have only a host and a path; use `query` and `basic`"));
         }
-        if self.inserts_credential(template.template()) {
+        if inserts_credential(template.template(), &self.spec.dependencies) {
             self.note_parts_of(&percent_encoding::percent_decode_str(url.path()).decode_utf8_lossy());
         }
         Ok(url)
@@ -184,7 +190,7 @@ impl<'a> Filler<'a> {
         let is_sure = is_surely_a_credential(name) || name == "key" || name.ends_with("token");
         let is_likely = |value: &str| template.may_insert_a_secret() || looks_like_a_key(value);
         let value =
-            self.field(template, |value| is_sure || (names_a_credential(name) && is_likely(value)))?;
+            self.field(name, template, |value| is_sure || (names_a_proof(name) && is_likely(value)))?;
         Ok(format!("{}={}", utf8_percent_encode(name, UNRESERVED), utf8_percent_encode(&value, UNRESERVED)))
     }
 
@@ -192,7 +198,7 @@ impl<'a> Filler<'a> {
     fn headers(&mut self, request: &mut Outgoing, chosen: fn(&Template) -> bool) -> Result<(), Failure> {
         let spec = &self.spec.request;
         for (name, template) in spec.headers.iter().filter(|(_, template)| chosen(template)) {
-            let value = self.field(template, |_| names_a_credential(name.as_str()))?;
+            let value = self.field(name.as_str(), template, |_| names_a_proof(name.as_str()))?;
             request.set_header(name.clone(), &value)?;
         }
         let authorization = spec.authorization.as_deref().filter(|authorization| match authorization {
@@ -200,13 +206,35 @@ impl<'a> Filler<'a> {
             Authorization::Digest { .. } | Authorization::Aws(_) => false,
         });
         if let Some(Authorization::Basic { user, password }) = authorization {
-            // Many APIs take their key as the user, with no password.
-            let password = password.as_ref().filter(|password| !password.source().is_empty());
-            self.secrets.push(password.unwrap_or(user).render(&self.scope)?);
+            self.note_basic(user, password.as_ref())?;
         }
         if authorization.is_some() {
             request.authorize(authorization, &self.scope)?;
             self.note_header(request, &AUTHORIZATION);
+        }
+        Ok(())
+    }
+
+    /// Many APIs take their key as the user, with no password or a fixed word for one.
+    fn note_basic(&mut self, user: &Template, password: Option<&Template>) -> Result<(), Failure> {
+        let name = user.render(&self.scope)?;
+        let password = password.map(|password| password.render(&self.scope)).transpose()?.unwrap_or_default();
+        if is_user_the_key(&name, &password) || inserts_credential(user, &[]) {
+            self.secrets.push(name);
+        }
+        if !is_stand_in(&password) {
+            self.secrets.push(password);
+        }
+        Ok(())
+    }
+
+    fn note_aws_keys(&mut self) -> Result<(), Failure> {
+        let Some(Authorization::Aws(keys)) = self.spec.request.authorization.as_deref() else {
+            return Ok(());
+        };
+        for template in [&keys.access_key_id, &keys.secret_access_key].into_iter().chain(&keys.session_token)
+        {
+            self.secrets.push(template.render(&self.scope)?.trim().into());
         }
         Ok(())
     }
@@ -222,29 +250,27 @@ impl<'a> Filler<'a> {
         }
         aws::sign(keys, signed, &self.scope)?;
         leaving.target = signed.url.path().to_owned() + &leaving.target[path.len()..];
-        for template in [&keys.access_key_id, &keys.secret_access_key].into_iter().chain(&keys.session_token)
-        {
-            self.secrets.push(template.render(&self.scope)?.trim().into());
-        }
         let header = signed.headers.get(AUTHORIZATION).and_then(|header| header.to_str().ok());
         self.secrets.extend(header.and_then(|header| header.rsplit('=').next()).map(String::from));
         Ok(())
     }
 
     /// `names_one` says whether the field's name shows that a value is a credential.
-    fn field(&mut self, template: &Template, names_one: impl Fn(&str) -> bool) -> Result<String, Failure> {
+    fn field(
+        &mut self,
+        name: &str,
+        template: &Template,
+        names_one: impl Fn(&str) -> bool,
+    ) -> Result<String, Failure> {
         let value = template.render(&self.scope)?;
         let is_only_time_or_chance = template.varies() && !template.may_insert_a_secret();
-        if !is_only_time_or_chance && (names_one(&value) || self.inserts_credential(template)) {
+        // Any entry in a header is kept secret, so that alone says little.
+        let could_be_one = !names_a_label(name) && looks_like_a_key(&value);
+        let entries = if could_be_one { &self.spec.dependencies[..] } else { &[] };
+        if !is_only_time_or_chance && (names_one(&value) || inserts_credential(template, entries)) {
             self.note(value.trim());
         }
         Ok(value)
-    }
-
-    fn inserts_credential(&self, template: &Template) -> bool {
-        let Some((_, placeholders)) = template.source().split_once('{') else { return false };
-        let mut credentials = self.spec.dependencies.iter().filter(|used| used.as_credential);
-        names_a_credential(placeholders) || credentials.any(|used| placeholders.contains(&*used.name))
     }
 
     fn note_header(&mut self, request: &Outgoing, name: &HeaderName) {

@@ -2,9 +2,12 @@
 
 mod additions;
 mod dial;
+mod listening;
 mod pool;
 mod sender;
+mod telling;
 
 pub use additions::{Additions, Leaving};
 pub use pool::{Lent, Pool};
 pub use sender::RequestBody;
+pub use telling::holds_credential;

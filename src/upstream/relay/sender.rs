@@ -8,10 +8,11 @@ use http_body_util::combinators::UnsyncBoxBody;
 use http_body_util::{Either, Full};
 use hyper::body::Incoming;
 use hyper::client::conn::{TrySendError, http1, http2};
-use hyper_util::rt::TokioExecutor;
+use hyper_util::rt::{TokioExecutor, TokioIo};
 use tokio_util::task::AbortOnDropHandle;
 
 use super::dial::{Protocol, Stream};
+use super::listening::Listening;
 use crate::config::HeaderCase;
 
 pub type RequestBody = Either<Full<Bytes>, UnsyncBoxBody<Bytes, std::io::Error>>;
@@ -37,7 +38,7 @@ impl Sender {
             .allow_spaces_after_header_name_in_responses(true)
             .allow_obsolete_multiline_headers_in_responses(true)
             .ignore_invalid_headers_in_responses(true)
-            .handshake(stream)
+            .handshake(TokioIo::new(Listening(stream.into_inner())))
             .await?;
         Ok((Self::Http1(sender), AbortOnDropHandle::new(tokio::spawn(driver))))
     }

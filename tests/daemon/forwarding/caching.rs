@@ -13,11 +13,11 @@ use serde_json::json;
 use super::*;
 use crate::support::{holding_upstream, until};
 
-const CACHE: &str = "allow = '* /**'\ncache.ttl = '1h'\n";
+pub const CACHE: &str = "allow = '* /**'\ncache.ttl = '1h'\n";
 const MODIFIED: &str = "Tue, 01 Jan 2019 00:00:00 GMT";
 
 /// Which of a counting upstream's replies a GET is given.
-async fn number(daemon: &Daemon, rest: &str) -> u64 {
+pub async fn number(daemon: &Daemon, rest: &str) -> u64 {
     get(daemon, rest).await.expect(200).json()["n"].as_u64().unwrap()
 }
 
@@ -299,4 +299,60 @@ async fn replies_count_against_max_memory_and_give_way_to_values() {
     assert!(daemon.send(Method::PUT, "/v1/values/big", &"y".repeat(80_000).into()).await.status < 300);
     assert_eq!(get(&daemon, "/0").await.body.len(), 30_000);
     assert_eq!(stats(&daemon).await["cached"], 0);
+}
+
+/// Says whom it was asked for, and confirms any date. `/account` gives what the test stores.
+async fn personal_upstream() -> (Upstream, Arc<AtomicU16>) {
+    let account = Arc::new(AtomicU16::new(1));
+    let current = account.clone();
+    let upstream = Upstream::answering(move |request| match request.path() {
+        "/account" => {
+            Json(json!({ "id": current.load(SeqCst).to_string(), "n": request.number })).into_response()
+        }
+        _ if request.header("if-modified-since").is_some() => StatusCode::NOT_MODIFIED.into_response(),
+        _ => {
+            let who = request.header("x-account").or(request.header("authorization")).unwrap();
+            ([("last-modified", MODIFIED)], who[who.len() - 1..].to_owned()).into_response()
+        }
+    });
+    (upstream.await, account)
+}
+
+const ACCOUNT: &str = "cache.ttl = '1h'\n[api.account]\nurl = 'URL/account'\nmin_gap = 0";
+
+#[tokio::test]
+async fn a_file_that_changes_what_is_sent_empties_the_cache() {
+    let (upstream, _) = personal_upstream().await;
+    let daemon = forwarding(&upstream, "bearer = '{{ file(\"who\") }}'\ncache.ttl = '1h'").await;
+    daemon.project.write("who", "user-1");
+    assert_eq!(get(&daemon, "/me").await.text(), "1");
+    daemon.project.write("who", "user-2");
+    until("it is the other's", async || get(&daemon, "/me").await.text() == "2").await;
+}
+
+#[tokio::test]
+async fn an_entry_empties_the_cache_only_if_it_changes_what_is_sent() {
+    let (upstream, account) = personal_upstream().await;
+    let headers = "headers = { X-Account = '{{ api.account.id }}', X-Once = '{{ nonce }} {{ now }}' }";
+    let daemon = forwarding(&upstream, &format!("{headers}\n{ACCOUNT}")).await;
+    assert_eq!(get(&daemon, "/me").await.text(), "1");
+    daemon.refresh("account").await.expect(200);
+    get(&daemon, "/other").await.expect(200);
+    assert_eq!(get(&daemon, "/me").await.header("freshd-cache"), Some("hit"));
+    account.store(2, SeqCst);
+    daemon.refresh("account").await.expect(200);
+    assert_eq!(get_with(&daemon, "/me", "cache-control", "no-cache").await.text(), "2");
+    assert_eq!(get(&daemon, "/other").await.text(), "2");
+}
+
+#[tokio::test]
+async fn a_renewed_token_keeps_the_cache_but_not_its_validators() {
+    let (upstream, account) = personal_upstream().await;
+    let daemon = forwarding(&upstream, &format!("bearer = '{{{{ api.account.id }}}}'\n{ACCOUNT}")).await;
+    assert_eq!(get(&daemon, "/me").await.text(), "1");
+    account.store(2, SeqCst);
+    daemon.refresh("account").await.expect(200);
+    assert_eq!(get(&daemon, "/other").await.text(), "2");
+    assert_eq!(get(&daemon, "/me").await.header("freshd-cache"), Some("hit"));
+    assert_eq!(get_with(&daemon, "/me", "cache-control", "no-cache").await.text(), "2");
 }

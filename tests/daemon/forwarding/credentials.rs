@@ -193,3 +193,25 @@ async fn a_digest_challenge_is_answered_and_its_nonce_is_kept() {
     }
     assert_eq!(upstream.count(), 3);
 }
+
+#[tokio::test]
+async fn a_token_is_still_masked_after_its_renewal() {
+    let upstream = Upstream::answering(|request| match request.path() {
+        "/token" => Json(json!({ "access_token": format!("access-token-{}", request.number) })),
+        _ => Json(json!("access-token-1")),
+    })
+    .await;
+    let daemon = forwarding(&upstream, &format!("{SETTINGS}min_gap = 0")).await;
+    for _ in 0..5 {
+        assert_eq!(get(&daemon, "/x").await.json(), "**************");
+        daemon.refresh("token").await.expect(200);
+    }
+    assert_eq!(get(&daemon, "/x").await.json(), "access-token-1");
+}
+
+#[tokio::test]
+async fn the_timeout_covers_the_wait_for_the_credential() {
+    let (upstream, _release) = crate::support::holding_upstream(1).await;
+    let daemon = forwarding(&upstream, &format!("timeout = '200ms'\n{SETTINGS}timeout = '1h'")).await;
+    assert!(get(&daemon, "/x").await.expect(504).text().contains("freshd status token"));
+}

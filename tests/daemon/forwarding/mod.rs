@@ -8,6 +8,7 @@ mod operations;
 mod replies;
 mod requests;
 mod streams;
+mod writes;
 
 use std::convert::Infallible;
 use std::io::Write;

@@ -137,3 +137,17 @@ async fn a_request_that_waits_is_not_sent_once_a_reload_forbids_it() {
         assert_eq!(([status_on(sent).await, status_on(waiting).await], upstream.count()), (statuses, 1));
     }
 }
+
+#[tokio::test]
+async fn check_warns_of_rewritten_objects_and_try_says_how_to_try_a_forward() {
+    let settings = "rewrite_links = true\n\
+        aws = { access_key_id = 'a', secret_access_key = 'b', region = 'r', service = 's3' }";
+    let project = Project::new(&config(&Upstream::counting().await.url, settings));
+    let output = project.run(&["check"]).await;
+    assert!(
+        output.code == Some(0) && output.stderr.contains("`rewrite_links` in [forward.api]"),
+        "{output:?}"
+    );
+    let output = project.run(&["try", "api"]).await;
+    assert!(output.code == Some(1) && output.stderr.contains("/v1/forward/api/PATH"), "{output:?}");
+}

@@ -180,3 +180,54 @@ async fn only_an_idempotent_request_is_sent_again_when_the_connection_drops() {
         assert_eq!(sendings, expected);
     }
 }
+
+#[tokio::test]
+async fn credentials_are_told_from_what_only_names_the_caller() {
+    const KEYED: &str = "0123456789abcdef";
+    let login =
+        serde_json::json!({ "access_token": KEYED, "tenant": "tenant-12345678", "token_type": "api_token" });
+    let echo = format!("{KEYED} api_token alice@example.com tenant-12345678");
+    let expected = echo.replace(KEYED, &"*".repeat(KEYED.len()));
+    let upstream = Upstream::answering(move |request| match request.path() {
+        "/login" => axum::Json(login.clone()).into_response(),
+        _ => echo.clone().into_response(),
+    })
+    .await;
+    for settings in [
+        "basic = { user = '{{ env.API_TOKEN }}', password = 'X' }",
+        "basic = { user = '{{ env.API_TOKEN }}', password = 'any other' }",
+        "basic = { user = '{{ env.PLAIN }}', password = 'api_token' }",
+        "basic = { user = 'alice@example.com', password = '{{ env.PLAIN }}' }",
+        "headers = { X-Auth-Email = 'alice@example.com', X-Auth-Key = '{{ env.PLAIN }}', Key-Id = 'tenant-12345678' }",
+        "bearer = '{{ env.PLAIN }}'\nheaders.X-Shop = '{{ api.shop }}'\n[api.shop]\nvalue = 'api_token'",
+        "headers.X-Session-Id = '{{ env.PLAIN }}'\nquery.auth_email = '{{ env.AUTH_EMAIL }}'",
+        "bearer = '{{ api.auth.access_token }}'\nheaders.Tenant-Id = '{{ api.auth.tenant }}'",
+        "headers = { X-A = '{{ api.auth[\"access_token\"] }}', X-B = '{{ api.auth.tenant }} {{ api.auth.token_type }}' }",
+    ] {
+        let project =
+            Project::new(&config(&upstream.url, &format!("{settings}\n[api.auth]\nurl = 'URL/login'")));
+        let project =
+            project.env("API_TOKEN", KEYED).env("PLAIN", KEYED).env("AUTH_EMAIL", "alice@example.com");
+        assert_eq!(get(&project.start().await, "/x").await.text(), expected, "{settings}");
+    }
+}
+
+#[tokio::test]
+async fn a_range_of_a_compressed_body_does_not_show_the_credential() {
+    fn all_but_the_end(text: &str) -> Vec<u8> {
+        gzip(text).split_last().unwrap().1.to_vec()
+    }
+    let upstream = Upstream::answering(|request| {
+        let text = if request.path() == "/base/secret" { TOKEN } else { "text" };
+        (StatusCode::PARTIAL_CONTENT, [("content-encoding", "gzip")], all_but_the_end(text))
+    })
+    .await;
+    let daemon = forwarding(&upstream, "").await;
+    let range = async |rest| {
+        let request = request(&daemon, Method::GET, rest).header("range", "bytes=0-50");
+        request.header("accept-encoding", "gzip").send().await?.bytes().await
+    };
+    assert_eq!(range("/plain").await.unwrap(), all_but_the_end("text"));
+    assert_eq!(upstream.requests()[0].header("accept-encoding"), Some("identity"));
+    assert!(range("/secret").await.is_err());
+}

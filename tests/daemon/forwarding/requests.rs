@@ -185,3 +185,36 @@ async fn a_plain_proxy_gets_the_whole_address() {
     assert_eq!(sent.uri, "http://api.invalid/base/x?a");
     assert_eq!(sent.header("proxy-authorization"), Some("Basic dTpw"));
 }
+
+#[tokio::test]
+async fn a_wildcard_stands_for_no_empty_name_in_any_reading() {
+    let upstream = Upstream::counting().await;
+    let rules = "allow = ['DELETE /one/*', 'DELETE /many/**', 'DELETE /dir/*/', 'PUT /*', 'GET /**']";
+    let daemon = forwarding(&upstream, rules).await;
+    for start in ["/one/", "/many/", "/dir/"] {
+        for end in ["", "/", ";x", "%3F", "%23a", "%2F", "%20", "%09", "%2500", "%5C"] {
+            assert_eq!(raw(&daemon, "DELETE", &format!("{start}{end}"), "").await, 403, "{start}{end}");
+        }
+    }
+    assert_eq!((raw(&daemon, "PUT", "/", "").await, upstream.count()), (403, 0));
+    for rest in ["/one/a", "/one/%C3%A9", "/many/a", "/many/a/b/", "/dir/a/"] {
+        assert_eq!(raw(&daemon, "DELETE", rest, "").await, 200, "{rest}");
+    }
+    for rest in ["", "/", "/a/"] {
+        assert_eq!(raw(&daemon, "GET", rest, "").await, 200, "{rest}");
+    }
+}
+
+#[tokio::test]
+async fn a_control_character_is_refused_only_where_it_could_do_harm() {
+    let upstream = Upstream::counting().await;
+    let daemon = forwarding(&upstream, "allow = ['GET /b/**', 'GET /j/*.json']").await;
+    for rest in ["/b/growth_5%2510%25.csv", "/b/100%250ff", "/b/t%09ab", "/b/1%2500"] {
+        assert_eq!(raw(&daemon, "GET", rest, "").await, 200, "{rest}");
+    }
+    for rest in
+        ["/b/.%09./x", "/b/.%252%09e/x", "/b/a%00", "/b/a%250d%250ab", "/b/..%2500a", "/j/a%2500.json"]
+    {
+        assert_eq!(raw(&daemon, "GET", rest, "").await, 403, "{rest}");
+    }
+}
