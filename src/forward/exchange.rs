@@ -93,7 +93,7 @@ impl Exchange<'_> {
     }
 
     async fn send_and_renew(&self, sessions: &DigestSessions) -> Result<Answered, ForwardError> {
-        let (forward, mut refusals) = (self.forward, Vec::new());
+        let (forward, mut refusals) = (self.forward, Vec::<(Moment, bool)>::new());
         loop {
             let mut answered = self.meet_challenges(sessions).await?;
             if answered.response.status() != StatusCode::UNAUTHORIZED {
@@ -101,11 +101,15 @@ impl Exchange<'_> {
             }
             // The issuer may be on the same host.
             answered.turn = None;
+            let is_renewing =
+                forward.spec.dependencies.iter().any(|used| forward.engine.is_fetching(&used.name));
             let (path, now) = (path::identity(&forward.spec, self.asked.path()), forward.engine.clock.now());
             let is_in_vain = match refusals[..] {
                 [] => false,
                 // A successor that was on its way already may have been revoked together with the first.
-                [refused_at] => !answered.credentials.were_fetched_before(refused_at),
+                [(refused_at, was_renewing)] => {
+                    !was_renewing && !answered.credentials.were_fetched_before(refused_at)
+                }
                 _ => true,
             };
             if is_in_vain {
@@ -116,7 +120,7 @@ impl Exchange<'_> {
             if !is_renewed || !self.upload.can_be_sent_again() {
                 return Ok(answered);
             }
-            refusals.push(now);
+            refusals.push((now, is_renewing));
         }
     }
 

@@ -41,6 +41,10 @@ impl Engine {
         inputs::load(&self.context, name, value, scope).await
     }
 
+    pub fn is_fetching(&self, name: &str) -> bool {
+        self.context.driver.ask(|timetable| timetable.is_fetching(name))
+    }
+
     /// Renews a credential, once for all who were refused the value with this life.
     pub async fn renew(&self, name: &str, refused: Life) -> bool {
         self.is_secret(name) && self.context.want(name, Demand::Renewal(refused)).await.result.is_ok()

@@ -203,6 +203,10 @@ impl Timetable {
         self.0.pauses.get(&covered).copied()
     }
 
+    pub fn is_fetching(&self, name: &str) -> bool {
+        self.0.entries.get(name).is_some_and(|entry| self.0.flights.contains_key(&entry.cell))
+    }
+
     pub fn may_renew(&self, name: &str, refused: Life, user: &Job, now: Moment) -> bool {
         self.0.may_renew(name, refused, user, now)
     }

@@ -215,3 +215,32 @@ async fn the_timeout_covers_the_wait_for_the_credential() {
     let daemon = forwarding(&upstream, &format!("timeout = '200ms'\n{SETTINGS}timeout = '1h'")).await;
     assert!(get(&daemon, "/x").await.expect(504).text().contains("freshd status token"));
 }
+
+#[tokio::test]
+async fn a_successor_that_was_revoked_on_its_way_is_renewed_as_well() {
+    let (release, released) = tokio::sync::watch::channel(false);
+    let upstream = Upstream::start(move |request| {
+        let mut released = released.clone();
+        async move {
+            if request.path() == "/token" {
+                released.wait_for(|released| *released || request.number == 1).await.ok();
+                return Json(json!({ "access_token": request.number.to_string() })).into_response();
+            }
+            let is_revoked = matches!(request.header("authorization"), Some("Bearer 1" | "Bearer 2"));
+            if is_revoked { StatusCode::UNAUTHORIZED } else { StatusCode::OK }.into_response()
+        }
+    })
+    .await;
+    let daemon = forwarding(&upstream, &format!("{SETTINGS}min_gap = 0")).await;
+    daemon.ready().await;
+    let (_, status) = tokio::join!(daemon.refresh("token"), async {
+        upstream.count_reaches(2).await;
+        let caller = open(&daemon, "GET", "/x", "").await;
+        upstream.count_reaches(3).await;
+        // So that the 401 arrives first.
+        tokio::time::sleep(Duration::from_millis(200)).await;
+        release.send(true).unwrap();
+        status_on(caller).await
+    });
+    assert_eq!(status, 200);
+}
