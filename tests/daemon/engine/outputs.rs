@@ -26,7 +26,7 @@ async fn a_file_that_could_not_be_written_is_tried_again() {
 #[tokio::test]
 async fn at_most_32_hooks_run_at_once_and_the_rest_follow() {
     let upstream = Upstream::answering(|_| StatusCode::NOT_FOUND).await;
-    let hook = "['sh', '-c', 'echo >> began; until [ -e go ]; do sleep 0.3; done']";
+    let hook = "['sh', '-c', 'echo >> began; until [ -e go ] || [ ! -e began ]; do sleep 0.3; done']";
     let family = format!("args = ['id'], on_error = {{ command = {hook} }}, timeout = '50s'");
     let daemon = Project::new(&format!("api.f = {{ url = '{}/{{{{ args.id }}}}', {family} }}", upstream.url))
         .start()

@@ -15,5 +15,6 @@ mount --bind -o ro config root/etc/freshd
 mount --bind .freshd root/var/lib/freshd
 mount -t proc none root/proc
 mount -o remount,ro root
+# The change of user clears the signal that ends this with its parent, so that is set again.
 exec env -i PATH=/opt:/usr/bin FRESHD_CONFIG=/etc/freshd/apis.toml \
-    /usr/sbin/chroot --userspec=7370:7370 root "$@"
+    /usr/sbin/chroot --userspec=7370:7370 root setpriv --pdeathsig KILL "$@"

@@ -7,6 +7,9 @@ use serde_json::{Value, json};
 
 use crate::support::{Project, repository};
 
+/// How many the worker reads before each input, from `$status` to `$item`.
+const VARIABLES: usize = 6;
+
 /// A program that answers each request with a line.
 struct Process {
     child: Child,
@@ -62,7 +65,7 @@ impl Freshd {
     }
 
     pub fn run(&mut self, program: &str, input: &str) -> Result<Value, String> {
-        let variables = "null\n".repeat(5);
+        let variables = "null\n".repeat(VARIABLES);
         let answer = self.0.ask(&format!("{}\n{variables}{input}", json!({ "program": program })));
         assert!(!answer.is_empty(), "the worker died of {program}");
         answer.strip_prefix('=').map(|json| serde_json::from_str(json).unwrap()).ok_or(answer)
