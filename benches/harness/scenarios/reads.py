@@ -17,7 +17,7 @@ PATH = "/v1/values/value"
 
 def small(lab: Lab) -> Iterator[Row]:
     """reads of a 1 KB value, against the peers"""
-    yield from _rows(_race_for_document(lab, 1_000), {"nginx": Target("≥", 1.2), "hyper": Target("≥", 0.95)})
+    yield from _rows(_race_for_document(lab, 1_000), {"nginx": Target("≥", 1.25), "hyper": Target("≥", 0.95)})
 
 
 def large(lab: Lab) -> Iterator[Row]:
