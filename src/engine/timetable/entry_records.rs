@@ -65,7 +65,7 @@ impl State {
         Version::of(ours) > Version::of(&theirs)
     }
 
-    fn is_own(&self, progress: &Progress) -> bool {
+    pub fn is_own(&self, progress: &Progress) -> bool {
         progress.fetched_by.as_ref().is_none_or(|daemon| **daemon == *self.daemon_id)
     }
 

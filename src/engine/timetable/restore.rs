@@ -145,8 +145,7 @@ impl State {
         let entry = self.entries.get(key).filter(|entry| !self.outputs.is_behind(&entry.cell));
         if let Some((entry, value)) = entry.zip(entry.and_then(Entry::fetched)) {
             let kind = EventKind::Changed { before: None, after: value.content() };
-            let fetched_here =
-                entry.progress.fetched_by.as_ref().is_none_or(|daemon| **daemon == *self.daemon_id);
+            let fetched_here = self.is_own(&entry.progress);
             self.outputs.notify(entry, &kind, fetched_here, self.now, &mut self.actions);
         }
     }
