@@ -1,5 +1,6 @@
 //! A value as it travels: already serialised, so that storing and serving it parse nothing.
 
+use std::any::Any;
 use std::borrow::Cow;
 
 use base64::Engine;
@@ -145,6 +146,12 @@ pub async fn weighed<T: Send + 'static>(bytes: usize, work: impl FnOnce() -> T +
 }
 
 pub async fn blocking<T: Send + 'static>(work: impl FnOnce() -> T + Send + 'static) -> T {
+    let result = run_erased(Box::new(|| Box::new(work()))).await;
+    *result.downcast().unwrap_or_else(|_| unreachable!("`work` returns a `T`"))
+}
+
+/// Not generic, since tokio's task code is compiled again for each type that is spawned.
+async fn run_erased(work: Box<dyn FnOnce() -> Box<dyn Any + Send> + Send>) -> Box<dyn Any + Send> {
     match tokio::task::spawn_blocking(work).await.map_err(tokio::task::JoinError::try_into_panic) {
         Ok(result) => result,
         Err(Ok(panic)) => std::panic::resume_unwind(panic),

@@ -1,11 +1,11 @@
 //! Why a refresh failed, classified once where it happened.
 
 use serde::{Deserialize, Serialize};
-use utoipa::ToSchema;
 
 use crate::policy::Severity;
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize, ToSchema)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+#[cfg_attr(test, derive(utoipa::ToSchema))]
 #[serde(rename_all = "snake_case")]
 pub enum FailureKind {
     Network,

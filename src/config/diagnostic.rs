@@ -8,12 +8,12 @@ use std::sync::LazyLock;
 
 use regex::{Captures, Regex};
 use serde::{Deserialize, Serialize};
-use utoipa::ToSchema;
 
 use super::node::Span;
 
 /// One mistake in a config.
-#[derive(Clone, Debug, Serialize, Deserialize, ToSchema)]
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[cfg_attr(test, derive(utoipa::ToSchema))]
 pub struct Diagnostic {
     pub message: String,
     pub remedy: String,

@@ -40,7 +40,9 @@ pub use location::{find_file, state_dir_of};
 pub use machine::Machine;
 pub use redis_url::{RedisUrl, Topology};
 pub use scalar::{Rate, nonzero, parse_duration};
-pub use schema::{file_schema, run_time_entry_schema};
+pub use schema::file_schema;
+#[cfg(test)]
+pub use schema::run_time_entry_schema;
 pub use secrecy::secret_names;
 pub use section::Fault;
 pub use settings::{

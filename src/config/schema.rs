@@ -11,6 +11,7 @@ pub fn file_schema() -> Value {
     schema
 }
 
+#[cfg(test)]
 pub fn run_time_entry_schema() -> Value {
     table(keys::RUN_TIME_ENTRY)
 }

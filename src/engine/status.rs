@@ -1,13 +1,13 @@
 //! How a key is doing, as the API shows it.
 
 use serde::{Deserialize, Deserializer, Serialize, Serializer};
-use utoipa::ToSchema;
 
 use crate::failure::FailureKind;
 use crate::policy::Moment;
 use crate::store::Kind;
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize, ToSchema)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[cfg_attr(test, derive(utoipa::ToSchema))]
 #[serde(rename_all = "snake_case")]
 pub enum EntryState {
     Pending,
@@ -18,11 +18,12 @@ pub enum EntryState {
 }
 
 /// RFC 3339, with milliseconds.
-#[derive(Clone, Copy, Debug, PartialEq, ToSchema)]
-#[schema(value_type = String)]
+#[derive(Clone, Copy, Debug, PartialEq)]
+#[cfg_attr(test, derive(utoipa::ToSchema), schema(value_type = String))]
 pub struct Time(pub Moment);
 
-#[derive(Clone, Debug, Serialize, Deserialize, ToSchema)]
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[cfg_attr(test, derive(utoipa::ToSchema))]
 pub struct Status {
     pub key: String,
     pub kind: Kind,
@@ -55,7 +56,8 @@ pub struct Status {
     pub items: Option<ItemsStatus>,
 }
 
-#[derive(Clone, Debug, Serialize, Deserialize, ToSchema)]
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[cfg_attr(test, derive(utoipa::ToSchema))]
 pub struct ItemsStatus {
     pub total: usize,
     /// Less than `total` while this daemon is fetching them.
@@ -66,13 +68,15 @@ pub struct ItemsStatus {
     pub failures: Vec<String>,
 }
 
-#[derive(Clone, Debug, Serialize, Deserialize, ToSchema)]
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[cfg_attr(test, derive(utoipa::ToSchema))]
 pub struct Span {
     pub from: Time,
     pub to: Time,
 }
 
-#[derive(Clone, Debug, Serialize, Deserialize, ToSchema)]
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[cfg_attr(test, derive(utoipa::ToSchema))]
 pub struct StatusError {
     pub kind: FailureKind,
     /// Left out for a secret that the caller may not read.
@@ -81,7 +85,8 @@ pub struct StatusError {
     pub at: Time,
 }
 
-#[derive(Clone, Debug, Serialize, Deserialize, ToSchema)]
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[cfg_attr(test, derive(utoipa::ToSchema))]
 pub struct RecentFetch {
     pub at: Time,
     pub duration_ms: f64,
@@ -89,7 +94,8 @@ pub struct RecentFetch {
 }
 
 /// Entries and members in each state. Those that are `failing` are counted in their state too.
-#[derive(Clone, Debug, Default, Serialize, Deserialize, ToSchema)]
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[cfg_attr(test, derive(utoipa::ToSchema))]
 pub struct StateCounts {
     pub pending: u64,
     pub fresh: u64,

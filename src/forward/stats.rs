@@ -7,7 +7,6 @@ use http::StatusCode;
 use parking_lot::Mutex;
 use prometheus_client::metrics::histogram::Histogram;
 use serde::{Deserialize, Serialize};
-use utoipa::ToSchema;
 
 use super::{Forward, ForwardError};
 use crate::clock::Clock;
@@ -26,7 +25,8 @@ pub struct Stats {
     last_error: Mutex<Option<ForwardFailure>>,
 }
 
-#[derive(Clone, Serialize, Deserialize, ToSchema)]
+#[derive(Clone, Serialize, Deserialize)]
+#[cfg_attr(test, derive(utoipa::ToSchema))]
 pub struct ForwardStatus {
     pub name: String,
     /// Those with a key that may use it.
@@ -46,7 +46,8 @@ pub struct ForwardStatus {
     pub last_error: Option<ForwardFailure>,
 }
 
-#[derive(Clone, Serialize, Deserialize, ToSchema)]
+#[derive(Clone, Serialize, Deserialize)]
+#[cfg_attr(test, derive(utoipa::ToSchema))]
 pub struct ForwardFailure {
     pub message: String,
     pub at: Time,

@@ -7,6 +7,7 @@ use hyper::server::conn::http1;
 use hyper_util::rt::TokioIo;
 use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::time::{Instant, sleep};
+use tokio_rustls::TlsAcceptor;
 use tokio_util::task::TaskTracker;
 
 use super::connections::{Connections, Watched};
@@ -59,25 +60,29 @@ async fn accept(listener: Listener, app: Arc<App>, router: axum::Router, connect
             complain(format!("the limit of {limit} connections is reached"));
             connections.shed();
         }
-        let front = |activity| Front { app: app.clone(), router: router.clone(), activity, is_tls: false };
-        match (accepted, app.tls.read().clone()) {
-            (Accepted::Unix(stream), _) => connections.spawn(|activity| speak(stream, front(activity))),
-            (Accepted::Tcp(socket), None) => {
-                connections.spawn(|activity| speak(Joining { socket }, front(activity)))
-            }
-            (Accepted::Tcp(stream), Some(tls)) => connections.spawn(|activity| {
-                let front = Front { is_tls: true, ..front(activity) };
-                async move {
-                    if let Ok(stream) = tls.accept(stream).await {
-                        speak(stream, front).await;
-                    }
-                }
-            }),
-        }
+        let tls = app.tls.read().clone().filter(|_| matches!(accepted, Accepted::Tcp(_)));
+        connections.spawn(|activity| {
+            let front = Front { app: app.clone(), router: router.clone(), activity, is_tls: tls.is_some() };
+            speak(accepted, tls, front)
+        });
     }
 }
 
-async fn speak(stream: impl AsyncRead + AsyncWrite + Unpin + Send + 'static, front: Front) {
+/// Any kind of connection, so that the binary has one copy of hyper's server.
+trait Stream: AsyncRead + AsyncWrite + Unpin + Send {}
+
+impl<S: AsyncRead + AsyncWrite + Unpin + Send> Stream for S {}
+
+async fn speak(accepted: Accepted, tls: Option<TlsAcceptor>, front: Front) {
+    let stream: Box<dyn Stream> = match (accepted, tls) {
+        (Accepted::Unix(socket), _) => Box::new(socket),
+        (Accepted::Tcp(socket), None) => Box::new(Joining { socket }),
+        // Boxed, or each plain connection's task would have room for a handshake.
+        (Accepted::Tcp(socket), Some(tls)) => match Box::pin(tls.accept(socket)).await {
+            Ok(stream) => Box::new(stream),
+            Err(_) => return,
+        },
+    };
     let stream = TokioIo::new(Watched { stream, activity: front.activity.clone() });
     // What ends a connection is the client's business.
     http1::Builder::new().serve_connection(stream, front).await.ok();

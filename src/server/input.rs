@@ -10,7 +10,6 @@ use http_body_util::{BodyExt, LengthLimitError, Limited};
 use serde::de::{DeserializeOwned, Error};
 use serde::{Deserialize, Deserializer};
 use serde_json::Value;
-use utoipa::ToSchema;
 
 use super::access::Caller;
 use super::problem::{Code, Problem};
@@ -41,18 +40,18 @@ pub struct Params<T>(pub T);
 pub struct JsonBody(pub Content);
 
 /// A duration such as `500ms`, `90s` or `1h30m`, or a number of seconds.
-#[derive(Clone, Copy, ToSchema)]
-#[schema(value_type = String, example = "10m")]
+#[derive(Clone, Copy)]
+#[cfg_attr(test, derive(utoipa::ToSchema), schema(value_type = String, example = "10m"))]
 pub struct TimeSpan(pub Duration);
 
 /// A duration above zero, or `none` for no expiry.
-#[derive(Clone, Copy, Default, ToSchema)]
-#[schema(value_type = String, example = "1h")]
+#[derive(Clone, Copy, Default)]
+#[cfg_attr(test, derive(utoipa::ToSchema), schema(value_type = String, example = "1h"))]
 pub struct Lifetime(pub Option<Duration>);
 
 /// A parameter that is true by being there.
-#[derive(Clone, Copy, Default, ToSchema)]
-#[schema(value_type = bool)]
+#[derive(Clone, Copy, Default)]
+#[cfg_attr(test, derive(utoipa::ToSchema), schema(value_type = bool))]
 pub struct Flag(pub bool);
 
 impl<S: Send + Sync> FromRequestParts<S> for Caller {

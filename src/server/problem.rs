@@ -6,7 +6,6 @@ use axum::response::{IntoResponse, Response};
 use http::header::{CONTENT_TYPE, RETRY_AFTER, WWW_AUTHENTICATE};
 use http::{HeaderName, HeaderValue, StatusCode};
 use serde::{Deserialize, Serialize};
-use utoipa::ToSchema;
 
 use crate::config::{ConfigError, Diagnostic};
 use crate::engine::EngineError;
@@ -18,7 +17,8 @@ pub const MEDIA_TYPE: &str = "application/problem+json";
 static OURS: HeaderName = HeaderName::from_static("freshd-error");
 
 /// What went wrong, for programs. These names are stable.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[cfg_attr(test, derive(utoipa::ToSchema))]
 #[serde(rename_all = "snake_case")]
 pub enum Code {
     Invalid,
@@ -41,7 +41,8 @@ pub enum Code {
     UpstreamTimeout,
 }
 
-#[derive(Clone, Debug, Serialize, Deserialize, ToSchema)]
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[cfg_attr(test, derive(utoipa::ToSchema))]
 pub struct Problem {
     #[serde(rename = "type")]
     kind: Box<str>,

@@ -7,12 +7,12 @@ use std::sync::atomic::{AtomicBool, AtomicI64, AtomicU32, AtomicU64};
 use parking_lot::RwLock;
 use serde::{Deserialize, Serialize};
 use triomphe::Arc;
-use utoipa::ToSchema;
 
 use super::{Key, Stored};
 use crate::policy::{Freshness, Moment};
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[cfg_attr(test, derive(utoipa::ToSchema))]
 #[serde(rename_all = "snake_case")]
 pub enum Kind {
     Entry,

@@ -10,7 +10,6 @@ use percent_encoding::{CONTROLS, percent_encode};
 use serde::{Deserialize, Serialize};
 use tokio::time::{Instant, timeout};
 use url::Url;
-use utoipa::ToSchema;
 
 use super::cookies::Jar;
 use super::digest::Handshake;
@@ -33,7 +32,8 @@ const LEFT_BEHIND: &str = "a redirect led to this other origin, which gets none 
 pub type PausedUntil<'a> = &'a (dyn Fn(Fingerprint) -> Option<Moment> + Sync);
 
 /// One line of what `freshd try` shows.
-#[derive(Clone, Debug, Serialize, Deserialize, ToSchema)]
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[cfg_attr(test, derive(utoipa::ToSchema))]
 pub struct Step {
     pub name: String,
     pub detail: String,

@@ -11,7 +11,6 @@ use serde_json::Value;
 use tokio::time::{Instant, sleep};
 use tokio_util::sync::CancellationToken;
 use url::Url;
-use utoipa::ToSchema;
 
 use super::browser_return::{BrowserReturn, WayBack};
 use super::discovery::discover;
@@ -25,7 +24,8 @@ use crate::secret::Secret;
 const PATIENCE: Duration = Duration::from_secs(15 * 60);
 
 /// What the person must do.
-#[derive(Clone, Debug, Serialize, Deserialize, ToSchema)]
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[cfg_attr(test, derive(utoipa::ToSchema))]
 pub struct Prompt {
     pub url: String,
     /// For the device flow.

@@ -4,6 +4,7 @@ mod aws;
 mod body;
 mod browser_return;
 mod call;
+mod certificate;
 mod challenge;
 mod client;
 mod compression;

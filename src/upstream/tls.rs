@@ -15,12 +15,8 @@ use rustls::{
     SignatureScheme,
 };
 use tokio_rustls::rustls;
-use x509_cert::der::oid::AssociatedOid;
-use x509_cert::der::{Decode, Encode};
-use x509_cert::ext::pkix::SubjectAltName;
-use x509_cert::spki::SubjectPublicKeyInfoOwned;
-use x509_cert::{Certificate, Version};
 
+use super::certificate::Certificate;
 use crate::config::Connection;
 
 tokio::task_local! {
@@ -111,24 +107,19 @@ impl Trust {
         })
     }
 
-    /// The key of a pinned certificate of X.509 version 1, which rustls cannot read.
-    fn version_1_key(&self, certificate: &CertificateDer<'_>) -> Option<SubjectPublicKeyInfoOwned> {
-        let parsed = self.is_pinned(certificate).then(|| parse(certificate).ok())??;
-        let contents = parsed.tbs_certificate();
-        (contents.version() == Version::V1).then(|| contents.subject_public_key_info().clone())
+    /// A pinned certificate of X.509 version 1, which rustls cannot read.
+    fn pinned_version_1<'a>(&self, certificate: &'a CertificateDer<'_>) -> Option<Certificate<'a>> {
+        self.is_pinned(certificate)
+            .then(|| Certificate::parse(certificate))?
+            .filter(|parsed| parsed.is_version_1)
     }
 }
 
-fn parse(certificate: &CertificateDer<'_>) -> Result<Certificate, Error> {
-    Certificate::from_der(certificate).map_err(|_| CertificateError::BadEncoding.into())
-}
-
-fn check_dates(certificate: &CertificateDer<'_>, now: UnixTime) -> Result<(), Error> {
-    let parsed = parse(certificate)?;
-    let validity = parsed.tbs_certificate().validity();
-    if now.as_secs() < validity.not_before.to_unix_duration().as_secs() {
+fn check_dates(parsed: &Certificate<'_>, now: UnixTime) -> Result<(), Error> {
+    let now = now.as_secs().cast_signed();
+    if now < parsed.not_before.and_utc().timestamp() {
         Err(CertificateError::NotValidYet.into())
-    } else if now.as_secs() > validity.not_after.to_unix_duration().as_secs() {
+    } else if now > parsed.not_after.and_utc().timestamp() {
         Err(CertificateError::Expired.into())
     } else {
         Ok(())
@@ -136,18 +127,20 @@ fn check_dates(certificate: &CertificateDer<'_>, now: UnixTime) -> Result<(), Er
 }
 
 /// The common name counts only where there are no alternative names, as `openssl req` leaves it by default.
-fn check_name(certificate: &CertificateDer<'_>, name: &ServerName<'_>) -> Result<(), Error> {
-    let parsed = parse(certificate)?;
-    let contents = parsed.tbs_certificate();
-    if contents.extensions().into_iter().flatten().any(|extension| extension.extn_id == SubjectAltName::OID) {
+fn check_name(
+    certificate: &CertificateDer<'_>,
+    parsed: &Certificate<'_>,
+    name: &ServerName<'_>,
+) -> Result<(), Error> {
+    if parsed.has_alternative_names {
         return verify_server_name(&ParsedCertificate::try_from(certificate)?, name);
     }
     let wanted = name.to_str();
     let wildcard = wanted.split_once('.').filter(|_| matches!(name, ServerName::DnsName(_)));
     let wildcard = wildcard.map(|(_, parent)| format!("*.{parent}"));
-    let common_name = contents.subject().common_name().ok().flatten().map(String::from).unwrap_or_default();
+    let common_name = parsed.common_name.as_deref().unwrap_or_default();
     let fits =
-        [&*wanted].into_iter().chain(wildcard.as_deref()).any(|name| name.eq_ignore_ascii_case(&common_name));
+        [&*wanted].into_iter().chain(wildcard.as_deref()).any(|name| name.eq_ignore_ascii_case(common_name));
     if fits { Ok(()) } else { Err(CertificateError::NotValidForName.into()) }
 }
 
@@ -166,8 +159,9 @@ impl ServerCertVerifier for Trust {
         let authorities = self.authorities.as_ref().ok_or(CertificateError::UnknownIssuer)?;
         match authorities.verify_server_cert(certificate, chain, name, ocsp, now) {
             Err(_) if self.is_pinned(certificate) || self.is_issued_by_own(certificate, chain, now) => {
-                check_dates(certificate, now)?;
-                check_name(certificate, name)?;
+                let parsed = Certificate::parse(certificate).ok_or(CertificateError::BadEncoding)?;
+                check_dates(&parsed, now)?;
+                check_name(certificate, &parsed, name)?;
                 Ok(ServerCertVerified::assertion())
             }
             verdict => verdict,
@@ -183,10 +177,9 @@ impl ServerCertVerifier for Trust {
         if self.is_blind {
             return Ok(HandshakeSignatureValid::assertion());
         }
-        let Some(key) = self.version_1_key(certificate) else {
+        let Some(Certificate { public_key: key, .. }) = self.pinned_version_1(certificate) else {
             return crypto::verify_tls12_signature(message, certificate, signed, &self.algorithms);
         };
-        let key = key.subject_public_key.raw_bytes();
         let of_scheme = self.algorithms.mapping.iter().filter(|(scheme, _)| *scheme == signed.scheme);
         let mut candidates = of_scheme.flat_map(|(_, algorithms)| algorithms.iter());
         if candidates.any(|algorithm| algorithm.verify_signature(key, message, signed.signature()).is_ok()) {
@@ -205,7 +198,7 @@ impl ServerCertVerifier for Trust {
         if self.is_blind {
             return Ok(HandshakeSignatureValid::assertion());
         }
-        match self.version_1_key(certificate).and_then(|key| key.to_der().ok()) {
+        match self.pinned_version_1(certificate).map(|parsed| parsed.public_key_info) {
             Some(key) => {
                 crypto::verify_tls13_signature_with_raw_key(message, &key.into(), signed, &self.algorithms)
             }

@@ -4,8 +4,6 @@ use axum::Json;
 use http::StatusCode;
 use serde::{Deserialize, Serialize};
 use serde_json::{Map, Value};
-use utoipa::openapi::{RefOr, Schema};
-use utoipa::{IntoParams, PartialSchema, ToSchema};
 
 use super::State;
 use crate::content::blocking;
@@ -16,39 +14,29 @@ use crate::server::problem::Problem;
 
 const LARGEST_PAGE: usize = 1000;
 
-#[derive(Default, Deserialize, IntoParams)]
+#[derive(Default, Deserialize)]
+#[cfg_attr(test, derive(utoipa::IntoParams), into_params(parameter_in = Query))]
 #[serde(default, deny_unknown_fields)]
-#[into_params(parameter_in = Query)]
 pub struct Listing {
     prefix: String,
     /// The `next` of the page before.
     after: Option<String>,
     /// 100 by default. A page has at most 1,000.
-    #[param(minimum = 1)]
+    #[cfg_attr(test, param(minimum = 1))]
     limit: Option<usize>,
     /// Text anywhere in the key, in any case.
     search: Option<String>,
-    #[param(inline)]
+    #[cfg_attr(test, param(inline))]
     state: Option<EntryState>,
     /// Only those whose last refresh failed.
     failing: Flag,
 }
 
-#[derive(Serialize, Deserialize, ToSchema)]
+#[derive(Serialize, Deserialize)]
+#[cfg_attr(test, derive(utoipa::ToSchema))]
 pub struct Page {
     pub entries: Vec<Status>,
     pub next: Option<String>,
-}
-
-/// The keys of an `[api.NAME]` table. The document gets its schema from the config's.
-pub struct Entry;
-
-impl ToSchema for Entry {}
-
-impl PartialSchema for Entry {
-    fn schema() -> RefOr<Schema> {
-        Value::schema()
-    }
 }
 
 /// An upstream's words about a secret are for those who may read it.
@@ -61,8 +49,8 @@ pub fn as_seen_by(caller: &Caller, mut status: Status) -> Status {
 }
 
 /// List statuses, in key order
-#[utoipa::path(get, path = "/v1/entries", tag = "entries", params(Listing),
-    responses((status = 200, description = "One page", body = Page)))]
+#[cfg_attr(test, utoipa::path(get, path = "/v1/entries", tag = "entries", params(Listing),
+    responses((status = 200, description = "One page", body = Page))))]
 pub async fn list(
     app: State,
     caller: Caller,
@@ -83,7 +71,7 @@ pub async fn list(
 }
 
 /// Get one status
-#[utoipa::path(get, path = "/v1/entries/{key}", tag = "entries", responses((status = 200, description = "Its status", body = Status)))]
+#[cfg_attr(test, utoipa::path(get, path = "/v1/entries/{key}", tag = "entries", responses((status = 200, description = "Its status", body = Status))))]
 pub async fn status(
     app: State,
     caller: Caller,
@@ -97,10 +85,10 @@ pub async fn status(
 ///
 /// It is kept across restarts, and cannot reach the machine's environment, files or programs. With
 /// `If-None-Match: *` it must be new, and with `If-Match: *` it must not be.
-#[utoipa::path(put, path = "/v1/entries/{key}", tag = "entries", request_body = Entry, responses(
+#[cfg_attr(test, utoipa::path(put, path = "/v1/entries/{key}", tag = "entries", request_body = super::openapi::Entry, responses(
     (status = 200, description = "It replaced an entry", body = Status),
     (status = 201, description = "It is new", body = Status),
-))]
+)))]
 pub async fn declare(
     app: State,
     _: Admin,
@@ -116,8 +104,8 @@ pub async fn declare(
 /// Merge a change into an entry
 ///
 /// By RFC 7386: tables are merged, and `null` removes a key.
-#[utoipa::path(patch, path = "/v1/entries/{key}", tag = "entries", request_body = Object,
-    responses((status = 200, description = "Its status", body = Status)))]
+#[cfg_attr(test, utoipa::path(patch, path = "/v1/entries/{key}", tag = "entries", request_body = Object,
+    responses((status = 200, description = "Its status", body = Status))))]
 pub async fn merge(
     app: State,
     _: Admin,
@@ -135,7 +123,7 @@ async fn named(name: &str, body: JsonBody) -> Result<Map<String, Value>, Problem
 }
 
 /// Remove an entry
-#[utoipa::path(delete, path = "/v1/entries/{key}", tag = "entries", responses((status = 204, description = "It is gone, with its value")))]
+#[cfg_attr(test, utoipa::path(delete, path = "/v1/entries/{key}", tag = "entries", responses((status = 204, description = "It is gone, with its value"))))]
 pub async fn remove(
     app: State,
     _: Admin,
@@ -147,14 +135,15 @@ pub async fn remove(
     Ok(StatusCode::NO_CONTENT)
 }
 
-#[derive(Serialize, ToSchema)]
+#[derive(Serialize)]
+#[cfg_attr(test, derive(utoipa::ToSchema))]
 pub struct DeclaredCount {
     declared: usize,
 }
 
 /// Declare many entries, all or none
-#[utoipa::path(post, path = "/v1/entries", tag = "entries", request_body = std::collections::HashMap<String, Entry>,
-    responses((status = 200, description = "All are on disk", body = DeclaredCount)))]
+#[cfg_attr(test, utoipa::path(post, path = "/v1/entries", tag = "entries", request_body = std::collections::HashMap<String, super::openapi::Entry>,
+    responses((status = 200, description = "All are on disk", body = DeclaredCount))))]
 pub async fn declare_many(
     app: State,
     _: Admin,

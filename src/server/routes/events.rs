@@ -9,7 +9,6 @@ use axum::response::sse::{self, KeepAlive, Sse};
 use futures_util::{StreamExt, stream};
 use http::HeaderMap;
 use serde::Deserialize;
-use utoipa::IntoParams;
 
 use super::State;
 use crate::content::weighed;
@@ -21,9 +20,9 @@ use crate::server::problem::Problem;
 /// Keeps a quiet stream from being closed as idle, here or by a proxy.
 pub const HEARTBEAT: Duration = Duration::from_secs(15);
 
-#[derive(Default, Deserialize, IntoParams)]
+#[derive(Default, Deserialize)]
+#[cfg_attr(test, derive(utoipa::IntoParams), into_params(parameter_in = Query))]
 #[serde(default, deny_unknown_fields)]
-#[into_params(parameter_in = Query)]
 pub struct Interest {
     /// Only the keys that start with this.
     prefix: String,
@@ -39,8 +38,8 @@ struct Subscriber {
 ///
 /// Events are `changed`, `failed`, `recovered`, `expired` and `removed`. `lagged` says that some were missed.
 /// `Last-Event-ID` resumes a stream.
-#[utoipa::path(get, path = "/v1/events", tag = "values", params(Interest),
-    responses((status = 200, description = "A stream with no end", content_type = "text/event-stream", body = String)))]
+#[cfg_attr(test, utoipa::path(get, path = "/v1/events", tag = "values", params(Interest),
+    responses((status = 200, description = "A stream with no end", content_type = "text/event-stream", body = String))))]
 pub async fn subscribe(
     app: State,
     Params(interest): Params<Interest>,

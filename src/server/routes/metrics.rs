@@ -25,7 +25,7 @@ const MOST_LABELLED_ENTRIES: usize = 1000;
 type Labels = Vec<(&'static str, String)>;
 
 /// Get metrics for Prometheus
-#[utoipa::path(get, path = "/metrics", tag = "daemon", responses((status = 200, description = "The text format", body = String)))]
+#[cfg_attr(test, utoipa::path(get, path = "/metrics", tag = "daemon", responses((status = 200, description = "The text format", body = String))))]
 pub async fn metrics(app: State) -> impl IntoResponse {
     let text = blocking(move || {
         let (mut registry, mut text) = (Registry::with_prefix("freshd"), String::new());

@@ -4,6 +4,7 @@ mod dashboard;
 mod entries;
 mod events;
 mod metrics;
+#[cfg(test)]
 mod openapi;
 mod operations;
 mod reads;
@@ -14,6 +15,7 @@ use std::sync::Arc;
 
 use axum::Router;
 use axum::routing::{get, post};
+use http::header::CONTENT_TYPE;
 
 pub use entries::Page;
 pub use operations::{Overview, Reloaded};
@@ -23,6 +25,8 @@ pub use writes::InvalidatedCount;
 
 use super::App;
 use super::problem::Code;
+
+const OPENAPI: &str = include_str!("openapi.json");
 
 type State = axum::extract::State<Arc<App>>;
 
@@ -48,7 +52,7 @@ pub fn router(app: Arc<App>) -> Router {
         .route("/healthz", get(operations::health))
         .route("/readyz", get(operations::readiness))
         .route("/metrics", get(metrics::metrics))
-        .route("/openapi.json", get(openapi::document))
+        .route("/openapi.json", get(async || ([(CONTENT_TYPE, "application/json")], OPENAPI)))
         .merge(dashboard::files())
         .fallback(async || {
             Code::NotFound.because(

@@ -1,8 +1,10 @@
-//! `/openapi.json`: the handlers' own descriptions, and what they all have in common.
+//! Makes `openapi.json` from the handlers' own descriptions, and what they all have in common.
+//!
+//! Only tests compile this. The daemon serves the file, so a change to the API shows in a diff.
 
-use axum::Json;
 use serde_json::{Value, json};
-use utoipa::OpenApi;
+use utoipa::openapi::{RefOr, Schema};
+use utoipa::{OpenApi, PartialSchema, ToSchema};
 
 use super::{entries, events, metrics, operations, reads, refresh, writes};
 use crate::config::run_time_entry_schema;
@@ -41,7 +43,18 @@ use crate::server::problem::{self, Problem};
 )]
 struct Api;
 
-pub async fn document() -> Json<Value> {
+/// The keys of an `[api.NAME]` table. The document gets its schema from the config's.
+pub struct Entry;
+
+impl ToSchema for Entry {}
+
+impl PartialSchema for Entry {
+    fn schema() -> RefOr<Schema> {
+        Value::schema()
+    }
+}
+
+fn document() -> Value {
     let mut api = json!(Api::openapi());
     api["components"]["schemas"]["Entry"] = run_time_entry_schema();
     api["components"]["securitySchemes"] = json!({
@@ -65,7 +78,7 @@ pub async fn document() -> Json<Value> {
         }
     }
     api["paths"]["/v1/forward/{name}/{path}"] = forwarding();
-    Json(api)
+    api
 }
 
 /// It has no handler, and its bodies and statuses are the upstream's.
@@ -87,4 +100,17 @@ fn forwarding() -> Value {
         });
     }
     item
+}
+
+#[test]
+fn the_served_document_describes_the_handlers() {
+    let current = format!("{:#}\n", document());
+    if std::env::var_os("FRESHD_WRITE_OPENAPI").is_some() {
+        std::fs::write("src/server/routes/openapi.json", &current).unwrap();
+    } else {
+        assert!(
+            super::OPENAPI.lines().eq(current.lines()),
+            "openapi.json is out of date; run `FRESHD_WRITE_OPENAPI=1 cargo test --lib openapi`"
+        );
+    }
 }

@@ -3,7 +3,6 @@
 use axum::Json;
 use serde::{Deserialize, Serialize};
 use tokio::sync::oneshot;
-use utoipa::ToSchema;
 
 use super::State;
 use crate::content::blocking;
@@ -14,7 +13,8 @@ use crate::server::access::Caller;
 use crate::server::input::{Admin, NoParams, Params};
 use crate::server::problem::{Code, Problem};
 
-#[derive(Serialize, Deserialize, ToSchema)]
+#[derive(Serialize, Deserialize)]
+#[cfg_attr(test, derive(utoipa::ToSchema))]
 pub struct Overview {
     pub keys: usize,
     /// Of keys and values.
@@ -34,7 +34,8 @@ pub struct Overview {
     pub version: String,
 }
 
-#[derive(Serialize, Deserialize, ToSchema)]
+#[derive(Serialize, Deserialize)]
+#[cfg_attr(test, derive(utoipa::ToSchema))]
 pub struct FleetLink {
     pub link: LinkState,
     /// This daemon, as `fetched_by` names it.
@@ -42,7 +43,8 @@ pub struct FleetLink {
     pub error: Option<String>,
 }
 
-#[derive(Serialize, Deserialize, ToSchema)]
+#[derive(Serialize, Deserialize)]
+#[cfg_attr(test, derive(utoipa::ToSchema))]
 #[serde(rename_all = "snake_case")]
 pub enum LinkState {
     Up,
@@ -74,13 +76,13 @@ impl Overview {
 }
 
 /// Get the daemon's statistics
-#[utoipa::path(get, path = "/v1/stats", tag = "daemon", responses((status = 200, description = "Counts since the start or the last reset", body = Overview)))]
+#[cfg_attr(test, utoipa::path(get, path = "/v1/stats", tag = "daemon", responses((status = 200, description = "Counts since the start or the last reset", body = Overview))))]
 pub async fn stats(app: State, caller: Caller, _: Params<NoParams>) -> Json<Overview> {
     Json(Overview::of(&app, &caller))
 }
 
 /// Reset the counters, the daemon's and each key's
-#[utoipa::path(delete, path = "/v1/stats", tag = "daemon", responses((status = 200, description = "The statistics after the reset", body = Overview)))]
+#[cfg_attr(test, utoipa::path(delete, path = "/v1/stats", tag = "daemon", responses((status = 200, description = "The statistics after the reset", body = Overview))))]
 pub async fn reset_stats(app: State, _: Admin, _: Params<NoParams>) -> Json<Overview> {
     let reset = blocking(move || {
         app.engine.reset_counters();
@@ -90,7 +92,8 @@ pub async fn reset_stats(app: State, _: Admin, _: Params<NoParams>) -> Json<Over
     Json(reset.await)
 }
 
-#[derive(Serialize, Deserialize, ToSchema)]
+#[derive(Serialize, Deserialize)]
+#[cfg_attr(test, derive(utoipa::ToSchema))]
 pub struct Reloaded {
     /// How many the file declares.
     pub entries: usize,
@@ -100,7 +103,7 @@ pub struct Reloaded {
 /// Read the config file again
 ///
 /// A file with mistakes is answered with all of them, and the old one keeps running.
-#[utoipa::path(post, path = "/v1/reload", tag = "daemon", responses((status = 200, description = "The new file is running", body = Reloaded)))]
+#[cfg_attr(test, utoipa::path(post, path = "/v1/reload", tag = "daemon", responses((status = 200, description = "The new file is running", body = Reloaded))))]
 pub async fn reload(app: State, _: Admin, _: Params<NoParams>) -> Result<Json<Reloaded>, Problem> {
     let (answer, answered) = oneshot::channel();
     app.reloads.send(answer).await.ok();
@@ -108,13 +111,13 @@ pub async fn reload(app: State, _: Admin, _: Params<NoParams>) -> Result<Json<Re
 }
 
 /// Check that the daemon is alive
-#[utoipa::path(get, path = "/healthz", tag = "daemon", responses((status = 200, description = "It is", body = String)))]
+#[cfg_attr(test, utoipa::path(get, path = "/healthz", tag = "daemon", responses((status = 200, description = "It is", body = String))))]
 pub async fn health() -> &'static str {
     "ok\n"
 }
 
 /// Check that state is restored, and each entry's first attempt has ended
-#[utoipa::path(get, path = "/readyz", tag = "daemon", responses((status = 200, description = "It is ready", body = String)))]
+#[cfg_attr(test, utoipa::path(get, path = "/readyz", tag = "daemon", responses((status = 200, description = "It is ready", body = String))))]
 pub async fn readiness(app: State) -> Result<&'static str, Problem> {
     app.engine
         .is_ready()

@@ -9,7 +9,6 @@ use http::HeaderMap;
 use http::header::{CACHE_CONTROL, CONTENT_TYPE};
 use serde::{Deserialize, Serialize};
 use serde_json::value::RawValue;
-use utoipa::{IntoParams, ToSchema};
 
 use super::State;
 use crate::config::Fault;
@@ -26,12 +25,12 @@ use crate::store::Stored;
 const LONGEST_WAIT: Duration = Duration::from_secs(3600);
 const MOST_KEYS: usize = 100_000;
 
-#[derive(Default, Deserialize, IntoParams)]
+#[derive(Default, Deserialize)]
+#[cfg_attr(test, derive(utoipa::IntoParams), into_params(parameter_in = Query))]
 #[serde(default, deny_unknown_fields)]
-#[into_params(parameter_in = Query)]
 pub struct Read {
     /// A JSONPath to a part of the value.
-    #[param(example = "$")]
+    #[cfg_attr(test, param(example = "$"))]
     path: Option<String>,
     /// Gives a string without its quotes.
     raw: Flag,
@@ -61,7 +60,7 @@ impl Read {
 }
 
 /// Read a value
-#[utoipa::path(get, path = "/v1/values/{key}", operation_id = "read", tag = "values", params(Read), responses(
+#[cfg_attr(test, utoipa::path(get, path = "/v1/values/{key}", operation_id = "read", tag = "values", params(Read), responses(
     (status = 200, description = "The value: JSON, or the text or bytes of an unprocessed reply", content(("*/*")), headers(
         ("ETag" = String, description = "Changes only with the value"),
         ("Age" = u64, description = "Seconds since it was fetched or stored"),
@@ -69,7 +68,7 @@ impl Read {
         ("Freshd-Expires-At" = String, description = "RFC 3339, if it expires"),
     )),
     (status = 304, description = "It is still the one in `If-None-Match`"),
-))]
+)))]
 pub async fn one(
     app: State,
     Key(key): Key,
@@ -138,20 +137,21 @@ impl Choice {
     }
 }
 
-#[derive(Default, Serialize, ToSchema)]
+#[derive(Default, Serialize)]
+#[cfg_attr(test, derive(utoipa::ToSchema))]
 struct Many {
     /// Text is a JSON string here, and bytes are one in base64.
-    #[schema(value_type = BTreeMap<String, serde_json::Value>)]
+    #[cfg_attr(test, schema(value_type = BTreeMap<String, serde_json::Value>))]
     values: BTreeMap<Box<str>, Box<RawValue>>,
     errors: BTreeMap<Box<str>, Problem>,
 }
 
 /// Read several values from memory, with no fetch
-#[utoipa::path(get, path = "/v1/values", operation_id = "read_many", tag = "values", params(
+#[cfg_attr(test, utoipa::path(get, path = "/v1/values", operation_id = "read_many", tag = "values", params(
     ("keys" = Option<String>, Query, description = "Keys, with commas between them"),
     ("key" = Option<Vec<String>>, Query, description = "One key, which may have commas in it; can be repeated"),
     ("prefix" = Option<String>, Query, description = "Every key that starts with this"),
-), responses((status = 200, description = "Each key is in one of the two", body = Many)))]
+), responses((status = 200, description = "Each key is in one of the two", body = Many))))]
 pub async fn many(
     app: State,
     caller: Caller,

@@ -10,7 +10,6 @@ use http::header::CONTENT_TYPE;
 use http::{HeaderMap, StatusCode};
 use serde::{Deserialize, Serialize};
 use tokio::sync::mpsc;
-use utoipa::{IntoParams, ToSchema};
 
 use super::State;
 use super::entries::as_seen_by;
@@ -21,17 +20,17 @@ use crate::server::input::{Admin, Flag, JsonBody, Key, NoParams, Params, Writabl
 use crate::server::problem::{Code, Problem};
 use crate::upstream::{Prompt, Step};
 
-#[derive(Default, Deserialize, IntoParams)]
+#[derive(Default, Deserialize)]
+#[cfg_attr(test, derive(utoipa::IntoParams), into_params(parameter_in = Query))]
 #[serde(default, deny_unknown_fields)]
-#[into_params(parameter_in = Query)]
 pub struct Insistence {
     /// Also ends a pause that the upstream asked for, and tries a refresh token that was refused. For the admin only.
     force: Flag,
 }
 
 /// Refresh an entry now
-#[utoipa::path(post, path = "/v1/refresh/{key}", tag = "entries", params(Insistence),
-    responses((status = 200, description = "Its status after the refresh", body = Status)))]
+#[cfg_attr(test, utoipa::path(post, path = "/v1/refresh/{key}", tag = "entries", params(Insistence),
+    responses((status = 200, description = "Its status after the refresh", body = Status))))]
 pub async fn refresh(
     app: State,
     caller: Caller,
@@ -53,7 +52,8 @@ pub async fn refresh(
     Ok(Json(as_seen_by(&caller, refreshed?)))
 }
 
-#[derive(Serialize, Deserialize, ToSchema)]
+#[derive(Serialize, Deserialize)]
+#[cfg_attr(test, derive(utoipa::ToSchema))]
 pub struct Trial {
     /// With secrets masked.
     pub steps: Vec<Step>,
@@ -62,7 +62,7 @@ pub struct Trial {
 }
 
 /// Refresh an entry now, and show each step
-#[utoipa::path(post, path = "/v1/try/{key}", tag = "entries", responses((status = 200, description = "What happened", body = Trial)))]
+#[cfg_attr(test, utoipa::path(post, path = "/v1/try/{key}", tag = "entries", responses((status = 200, description = "What happened", body = Trial))))]
 pub async fn trial(app: State, _: Admin, Key(key): Key, _: Params<NoParams>) -> Json<Trial> {
     let (steps, result) = app.engine.trial(&key).await;
     let problem = result.err().map(Problem::from).map(|problem| match app.forwards.get(entry_name(&key)) {
@@ -79,7 +79,8 @@ fn not_an_entry(forward: &str) -> Problem {
     ))
 }
 
-#[derive(Serialize, Deserialize, ToSchema)]
+#[derive(Serialize, Deserialize)]
+#[cfg_attr(test, derive(utoipa::ToSchema))]
 #[serde(rename_all = "snake_case")]
 pub enum LoginLine {
     Prompt(Prompt),
@@ -88,9 +89,9 @@ pub enum LoginLine {
     Failed(Problem),
 }
 
-#[derive(Default, Deserialize, IntoParams)]
+#[derive(Default, Deserialize)]
+#[cfg_attr(test, derive(utoipa::IntoParams), into_params(parameter_in = Query))]
 #[serde(default, deny_unknown_fields)]
-#[into_params(parameter_in = Query)]
 pub struct LoginOptions {
     /// The caller will `PUT` the address that the browser ends on, so no port needs to listen for it.
     paste: Flag,
@@ -99,9 +100,9 @@ pub struct LoginOptions {
 /// Log in by the browser or device flow
 ///
 /// Hanging up ends the wait for the person, and never an exchange that has begun.
-#[utoipa::path(post, path = "/v1/login/{key}", tag = "entries", params(LoginOptions), responses(
+#[cfg_attr(test, utoipa::path(post, path = "/v1/login/{key}", tag = "entries", params(LoginOptions), responses(
     (status = 200, description = "Lines of JSON, which end with `done` or `failed`", content_type = "application/x-ndjson", body = LoginLine),
-))]
+)))]
 pub async fn login(
     app: State,
     _: Admin,
@@ -144,7 +145,8 @@ pub async fn login(
     ([(CONTENT_TYPE, "application/x-ndjson")], Body::from_stream(text))
 }
 
-#[derive(Deserialize, ToSchema)]
+#[derive(Deserialize)]
+#[cfg_attr(test, derive(utoipa::ToSchema))]
 #[serde(deny_unknown_fields)]
 pub struct Pasted {
     /// The address that the browser ended on.
@@ -152,8 +154,8 @@ pub struct Pasted {
 }
 
 /// Finish a browser login with the address that the browser ended on
-#[utoipa::path(put, path = "/v1/login/{key}", tag = "entries", request_body = Pasted,
-    responses((status = 204, description = "The waiting login has it, and its lines tell the outcome")))]
+#[cfg_attr(test, utoipa::path(put, path = "/v1/login/{key}", tag = "entries", request_body = Pasted,
+    responses((status = 204, description = "The waiting login has it, and its lines tell the outcome"))))]
 pub async fn paste(
     app: State,
     _: Admin,

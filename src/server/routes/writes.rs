@@ -8,7 +8,6 @@ use http::header::ETAG;
 use http::{HeaderMap, HeaderValue, StatusCode};
 use serde::{Deserialize, Serialize};
 use serde_json::value::RawValue;
-use utoipa::{IntoParams, ToSchema};
 
 use super::State;
 use crate::content::Content;
@@ -17,9 +16,9 @@ use crate::server::input::{Flag, JsonBody, Keyed, Lifetime, NoParams, Params, Wr
 use crate::server::problem::Problem;
 use crate::server::reply;
 
-#[derive(Default, Deserialize, IntoParams)]
+#[derive(Default, Deserialize)]
+#[cfg_attr(test, derive(utoipa::IntoParams), into_params(parameter_in = Query))]
 #[serde(default, deny_unknown_fields)]
-#[into_params(parameter_in = Query)]
 pub struct Life {
     ttl: Lifetime,
     /// Each read renews `ttl`.
@@ -38,10 +37,10 @@ impl Life {
 /// Store a plain value
 ///
 /// With `If-Match` or `If-None-Match: *`, only if that condition holds.
-#[utoipa::path(put, path = "/v1/values/{key}", operation_id = "set", tag = "values", params(Life), request_body = serde_json::Value, responses(
+#[cfg_attr(test, utoipa::path(put, path = "/v1/values/{key}", operation_id = "set", tag = "values", params(Life), request_body = serde_json::Value, responses(
     (status = 200, description = "It replaced a value", body = Status, headers(("ETag" = String))),
     (status = 201, description = "The key had no value", body = Status, headers(("ETag" = String))),
-))]
+)))]
 pub async fn put(
     app: State,
     WritableKey(key): WritableKey,
@@ -57,11 +56,12 @@ pub async fn put(
     Ok((code, headers, Json(app.engine.status_after_write(&key, done.value))).into_response())
 }
 
-#[derive(Deserialize, ToSchema)]
+#[derive(Deserialize)]
+#[cfg_attr(test, derive(utoipa::ToSchema))]
 #[serde(deny_unknown_fields, expecting = "an object with `key` and `value`")]
 struct Item {
     key: String,
-    #[schema(value_type = serde_json::Value)]
+    #[cfg_attr(test, schema(value_type = serde_json::Value))]
     value: Box<RawValue>,
     #[serde(default)]
     ttl: Lifetime,
@@ -69,14 +69,15 @@ struct Item {
     sliding: Flag,
 }
 
-#[derive(Serialize, ToSchema)]
+#[derive(Serialize)]
+#[cfg_attr(test, derive(utoipa::ToSchema))]
 pub struct StoredCount {
     stored: usize,
 }
 
 /// Store many plain values, all or none
-#[utoipa::path(post, path = "/v1/values", operation_id = "set_many", tag = "values", request_body = Vec<Item>,
-    responses((status = 200, description = "All are on disk", body = StoredCount)))]
+#[cfg_attr(test, utoipa::path(post, path = "/v1/values", operation_id = "set_many", tag = "values", request_body = Vec<Item>,
+    responses((status = 200, description = "All are on disk", body = StoredCount))))]
 pub async fn put_many(
     app: State,
     Keyed(caller): Keyed,
@@ -96,16 +97,16 @@ pub async fn put_many(
     Ok(Json(StoredCount { stored: app.engine.put(values, Condition::default()).await?.count }))
 }
 
-#[derive(Deserialize, IntoParams)]
+#[derive(Deserialize)]
+#[cfg_attr(test, derive(utoipa::IntoParams), into_params(parameter_in = Query))]
 #[serde(deny_unknown_fields)]
-#[into_params(parameter_in = Query)]
 pub struct NewLife {
     ttl: Lifetime,
 }
 
 /// Give a plain value a new lifetime, from now
-#[utoipa::path(patch, path = "/v1/values/{key}", operation_id = "set_ttl", tag = "values", params(NewLife),
-    responses((status = 200, description = "Its status", body = Status)))]
+#[cfg_attr(test, utoipa::path(patch, path = "/v1/values/{key}", operation_id = "set_ttl", tag = "values", params(NewLife),
+    responses((status = 200, description = "Its status", body = Status))))]
 pub async fn retime(
     app: State,
     WritableKey(key): WritableKey,
@@ -119,10 +120,10 @@ pub async fn retime(
 /// Remove a value and return it
 ///
 /// Of several callers, one gets it. A background entry then refetches. `If-Match` is honoured.
-#[utoipa::path(delete, path = "/v1/values/{key}", operation_id = "take", tag = "values", responses(
+#[cfg_attr(test, utoipa::path(delete, path = "/v1/values/{key}", operation_id = "take", tag = "values", responses(
     (status = 200, description = "The value that was removed", content(("*/*"))),
     (status = 204, description = "It was removed, and is a secret that the caller may not read"),
-))]
+)))]
 pub async fn take(
     app: State,
     WritableKey(key): WritableKey,
@@ -142,7 +143,8 @@ pub async fn take(
 }
 
 /// Any value that one of these names. A client's selection covers only its `write` globs.
-#[derive(Default, Deserialize, ToSchema)]
+#[derive(Default, Deserialize)]
+#[cfg_attr(test, derive(utoipa::ToSchema))]
 #[serde(default, deny_unknown_fields)]
 struct Selection {
     /// A family's name stands for all its members.
@@ -152,7 +154,8 @@ struct Selection {
     all: bool,
 }
 
-#[derive(Serialize, Deserialize, ToSchema)]
+#[derive(Serialize, Deserialize)]
+#[cfg_attr(test, derive(utoipa::ToSchema))]
 pub struct InvalidatedCount {
     pub invalidated: usize,
 }
@@ -160,8 +163,8 @@ pub struct InvalidatedCount {
 /// Remove values by key, prefix or tag, or all of them
 ///
 /// A fetch that began earlier cannot bring an old value back. Refresh tokens stay.
-#[utoipa::path(post, path = "/v1/invalidate", tag = "values", request_body = Selection,
-    responses((status = 200, description = "How many values there were", body = InvalidatedCount)))]
+#[cfg_attr(test, utoipa::path(post, path = "/v1/invalidate", tag = "values", request_body = Selection,
+    responses((status = 200, description = "How many values there were", body = InvalidatedCount))))]
 pub async fn invalidate(
     app: State,
     Keyed(caller): Keyed,

@@ -21,6 +21,10 @@ const CERTIFICATES: &str = "
     $own /CN=box -out misnamed.pem
     $own /CN=127.0.0.1 -addext subjectAltName=DNS:box -out elsewhere.pem
     faketime 2001-01-01 $own /CN=box $address -out expired.pem
+    faketime 2090-01-01 $own /CN=box $address -out early.pem
+    $own /CN=127.0.0.1 -set_serial 0x$(openssl rand -hex 32) -days 40000 -out long_serial.pem
+    faketime '1969-12-31 12:00' $own /CN=127.0.0.1 -days 36500 -out no_clock.pem
+    $own /CN=127.0.0.1 -config <(echo -e '[req]\\nstring_mask=MASK:0x800\\ndistinguished_name=req') -out utf16.pem
     openssl req -x509 -newkey rsa:1024 -nodes -keyout weak.key -subj /CN=box $address -out weak.pem
     openssl req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -keyout ca.key -subj /CN=ca -out ca.pem
     openssl req -new -key key.pem -subj /CN=127.0.0.1 -out request.pem
@@ -39,6 +43,9 @@ const SERVERS: &[(&str, &str, &str, Expected)] = &[
     ("self", "", "-k", Same),
     ("sha1", "", "--cacert sha1.pem", Same),
     ("unnamed", "", "--cacert unnamed.pem", Same),
+    ("long_serial", "", "--cacert long_serial.pem", Same),
+    ("no_clock", "", "--cacert no_clock.pem", Same),
+    ("utf16", "", "--cacert utf16.pem", Same),
     ("issued", "", "--cacert ca.pem", Same),
     ("issued", "", "--cacert issued.pem", Same),
     ("bare", "", "--cacert bare.pem", Same),
@@ -54,6 +61,7 @@ const SERVERS: &[(&str, &str, &str, Expected)] = &[
     ("misnamed", "", "--cacert misnamed.pem", Refused(&["name", "`url`"])),
     ("elsewhere", "", "--cacert elsewhere.pem", Refused(&["name", "`url`"])),
     ("expired", "", "--cacert expired.pem", Refused(&["xpired", "renew"])),
+    ("early", "", "--cacert early.pem", Refused(&["clock"])),
     (
         "weak",
         "-key weak.key -cipher DEFAULT@SECLEVEL=0",
