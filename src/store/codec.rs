@@ -56,6 +56,10 @@ impl Codec {
         !self.keys.is_empty()
     }
 
+    pub fn is_sealed(bytes: &[u8]) -> bool {
+        bytes.first() == Some(&SEALED)
+    }
+
     pub fn has_previous_keys(&self) -> bool {
         self.keys.len() > 1
     }

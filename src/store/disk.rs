@@ -208,7 +208,8 @@ impl Writer {
 pub(super) fn remedy_for(error: &io::Error) -> &'static str {
     match error.kind() {
         io::ErrorKind::StorageFull | io::ErrorKind::QuotaExceeded => "free some space",
-        _ => "check that the daemon's user can write there",
+        io::ErrorKind::ReadOnlyFilesystem => "mount it writable",
+        _ => "check that it belongs to the daemon's user, who must be able to write there",
     }
 }
 

@@ -22,8 +22,22 @@ pub struct StateFolder {
 pub enum FolderError {
     #[error("another freshd is running on the state folder {0}; stop it, or use another `--state-dir`")]
     Held(PathBuf),
-    #[error("cannot use the state folder {0}: {1}; choose a writable one with `--state-dir`")]
+    #[error("cannot use the state folder {0}: {1}; {remedy}", remedy = remedy(.0, .1))]
     Unusable(PathBuf, io::Error),
+}
+
+/// A folder that has been used is better mended than left, since it may have the only copy of a refresh token.
+fn remedy(folder: &Path, error: &io::Error) -> &'static str {
+    match error.kind() {
+        io::ErrorKind::StorageFull | io::ErrorKind::QuotaExceeded => "free some space",
+        _ if matches!(folder.join("state.db").try_exists(), Ok(false)) || !folder.is_dir() => {
+            "choose a writable one of its own with `--state-dir`"
+        }
+        io::ErrorKind::ReadOnlyFilesystem => "mount it writable",
+        _ => {
+            "keep only freshd's files in it, and give them to the daemon's user with `chown -R`; in another folder, it would start without its refresh tokens"
+        }
+    }
 }
 
 impl StateFolder {
@@ -67,8 +81,10 @@ impl StateFolder {
     }
 
     fn prepare(path: &Path, lock: File) -> io::Result<Self> {
-        let is_ours = fs::read_dir(path)?.flatten().all(|file| Self::owns(&file.file_name()));
-        close_folder(path, is_ours)?;
+        let other_file =
+            fs::read_dir(path)?.flatten().map(|file| file.file_name()).find(|name| !Self::owns(name));
+        let is_ours = other_file.is_none();
+        close_folder(path, other_file.as_deref())?;
         close_files(path)?;
         let kept =
             |name: &str, make: &dyn Fn() -> String| match crate::text::read_file(&path.join(name), 4096) {
@@ -109,15 +125,14 @@ impl StateFolder {
 }
 
 /// The files are private by themselves, so a folder that has other uses or another owner can stay as it is.
-fn close_folder(path: &Path, is_ours: bool) -> io::Result<()> {
-    let mode = fs::metadata(path)?.mode();
+fn close_folder(path: &Path, other_file: Option<&OsStr>) -> io::Result<()> {
+    let (mode, is_ours) = (fs::metadata(path)?.mode(), other_file.is_none());
     // A folder with the sticky bit, such as /tmp, belongs to everyone. A volume in memory has that bit too.
     if mode & 0o1000 != 0 {
-        let is_private = is_ours && is_volume(path)?;
-        return if is_private {
-            refuse_planted_files(path)
-        } else {
-            Err(io::Error::other("it is shared with other users"))
+        return match other_file {
+            _ if !is_volume(path)? => Err(io::Error::other("it is shared with other users")),
+            Some(name) => Err(io::Error::other(format!("anyone may write there, and it holds {name:?}"))),
+            None => refuse_planted_files(path),
         };
     }
     let is_closed =
@@ -146,8 +161,14 @@ fn close_files(path: &Path) -> io::Result<()> {
         // An operator may let a group read `admin.key`, but a database is readable only by the slip of a restore.
         let is_database = path.file_stem().is_some_and(|stem| stem == "state");
         let too_open = if is_database { 0o077 } else { 0o020 };
-        if file.mode() & too_open != 0 {
-            fs::set_permissions(path, fs::Permissions::from_mode(files::PRIVATE)).ok();
+        if file.mode() & too_open != 0
+            && let Err(error) = fs::set_permissions(&path, fs::Permissions::from_mode(files::PRIVATE))
+            && (is_database || path.ends_with(StateFolder::ADMIN_KEY))
+        {
+            tracing::warn!(
+                "{} stays open to other users: {error}; give it to the daemon's user",
+                path.display()
+            );
         }
     }
     Ok(())

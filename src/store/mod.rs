@@ -10,6 +10,7 @@ mod migration;
 mod record;
 mod redis;
 mod round;
+mod salvage;
 mod sqlite;
 mod stored;
 mod stranded;

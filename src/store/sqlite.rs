@@ -4,9 +4,11 @@ use std::fs::{self, File};
 use std::os::unix::fs::OpenOptionsExt;
 use std::path::{Path, PathBuf};
 
-use rusqlite::{Connection, ErrorCode, MAIN_DB, OpenFlags, OptionalExtension, TransactionBehavior};
+use rusqlite::ffi::SQLITE_IOERR_SHMSIZE;
+use rusqlite::{Connection, ErrorCode, MAIN_DB, OptionalExtension, TransactionBehavior};
 
 use super::migration::FORMAT;
+use super::salvage::{self, with_suffix};
 use super::stranded::Stranded;
 use super::{Change, Codec, Record, RecordId, StoreError};
 use crate::files;
@@ -57,6 +59,12 @@ impl From<rusqlite::Error> for StoreError {
             Some(
                 ErrorCode::DatabaseBusy | ErrorCode::DatabaseLocked | ErrorCode::FileLockingProtocolFailed,
             ) => "another process holds a lock on it, so end that process or its transaction",
+            _ if error
+                .sqlite_error()
+                .is_some_and(|error| error.extended_code.get() == SQLITE_IOERR_SHMSIZE) =>
+            {
+                "the disk is full, so free some space"
+            }
             Some(ErrorCode::DiskFull) => "free some space",
             Some(ErrorCode::ReadOnly | ErrorCode::PermissionDenied) => {
                 "make it and its folder writable by the daemon's user"
@@ -89,7 +97,7 @@ impl Database {
         let connection = match connect(&path) {
             Ok(connection) => connection,
             Err(Unopened::Failed(error)) => return Err(error),
-            Err(Unopened::Damaged(cause)) => replace_damaged(&path, &cause)?,
+            Err(Unopened::Damaged(cause)) => replace_damaged(&path, &cause, &codec)?,
         };
         let stranded = Stranded::beside(&path);
         let mut database =
@@ -135,7 +143,11 @@ impl Database {
             Some(_) => Err(refused("was encrypted with another key")),
             None if self.codec.encrypts() => {
                 confirm_key()?;
-                self.seal_all(|codec, id, data| codec.seal(id, &[&data]).map(Some))
+                // Salvaged records can be sealed although the proof was lost.
+                self.seal_all(|codec, id, data| match Codec::is_sealed(&data) {
+                    true => codec.reseal(id, &data),
+                    false => codec.seal(id, &[&data]).map(Some),
+                })
             }
             None => Ok(()),
         }
@@ -284,6 +296,14 @@ fn put_in_place(connection: &Connection, id: &str, start: &[u8], rest: &[u8]) ->
 }
 
 fn connect(path: &Path) -> Result<Connection, Unopened> {
+    let size = |path: &Path| fs::metadata(path).ok().map(|file| file.len());
+    if size(path) == Some(0) {
+        // SQLite would take it for new, and delete the log.
+        if size(&with_suffix(path, "-wal")) > Some(0) {
+            return Err(Unopened::Damaged("it is empty, and its log is not".into()));
+        }
+        tracing::warn!("{} is empty, so freshd starts with nothing saved", path.display());
+    }
     File::options().create(true).append(true).mode(files::PRIVATE).open(path).map_err(|error| {
         let (path, remedy) = (path.display(), super::disk::remedy_for(&error));
         Unopened::Failed(StoreError::Disk(format!("cannot open {path}: {error}; {remedy}")))
@@ -312,8 +332,7 @@ fn connect(path: &Path) -> Result<Connection, Unopened> {
     Ok(connection)
 }
 
-fn replace_damaged(path: &Path, cause: &str) -> Result<Connection, StoreError> {
-    let with_suffix = |path: &Path, suffix: &str| PathBuf::from(format!("{}{suffix}", path.display()));
+fn replace_damaged(path: &Path, cause: &str, codec: &Codec) -> Result<Connection, StoreError> {
     let names = (1..=u16::MAX).map(|number| with_suffix(path, &format!(".damaged-{number}")));
     let aside = { names }.find(|name| !name.exists()).unwrap_or_default();
     let failed =
@@ -322,26 +341,20 @@ fn replace_damaged(path: &Path, cause: &str) -> Result<Connection, StoreError> {
     for suffix in ["-wal", "-shm"] {
         fs::rename(with_suffix(path, suffix), with_suffix(&aside, suffix)).ok();
     }
-    let connection = connect(path).map_err(|unopened| match unopened {
+    let mut connection = connect(path).map_err(|unopened| match unopened {
         Unopened::Failed(error) => error,
         Unopened::Damaged(cause) => StoreError::Disk(cause),
     })?;
-    let rescued = rescue_credentials(&aside, &connection).unwrap_or(0);
+    let salvaged = salvage::read(&aside, codec);
+    let rescued = salvaged.credentials.len();
+    let transaction = connection.transaction()?;
+    for (insert, rows) in [(SET, salvaged.settings), (PUT, salvaged.credentials)] {
+        rows.into_iter().try_for_each(|row| transaction.execute(insert, row).map(drop))?;
+    }
+    transaction.commit()?;
     tracing::error!(
         "the database was damaged ({cause}); it is now {}, and a new one was started with {rescued} refresh tokens from it",
         aside.display()
     );
     Ok(connection)
-}
-
-fn rescue_credentials(damaged: &Path, new: &Connection) -> rusqlite::Result<usize> {
-    let old = Connection::open_with_flags(damaged, OpenFlags::SQLITE_OPEN_READ_ONLY)?;
-    let copy = |select: &str, insert: &str| -> rusqlite::Result<usize> {
-        let mut statement = old.prepare(select)?;
-        let rows =
-            statement.query_map([], |row| Ok((row.get::<_, String>(0)?, row.get::<_, Vec<u8>>(1)?)))?;
-        rows.map_while(Result::ok).map(|row| new.execute(insert, row)).sum()
-    };
-    copy("SELECT name, value FROM settings", "INSERT INTO settings VALUES (?1, ?2)")?;
-    copy("SELECT id, data FROM records WHERE id > 'credential:' AND id < 'credential;'", PUT)
 }

@@ -19,6 +19,7 @@ mod lifetimes;
 pub mod providers;
 mod refusals;
 mod rotation;
+mod salvage;
 mod signing;
 mod web_guard;
 

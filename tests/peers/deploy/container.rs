@@ -112,3 +112,24 @@ async fn jq_hooks_and_try_work_on_a_read_only_root_and_no_orphan_stays() {
     stop(daemon).await;
     assert!(!project.path(".freshd/address").exists());
 }
+
+#[tokio::test]
+#[ignore = "needs root"]
+async fn a_used_volume_that_stops_the_start_is_to_be_mended_and_not_left() {
+    for (mishap, told) in [
+        ("head -c 2M /dev/zero >>volume/reserve", ["full", "free some space"]),
+        ("mount -o remount,ro volume", ["Read-only", "mount it writable"]),
+        ("touch volume/other", ["\"other\"", "refresh tokens"]),
+        ("chown 1234 volume/lock", ["lock", "chown"]),
+    ] {
+        let project = Project::new("").start().await.stop().await;
+        let script = format!(
+            "mkdir volume; mount -t tmpfs -o size=1m none volume; cp -p .freshd/* .freshd/.gitignore volume
+             {mishap} 2>/dev/null; exec \"$0\" run --state-dir volume --listen 127.0.0.1:0"
+        );
+        let mut command = project.program("unshare");
+        command.args(["--mount", "sh", "-c", &script]).arg(Project::binary());
+        let Output { code, stderr, .. } = Output::of(command).await;
+        assert!(code == Some(1) && told.iter().all(|words| stderr.contains(words)), "{mishap}: {stderr}");
+    }
+}
