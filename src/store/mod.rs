@@ -52,6 +52,9 @@ pub enum StoreError {
     /// Redis is at its memory limit. It can still be followed, and it takes removals.
     #[error("{0}")]
     Full(String),
+    /// No replica confirms writes, so a refresh token was not marked as sent. All else works.
+    #[error("{0}")]
+    Unreplicated(String),
     /// A setting is wrong, and trying again will not help.
     #[error("{0}")]
     Refused(String),

@@ -13,7 +13,7 @@ use crate::store::{Claim, Lease, StoreError};
 const POLL: Duration = Duration::from_millis(250);
 
 /// Owns a lease from before it is asked for, since a claim whose reply nobody reads may still have been granted.
-/// Dropping it releases the lease. If the store is away, the lease runs out by itself.
+/// Dropping it releases the lease. If the store stays away, the lease runs out by itself.
 pub struct LeaseOwner<'a> {
     link: &'a Arc<Link>,
     tasks: &'a Tasks,
@@ -29,6 +29,7 @@ impl<'a> LeaseOwner<'a> {
     /// Waits until no other daemon has it.
     pub async fn claim(&mut self) -> Result<(), StoreError> {
         loop {
+            self.link.check_up()?;
             self.may_be_held = true;
             let Claim::Taken(left) = self.link.call(self.link.fleet.claim(&self.lease)).await? else {
                 return Ok(());
@@ -48,7 +49,7 @@ impl<'a> LeaseOwner<'a> {
 
     pub async fn release(mut self) {
         if self.may_be_held {
-            self.link.call(self.link.fleet.release(&self.lease)).await.ok();
+            self.link.release(self.lease.clone()).await;
             self.may_be_held = false;
         }
     }
@@ -58,7 +59,7 @@ impl Drop for LeaseOwner<'_> {
     fn drop(&mut self) {
         if self.may_be_held {
             let (link, lease) = (self.link.clone(), self.lease.clone());
-            self.tasks.spawn_to_end(async move { drop(link.call(link.fleet.release(&lease)).await) });
+            self.tasks.spawn_to_end(async move { link.release(lease).await });
         }
     }
 }

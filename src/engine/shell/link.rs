@@ -12,7 +12,7 @@ use tokio::time::{Instant, sleep, sleep_until};
 use super::driver::{Driver, Turn};
 use crate::engine::timetable::{Input, Timetable, Unshared};
 use crate::policy::Moment;
-use crate::store::{Change, Fleet, Joined, Notices, Position, RecordId, StoreError};
+use crate::store::{Change, Fleet, Joined, Lease, Notices, Position, RecordId, StoreError};
 
 const HEARTBEAT: Duration = Duration::from_secs(1);
 const RECONNECT: Duration = Duration::from_millis(250);
@@ -29,6 +29,8 @@ pub struct Link {
     driver: Arc<Driver>,
     health: Mutex<Health>,
     went_down: Notify,
+    /// Leases that were given up while the link was down.
+    unreleased: Mutex<Vec<Lease>>,
     /// How many catch-ups have begun, and the number of the last that succeeded.
     catch_ups: AtomicU64,
     last_caught_up: AtomicU64,
@@ -64,6 +66,7 @@ impl Link {
             driver,
             health: health.into(),
             went_down: Notify::new(),
+            unreleased: Mutex::default(),
             catch_ups: 0.into(),
             last_caught_up: 0.into(),
         }
@@ -73,7 +76,7 @@ impl Link {
         self.health.lock().clone()
     }
 
-    fn check_up(&self) -> Result<(), StoreError> {
+    pub fn check_up(&self) -> Result<(), StoreError> {
         self.health.lock().trouble.clone().map_or(Ok(()), |trouble| Err(StoreError::Away(trouble)))
     }
 
@@ -85,7 +88,7 @@ impl Link {
 
     fn note(&self, error: &StoreError) {
         match error {
-            StoreError::Conflict => {}
+            StoreError::Conflict | StoreError::Unreplicated(_) => {}
             StoreError::Full(cause) => {
                 if self.health.lock().full.replace(cause.clone()).is_none() {
                     tracing::error!("{cause}; meanwhile entries are polled here");
@@ -101,6 +104,13 @@ impl Link {
     pub async fn commit(&self, changes: &[Change], seen: &Position) -> Result<(), StoreError> {
         let changes: Vec<_> = changes.iter().map(|change| self.driver.to_wall(change.clone())).collect();
         self.call(self.fleet.commit(&changes, seen, self.driver.clock.wall())).await
+    }
+
+    /// If that fails it is tried after the next join, so that a short break stalls no entry for a whole lease.
+    pub async fn release(&self, lease: Lease) {
+        if self.call(self.fleet.release(&lease)).await.is_err() {
+            self.unreleased.lock().push(lease);
+        }
     }
 
     /// Takes on what the fleet has changed since this daemon last looked.
@@ -253,8 +263,14 @@ impl Link {
             *beat = Beat { due: Instant::now() + HEARTBEAT, pause: HEARTBEAT };
             self.call(self.fleet.beat()).await?;
         }
+        // Only those whose results are about to be shared.
+        let unreleased = std::mem::take(&mut *self.unreleased.lock());
         self.sync().await?;
-        self.share().await
+        self.share().await?;
+        for lease in unreleased {
+            self.release(lease).await;
+        }
+        Ok(())
     }
 
     async fn look_for_room(&self) -> Result<(), StoreError> {

@@ -26,8 +26,16 @@ pub struct Discovery {
 
 pub struct Primary {
     pub server: ConnectionInfo,
-    /// Whether there may be a replica that could take its place.
-    pub has_replica: bool,
+    pub standby: Standby,
+}
+
+/// Whether a replica could take the primary's place.
+pub enum Standby {
+    Absent,
+    Present,
+    /// Only a minority of the Sentinels answer. They may be cut off together with the primary, and take its
+    /// replicas for dead.
+    Unknown,
 }
 
 /// What one Sentinel or node believes.
@@ -57,13 +65,17 @@ impl Discovery {
     pub async fn primary(&self) -> Result<Primary, StoreError> {
         let hosts = &self.url.hosts;
         match &self.url.topology {
-            Topology::Single => Ok(Primary { server: hosts[0].clone(), has_replica: false }),
+            Topology::Single => Ok(Primary { server: hosts[0].clone(), standby: Standby::Absent }),
             Topology::Sentinel(name) => {
                 let answers = join_all(hosts.iter().map(|host| ask_sentinel(host, name))).await;
-                // A minority may be cut off together with the primary, and take its replicas for dead.
                 let is_majority = answers.iter().flatten().count() * 2 > hosts.len();
                 let view = self.latest(answers)?;
-                Ok(Primary { server: view.primary, has_replica: !view.replicas.is_empty() || !is_majority })
+                let standby = match (view.replicas.is_empty(), is_majority) {
+                    (false, _) => Standby::Present,
+                    (true, true) => Standby::Absent,
+                    (true, false) => Standby::Unknown,
+                };
+                Ok(Primary { server: view.primary, standby })
             }
             Topology::Cluster => {
                 let mut nodes = self.shard.lock().clone();
@@ -71,10 +83,10 @@ impl Discovery {
                 let answers =
                     join_all(hosts.iter().chain(&nodes).map(|node| ask_node(node, &self.key))).await;
                 let View { primary, mut replicas, .. } = self.latest(answers)?;
-                let has_replica = !replicas.is_empty();
+                let standby = if replicas.is_empty() { Standby::Absent } else { Standby::Present };
                 replicas.push(primary.clone());
                 *self.shard.lock() = replicas;
-                Ok(Primary { server: primary, has_replica })
+                Ok(Primary { server: primary, standby })
             }
         }
     }
@@ -86,7 +98,7 @@ impl Discovery {
             Err(error) => (None, !error.is_io_error()),
         };
         let best = answers.into_iter().max_by_key(rank).unwrap_or_else(|| Err(unknown("no host is named")));
-        best.map_err(|error| explain(&self.place(), &error))
+        best.map_err(|error| explain(&self.place(), self.topology(), &error))
     }
 }
 

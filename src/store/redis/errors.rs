@@ -2,19 +2,25 @@
 
 use redis::{ErrorKind, RedisError};
 
+use crate::config::Topology;
 use crate::store::StoreError;
 
 /// One cause gives one text, whichever command met it, so that it is logged once.
-pub fn explain(place: &str, error: &RedisError) -> StoreError {
+pub fn explain(place: &str, topology: &Topology, error: &RedisError) -> StoreError {
     let said = |problem: &str| format!("Redis at {place} {problem}");
     // Before Redis 7, a script's error has its code only in the text.
     let has = |code: &str| {
         error.code() == Some(code) || error.detail().is_some_and(|text| text.contains(&format!("-{code} ")))
     };
-    if error.kind() == ErrorKind::AuthenticationFailed
-        || ["NOAUTH", "WRONGPASS", "NOPERM"].into_iter().any(has)
-    {
+    let says = |words: &str| error.detail().is_some_and(|text| text.contains(words));
+    let is_slot_elsewhere = ["MOVED", "ASK", "TRYAGAIN"].into_iter().any(has) || says("non local key");
+    if error.kind() == ErrorKind::AuthenticationFailed || has("NOAUTH") || has("WRONGPASS") {
         StoreError::Refused(said(&format!("refused the user or password ({error}); check `[store] redis`")))
+    } else if has("NOPERM") {
+        StoreError::Refused(said(&format!(
+            "denies this user something ({error}); its ACL must allow the keys and channels `PREFIX:*`, or \
+             `{{PREFIX}}:*` with a redis+cluster:// URL, and the commands in docs/redis.md"
+        )))
     } else if has("OOM") {
         StoreError::Full(said("is full; raise its `maxmemory`, or delete or invalidate some values"))
     } else if has("READONLY") {
@@ -25,11 +31,16 @@ pub fn explain(place: &str, error: &RedisError) -> StoreError {
         StoreError::Unwritable(said("cannot save to its disk, and takes no writes; see its log"))
     } else if has("NOREPLICAS") {
         StoreError::Unwritable(said("has fewer replicas than its `min-replicas-to-write`; bring one back"))
-    } else if has("MOVED") || has("ASK") {
+    } else if is_slot_elsewhere && *topology == Topology::Cluster {
+        StoreError::Away(said("is moving the fleet's slot; freshd follows once the move is complete"))
+    } else if is_slot_elsewhere {
+        StoreError::Away(said("is a cluster's node; name it in a redis+cluster:// URL"))
+    } else if *topology == Topology::Single && (error.kind() == ErrorKind::Parse || says("unknown command")) {
         StoreError::Away(said(
-            "is a cluster's node without the fleet's slot; a redis+cluster:// URL follows it",
+            "does not understand freshd; check the port, and name a Sentinel in a redis+sentinel:// URL",
         ))
     } else {
-        StoreError::Away(said(&format!("cannot be used: {error}; start it, or check `[store] redis`")))
+        let start = if error.is_io_error() { "start it, or " } else { "" };
+        StoreError::Away(said(&format!("cannot be used: {error}; {start}check `[store] redis`")))
     }
 }

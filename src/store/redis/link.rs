@@ -9,7 +9,7 @@ use redis::aio::MultiplexedConnection;
 use redis::{AsyncConnectionConfig, Client, ConnectionInfo, RedisError, RedisResult};
 use tokio::time::{Instant, sleep};
 
-use super::discovery::Discovery;
+use super::discovery::{Discovery, Primary, Standby};
 use super::errors::explain;
 use crate::config::Topology;
 use crate::store::{Notices, StoreError};
@@ -23,6 +23,8 @@ pub struct Link {
     /// The URL's hosts and ports, for messages.
     pub place: String,
     state: Mutex<State>,
+    /// When a replica last failed to confirm, until one does.
+    last_miss: tokio::sync::Mutex<Option<Instant>>,
 }
 
 #[derive(Clone)]
@@ -47,13 +49,15 @@ impl Link {
     pub fn new(discovery: Discovery) -> Self {
         let place = discovery.place();
         let state = Mutex::new(State::Down(format!("Redis at {place} is not connected yet")));
-        Self { discovery: discovery.into(), place, state }
+        Self { discovery: discovery.into(), place, state, last_miss: None.into() }
     }
 
     /// A new connection, which nothing else uses until [`Self::mark_up`].
     pub async fn connect(&self) -> Result<Session, StoreError> {
         let server = self.discovery.primary().await?.server;
-        let connection = connect(server.clone(), PATIENCE).await.map_err(|error| self.explain(&error))?;
+        let connection = connect(server.clone(), PATIENCE).await;
+        let connection = connection
+            .map_err(|error| explain(&server.addr().to_string(), self.discovery.topology(), &error))?;
         Ok(Session { connection, server })
     }
 
@@ -70,24 +74,43 @@ impl Link {
     pub async fn replicate(&self) -> Result<(), StoreError> {
         let Session { mut connection, server } = self.session()?;
         let problem = match self.discovery.primary().await {
-            Ok(primary) if primary.server.addr() != server.addr() => "has a new primary",
-            Ok(primary) if !primary.has_replica => return Ok(()),
+            Ok(primary) if primary.server.addr() != server.addr() => {
+                return Err(self.give_up(format!("Redis at {} has a new primary", self.place)));
+            }
+            Ok(Primary { standby: Standby::Absent, .. }) => return Ok(()),
+            Ok(Primary { standby: Standby::Present, .. }) => {
+                "has no replica that keeps up; check its replication"
+            }
             _ => {
-                let mut wait = redis::cmd("WAIT");
-                wait.arg(1).arg(REPLICA_PATIENCE.as_millis() as u64);
-                if self.checked::<u32>(wait.query_async(&mut connection).await)? > 0 {
-                    return Ok(());
-                }
-                "has no replica that keeps up, so a failover could forget a spent refresh token; check its replication"
+                "has no replica that answers, and half or more of these hosts do not answer either; bring them back"
             }
         };
-        let error = StoreError::Away(format!("Redis at {} {problem}", self.place));
+        // A wait holds up every command on the connection, so there is one at a time and a rest after a miss.
+        let mut last_miss = self.last_miss.lock().await;
+        let problem = format!("Redis at {} {problem}", self.place);
+        if last_miss.is_none_or(|miss| miss.elapsed() >= BETWEEN_LOOKS) {
+            let mut wait = redis::cmd("WAIT");
+            wait.arg(1).arg(REPLICA_PATIENCE.as_millis() as u64);
+            if self.checked::<u32>(wait.query_async(&mut connection).await)? > 0 {
+                *last_miss = None;
+                return Ok(());
+            }
+            if last_miss.replace(Instant::now()).is_none() {
+                tracing::error!("{problem}; refresh tokens wait, since a failover could forget a spent one");
+            }
+        }
+        Err(StoreError::Unreplicated(problem))
+    }
+
+    /// Takes the link down, as it must be after [`StoreError::Away`].
+    pub fn give_up(&self, cause: String) -> StoreError {
+        let error = StoreError::Away(cause);
         self.mark_down(&error);
-        Err(error)
+        error
     }
 
     pub fn explain(&self, error: &RedisError) -> StoreError {
-        explain(&self.place, error)
+        explain(&self.place, self.discovery.topology(), error)
     }
 
     pub fn mark_up(&self, session: Session) {
@@ -129,10 +152,7 @@ impl Link {
                 }
                 full
             }
-            error => {
-                self.mark_down(&error);
-                StoreError::Away(error.to_string())
-            }
+            error => self.give_up(error.to_string()),
         })
     }
 }

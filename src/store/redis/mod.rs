@@ -243,11 +243,16 @@ impl Fleet for Redis {
         let records = changes.iter().map(encode).collect::<Result<Vec<_>, StoreError>>()?;
         let only_removes = changes.iter().all(is_removal);
         let arguments = (&seen.epoch, seen.sequence, self.codec.key_id(), only_removes, records);
+        let has_mark = changes.iter().any(|change| is_mark_of(&self.daemon_id, change));
+        // Asked first too, since only a new join can take back a mark that is written and not confirmed.
+        if has_mark {
+            self.link.replicate().await?;
+        }
         if !self.run::<bool>(&scripts::COMMIT, arguments).await? {
             return Err(StoreError::Conflict);
         }
-        if changes.iter().any(|change| is_mark_of(&self.daemon_id, change)) {
-            self.link.replicate().await?;
+        if has_mark {
+            self.link.replicate().await.map_err(|error| self.link.give_up(error.to_string()))?;
         }
         Ok(())
     }

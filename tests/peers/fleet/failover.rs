@@ -108,6 +108,9 @@ async fn no_token_is_sent_until_a_replica_knows_and_a_planned_failover_is_follow
     redis.replica.signal(Signal::STOP);
     let told = async || {
         until("the daemon misses its replica", async || fleet[0].log().contains("no replica")).await;
+        // Only the token waits.
+        put(&fleet[0], "meanwhile", json!(1)).await.expect(201);
+        all_hold(&fleet, "meanwhile", Some(json!(1))).await;
         assert_eq!(provider.issued(), issued);
         redis.replica.signal(Signal::CONT);
     };
@@ -117,6 +120,45 @@ async fn no_token_is_sent_until_a_replica_knows_and_a_planned_failover_is_follow
     has(&redis.replica, &["role"], "master").await;
     has(&redis.replica, &["pubsub", "numsub", "freshd:changed"], "\n3").await;
     assert_well(&fleet, &provider).await;
+}
+
+#[tokio::test]
+#[ignore = "needs redis-server"]
+async fn a_token_waits_while_most_sentinels_are_away_and_says_so_once() {
+    let (primary, provider) = (Redis::new().await, Provider::start().await);
+    let watch = format!("sentinel monitor main 127.0.0.1 {} 2", primary.port);
+    let sentinels = join_all((0..2).map(|_| Redis::sentinel(&watch))).await;
+    let url =
+        format!("redis+sentinel://127.0.0.1:{},127.0.0.1:{}/main", sentinels[0].port, sentinels[1].port);
+    let daemon = Project::new(&config(&url, &provider.entry())).start().await;
+    rotate(&daemon).await;
+
+    let issued = provider.issued();
+    sentinels[1].signal(Signal::STOP);
+    for _ in 0..2 {
+        assert!(daemon.refresh("token").await.text().contains("half or more"));
+        put(&daemon, "meanwhile", json!(1)).await;
+        assert_eq!(link(&daemon).await["link"], "up");
+    }
+    assert_eq!((provider.issued(), daemon.log().matches("ERROR").count()), (issued, 1), "{}", daemon.log());
+    sentinels[1].signal(Signal::CONT);
+    rotate(&daemon).await;
+    provider.saw_no_token_twice();
+}
+
+#[tokio::test]
+#[ignore = "needs redis-server"]
+async fn the_wrong_kind_of_url_or_acl_is_named() {
+    let sentinel = Redis::sentinel("").await;
+    link_complains(&Project::new(&config(&sentinel.url(), "")).start().await, "redis+sentinel://").await;
+
+    let node = node("user narrow on >pw ~freshd:* &freshd:* +@all").await;
+    node.cli(&["cluster", "addslotsrange", "0", "16383"]).await;
+    has(&node, &["cluster", "info"], "cluster_state:ok").await;
+    link_complains(&Project::new(&config(&node.url(), "")).start().await, "redis+cluster://").await;
+    let narrow = Project::new(&config(&format!("redis+cluster://narrow:pw@127.0.0.1:{}", node.port), ""));
+    let Output { code, stderr, .. } = narrow.run(&["run", "--listen", "127.0.0.1:0"]).await;
+    assert!(code == Some(1) && stderr.contains("`{PREFIX}:*`"), "{stderr}");
 }
 
 #[tokio::test]
@@ -203,6 +245,7 @@ async fn a_cluster_s_moved_slot_and_failover_send_no_token_twice() {
     migrate(&["{freshd}:record:value:kept"]).await;
     source.cli(&["client", "kill", "user", "app"]).await;
     while_reading(&fleet.iter().collect::<Vec<_>>(), &["kept"], leases_pass(1)).await;
+    link_complains(&fleet[0], "moving the fleet's slot").await;
     let keys = source.cli(&["cluster", "getkeysinslot", &slot, "1000"]).await;
     assert!(keys.lines().all(|key| key.starts_with("{freshd}:")), "{keys}");
     migrate(&keys.lines().collect::<Vec<_>>()).await;

@@ -82,6 +82,25 @@ async fn while_redis_is_away_reads_and_polls_go_on_and_writes_get_503() {
 
 #[tokio::test]
 #[ignore = "needs redis-server"]
+async fn a_lease_that_ends_while_redis_is_away_is_released_on_its_return() {
+    let (mut redis, (upstream, gate)) = (Redis::new().await, holding_upstream(1).await);
+    let file = config(&redis.url(), &format!("[api.e]\nurl = '{}'", upstream.url));
+    let daemon = Project::new(&file.replace("lease = 2", "lease = 300")).start().await;
+    upstream.count_reaches(1).await;
+    let leases =
+        async |redis: &Redis| redis.cli(&["keys", "freshd:lease:*"]).await.split_whitespace().count();
+    assert_eq!(leases(&redis).await, 1);
+
+    redis.kill().await;
+    gate.send_replace(true);
+    daemon.value("e").await;
+    redis.start().await;
+    link_becomes([&daemon], "up").await;
+    until("the lease is released", async || leases(&redis).await == 0).await;
+}
+
+#[tokio::test]
+#[ignore = "needs redis-server"]
 async fn a_redis_that_hangs_counts_as_away() {
     let (redis, upstream) = (Redis::new().await, Upstream::counting().await);
     let fleet = fleet_with_values(&redis, &upstream).await;
