@@ -29,9 +29,9 @@ use serde_json::Value;
 
 pub use diagnostic::{ConfigError, Diagnostic};
 pub use entry::{
-    Argv, Authorization, Aws, Body, ClientAuth, Connection, CsvOptions, Defaults, Dependency, EntrySpec,
-    Expires, Family, ForEach, Format, FormatOptions, Grant, HeaderCase, Hook, JwtSpec, NextPage, OAuth2,
-    OnFailure, Pages, Proxy, RequestSpec, Selection, TokenBody,
+    Algorithm, Argv, Authorization, Aws, Body, ClientAuth, Connection, CsvOptions, Defaults, Dependency,
+    EntrySpec, Expires, Family, ForEach, Format, FormatOptions, Grant, HeaderCase, Hook, JwtSpec, NextPage,
+    OAuth2, OnFailure, Pages, Proxy, RequestSpec, Selection, TokenBody,
 };
 pub use forward::{Allow, CacheSettings, ForwardSpec};
 pub use graph::check as check_dependencies;

@@ -59,7 +59,7 @@ impl Listener {
         let has_the_port = |other: &Listen| matches!(other, Listen::Tcp(SocketAddr::V4(other)) if other.port() == address.port());
         // `[::]` takes IPv4 too, unless another listener is to have that.
         if address.ip() == Ipv6Addr::UNSPECIFIED && address.port() != 0 && all.iter().any(has_the_port) {
-            rustix::net::sockopt::set_ipv6_v6only(&socket, true)?;
+            socket2::SockRef::from(&socket).set_only_v6(true)?;
         }
         socket.bind(address)?;
         let address = socket.local_addr()?;

@@ -9,6 +9,7 @@ use http::{HeaderMap, HeaderValue};
 use url::{Origin, Url};
 
 use super::Outgoing;
+use super::set_cookie::SetCookie;
 use crate::config::Scope;
 use crate::policy::Moment;
 
@@ -74,22 +75,17 @@ impl Jar {
 
 impl Cookie {
     fn parse(line: &str, url: &Url, their_time: Moment) -> Option<Self> {
-        let parsed = cookie::Cookie::parse(line).ok()?;
-        let is_deleted = match (parsed.max_age(), parsed.expires_datetime()) {
-            (Some(age), _) => !age.is_positive(),
-            (None, Some(end)) => end.unix_timestamp() <= their_time.utc().timestamp(),
-            (None, None) => false,
-        };
+        let parsed = SetCookie::parse(line)?;
         let folder =
             url.path().rsplit_once('/').map(|(folder, _)| folder).filter(|folder| !folder.is_empty());
         Some(Self {
-            name: parsed.name().into(),
-            value: (!is_deleted).then(|| parsed.value().into()),
+            name: parsed.name.into(),
+            value: (!parsed.deletes(their_time)).then(|| parsed.value.into()),
             set_by: url.clone(),
-            domain: parsed.domain().filter(|domain| !domain.is_empty()).map(str::to_ascii_lowercase),
-            path: parsed.path().filter(|path| path.starts_with('/')).or(folder).unwrap_or("/").into(),
+            domain: parsed.domain.filter(|domain| !domain.is_empty()).map(str::to_ascii_lowercase),
+            path: parsed.path.filter(|path| path.starts_with('/')).or(folder).unwrap_or("/").into(),
             // A device that marks a cookie so over plain HTTP still wants it back.
-            is_secure: parsed.secure() == Some(true) && url.scheme() == "https",
+            is_secure: parsed.is_secure && url.scheme() == "https",
         })
     }
 

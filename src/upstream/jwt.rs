@@ -2,16 +2,21 @@
 
 use std::time::Duration;
 
-use aws_lc_rs::signature::{ECDSA_P256_SHA256_FIXED_SIGNING, EcdsaKeyPair};
-use jsonwebtoken::{Algorithm, EncodingKey, Header};
+use aws_lc_rs::hmac;
+use aws_lc_rs::rand::SystemRandom;
+use aws_lc_rs::signature::{
+    ECDSA_P256_SHA256_FIXED_SIGNING, EcdsaKeyPair, Ed25519KeyPair, RSA_PKCS1_SHA256, RSA_PSS_SHA256,
+    RsaKeyPair,
+};
+use base64::prelude::{BASE64_URL_SAFE_NO_PAD, Engine};
 use serde::Deserialize;
-use serde_json::{Map, Value};
-use tokio_rustls::rustls::pki_types::PrivateKeyDer;
-use tokio_rustls::rustls::pki_types::pem::PemObject;
+use serde_json::{Map, Value, json};
 
-use crate::config::{Body, ClientAuth, JsonTemplate, JwtSpec, RequestSpec, Scope};
+use crate::config::{Algorithm, Body, ClientAuth, JsonTemplate, JwtSpec, RequestSpec, Scope};
 use crate::failure::{Failure, FailureKind};
 use crate::secret::Secret;
+
+const MOST_PEM_BLOCKS: usize = 32;
 
 /// How a JWT is dated. An issuer whose clock is behind ours refuses one from its future.
 #[derive(Clone, Copy)]
@@ -58,9 +63,11 @@ pub fn sign<'a>(
 ) -> Result<String, Failure> {
     let key_text = spec.key.render_secret(scope)?;
     let account: Option<ServiceAccount> = serde_json::from_str(&key_text).ok();
-    let mut header = Header::new(spec.algorithm);
+    let mut header = json!({ "typ": "JWT", "alg": spec.algorithm });
     let key_id = spec.key_id.as_ref().map(|id| id.render(scope)).transpose()?;
-    header.kid = key_id.or_else(|| account.as_ref()?.private_key_id.clone());
+    if let Some(key_id) = key_id.or_else(|| account.as_ref()?.private_key_id.clone()) {
+        header["kid"] = key_id.into();
+    }
 
     let issued = scope.now - dating.backdating;
     let expires = (scope.now + spec.lifetime).min(issued + spec.lifetime.max(dating.longest));
@@ -77,8 +84,10 @@ pub fn sign<'a>(
     }
 
     let key_text = account.as_ref().map_or(key_text.as_str(), |account| account.private_key.expose());
-    let jwt = encoding_key(spec.algorithm, key_text)
-        .and_then(|key| jsonwebtoken::encode(&header, &claims, &key).ok());
+    let signed =
+        [header, claims.into()].map(|part| BASE64_URL_SAFE_NO_PAD.encode(part.to_string())).join(".");
+    let jwt = signature(spec.algorithm, key_text, signed.as_bytes())
+        .map(|signature| format!("{signed}.{}", BASE64_URL_SAFE_NO_PAD.encode(signature)));
     jwt.inspect(|jwt| scope.redactor().learn(jwt)).ok_or_else(|| {
         let wanted = match spec.algorithm {
             Algorithm::HS256 => "a shared secret, not a PEM key",
@@ -93,20 +102,42 @@ pub fn sign<'a>(
     })
 }
 
-fn encoding_key(algorithm: Algorithm, text: &str) -> Option<EncodingKey> {
-    // A key that passed through an environment variable often has `\n` for its line breaks.
-    let pem = text.replace("\\n", "\n");
+/// `None` if the key does not suit the algorithm (RFC 7518, section 3).
+fn signature(algorithm: Algorithm, key: &str, message: &[u8]) -> Option<Vec<u8>> {
+    let random = SystemRandom::new();
+    let rsa = |padding| {
+        let der = private_key(key)?;
+        let pair = RsaKeyPair::from_pkcs8(&der).or_else(|_| RsaKeyPair::from_der(&der)).ok()?;
+        let mut signature = vec![0; pair.public_modulus_len()];
+        pair.sign(padding, &random, message, &mut signature).ok().map(|()| signature)
+    };
     match algorithm {
-        Algorithm::HS256 if text.contains("-----BEGIN") => None,
-        Algorithm::HS256 => EncodingKey::from_secret(text.as_bytes()).ok(),
+        Algorithm::RS256 => rsa(&RSA_PKCS1_SHA256),
+        Algorithm::PS256 => rsa(&RSA_PSS_SHA256),
         Algorithm::ES256 => {
-            // `openssl ecparam -genkey` writes SEC1, and jsonwebtoken takes only PKCS#8.
-            let der = PrivateKeyDer::from_pem_slice(pem.as_bytes()).ok()?;
-            let pair = EcdsaKeyPair::from_private_key_der(&ECDSA_P256_SHA256_FIXED_SIGNING, der.secret_der())
-                .ok()?;
-            Some(EncodingKey::from_ec_der(pair.to_pkcs8v1().ok()?.as_ref()))
+            let pair =
+                EcdsaKeyPair::from_private_key_der(&ECDSA_P256_SHA256_FIXED_SIGNING, &private_key(key)?);
+            Some(pair.ok()?.sign(&random, message).ok()?.as_ref().into())
         }
-        Algorithm::EdDSA => EncodingKey::from_ed_pem(pem.as_bytes()).ok(),
-        _ => EncodingKey::from_rsa_pem(pem.as_bytes()).ok(),
+        Algorithm::EdDSA => {
+            Some(Ed25519KeyPair::from_pkcs8(&private_key(key)?).ok()?.try_sign(message).ok()?.as_ref().into())
+        }
+        Algorithm::HS256 if key.is_empty() || key.contains("-----BEGIN") => None,
+        Algorithm::HS256 => {
+            Some(hmac::sign(&hmac::Key::new(hmac::HMAC_SHA256, key.as_bytes()), message).as_ref().into())
+        }
     }
+}
+
+/// The file may hold a certificate or a curve's parameters too.
+fn private_key(text: &str) -> Option<Vec<u8>> {
+    // A key that passed through an environment variable often has `\n` for its line breaks.
+    let text = text.replace("\\n", "\n");
+    let mut blocks = text
+        .match_indices("-----BEGIN")
+        .take(MOST_PEM_BLOCKS)
+        .filter_map(|(start, _)| pem::parse(&text[start..]).ok());
+    blocks
+        .find(|block| ["PRIVATE KEY", "RSA PRIVATE KEY", "EC PRIVATE KEY"].contains(&block.tag()))
+        .map(pem::Pem::into_contents)
 }

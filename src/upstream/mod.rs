@@ -28,6 +28,7 @@ mod relay;
 mod repair;
 mod reply;
 mod request;
+mod set_cookie;
 mod signing;
 mod tls;
 mod token_reply;

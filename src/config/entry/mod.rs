@@ -31,7 +31,7 @@ pub use reader::{Context, Findings, Reader};
 pub use request::{Body, Connection, Proxy, RequestDefaults, RequestSpec, certificates, private_key};
 use shared::Shared;
 pub use timing::TimeKeys;
-pub use tokens::{ClientAuth, Grant, JwtSpec, OAuth2, TokenBody};
+pub use tokens::{Algorithm, ClientAuth, Grant, JwtSpec, OAuth2, TokenBody};
 
 use super::keys::{self, Key};
 use super::section::{Fault, Section};

@@ -2,8 +2,6 @@
 
 use std::time::Duration;
 
-use jsonwebtoken::Algorithm;
-
 use super::{Authorization, Reader};
 use crate::config::section::{Fault, Section};
 use crate::config::template::{JsonTemplate, Template, UrlTemplate};
@@ -60,6 +58,16 @@ pub struct JwtSpec {
     pub key_id: Option<Template>,
     pub claims: Option<JsonTemplate>,
     pub lifetime: Duration,
+}
+
+/// As a JWT's header names them.
+#[derive(Clone, Copy, Debug, PartialEq, serde::Serialize)]
+pub enum Algorithm {
+    RS256,
+    PS256,
+    ES256,
+    EdDSA,
+    HS256,
 }
 
 impl Grant {

@@ -25,7 +25,14 @@ async fn signed(key: &Key, algorithm: &str, settings: &str) -> Jwt {
 async fn every_algorithm_signs_with_every_form_of_its_key() {
     let mut from_windows = Key::rsa_pkcs1();
     from_windows.text = from_windows.text.replace('\n', "\r\n");
+    let mut on_one_line = Key::p256_sec1();
+    on_one_line.text = on_one_line.text.replace('\n', " ");
+    let mut after_a_certificate = Key::rsa_pkcs8();
+    let certificate = rcgen::generate_simple_self_signed(["box".to_owned()]).unwrap().cert.pem();
+    after_a_certificate.text.insert_str(0, &certificate);
     let cases = [
+        ("ES256", on_one_line),
+        ("RS256", after_a_certificate),
         ("RS256", Key::rsa_pkcs1()),
         ("RS256", Key::rsa_pkcs8()),
         ("RS256", from_windows),

@@ -18,8 +18,8 @@ pub async fn consent(mut url: Url, account: &str) -> Reply {
         let jar: Vec<_> = cookies.iter().map(|(name, value)| format!("{name}={value}")).collect();
         let reply = Reply::to(request.header("cookie", jar.join("; "))).await;
         for header in reply.headers.get_all("set-cookie") {
-            let cookie = cookie::Cookie::parse(header.to_str().unwrap()).unwrap();
-            cookies.insert(cookie.name().to_owned(), cookie.value().to_owned());
+            let (name, value) = header.to_str().unwrap().split(';').next().unwrap().split_once('=').unwrap();
+            cookies.insert(name.to_owned(), value.to_owned());
         }
         let page = reply.text();
         request = if let Some(location) = reply.header("location") {
