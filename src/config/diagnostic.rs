@@ -143,7 +143,7 @@ fn without_secrets(line: &str) -> String {
     static HARMLESS_LINE: LazyLock<Option<Regex>> = LazyLock::new(|| {
         let keys = "ttl|stale_for|every|jitter|cron|timezone|refresh_window|min_gap|mode|timeout|max_\\w+|idle|\
                     method|format|jsonpath|jq|accept_\\w+|renew_if|expires|pages|args|tags|write_to|tls|listen|\
-                    state_dir|include|env_file|rate|burst|concurrency|allow_\\w+|require_key|read|write";
+                    state_dir|socket_mode|include|env_file|rate|burst|concurrency|allow_\\w+|require_key|read|write";
         Regex::new(&format!(r"^\s*(\[[^=,]*$|({keys})\s*=)")).ok()
     });
     static WORD: LazyLock<Option<Regex>> = LazyLock::new(|| {

@@ -77,7 +77,10 @@ impl Link {
             Ok(primary) if primary.server.addr() != server.addr() => {
                 return Err(self.give_up(format!("Redis at {} has a new primary", self.place)));
             }
-            Ok(Primary { standby: Standby::Absent, .. }) => return Ok(()),
+            Ok(Primary { standby: Standby::Absent, .. }) => {
+                *self.last_miss.lock().await = None;
+                return Ok(());
+            }
             Ok(Primary { standby: Standby::Present, .. }) => {
                 "has no replica that keeps up; check its replication"
             }
