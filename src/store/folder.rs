@@ -7,6 +7,7 @@ use std::os::unix::fs::{DirBuilderExt, MetadataExt, OpenOptionsExt, PermissionsE
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
+use super::disk::remedy_for;
 use crate::files;
 use crate::secret::Secret;
 
@@ -29,11 +30,11 @@ pub enum FolderError {
 /// A folder that has been used is better mended than left, since it may have the only copy of a refresh token.
 fn remedy(folder: &Path, error: &io::Error) -> &'static str {
     match error.kind() {
-        io::ErrorKind::StorageFull | io::ErrorKind::QuotaExceeded => "free some space",
+        io::ErrorKind::StorageFull | io::ErrorKind::QuotaExceeded => remedy_for(error),
         _ if matches!(folder.join("state.db").try_exists(), Ok(false)) || !folder.is_dir() => {
             "choose a writable one of its own with `--state-dir`"
         }
-        io::ErrorKind::ReadOnlyFilesystem => "mount it writable",
+        io::ErrorKind::ReadOnlyFilesystem => remedy_for(error),
         _ => {
             "keep only freshd's files in it, and give them to the daemon's user with `chown -R`; in another folder, it would start without its refresh tokens"
         }

@@ -1,11 +1,8 @@
 //! One `Set-Cookie` line, read as RFC 6265 (section 5.2) has browsers read it.
 
-use chrono::{NaiveDate, NaiveTime};
+use chrono::{Month, NaiveDate, NaiveTime};
 
 use crate::policy::Moment;
-
-const MONTHS: [&str; 12] =
-    ["jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec"];
 
 #[derive(Default)]
 pub struct SetCookie<'a> {
@@ -46,12 +43,7 @@ impl<'a> SetCookie<'a> {
 fn date(text: &str) -> Option<Moment> {
     let words = || text.split(|c: char| !c.is_ascii_alphanumeric() && c != ':');
     let time = words().find_map(|word| NaiveTime::parse_and_remainder(word, "%H:%M:%S").ok())?.0;
-    let month_of = |word: &str| {
-        (1..)
-            .zip(MONTHS)
-            .find(|(_, name)| word.get(..3).is_some_and(|start| start.eq_ignore_ascii_case(name)))
-    };
-    let (month, _) = words().find_map(month_of)?;
+    let month = words().find_map(|word| word.get(..3)?.parse::<Month>().ok())?.number_from_month();
     let mut numbers = words().filter_map(|word| word.parse::<u16>().ok());
     let (day, year) = match (numbers.next()?, numbers.next()?) {
         (year @ 100.., day) | (day, year @ 100..) => (day, year),
