@@ -2,7 +2,6 @@
 
 use std::time::Duration;
 
-use aws_lc_rs::hmac;
 use aws_lc_rs::rand::SystemRandom;
 use aws_lc_rs::signature::{
     ECDSA_P256_SHA256_FIXED_SIGNING, EcdsaKeyPair, Ed25519KeyPair, RSA_PKCS1_SHA256, RSA_PSS_SHA256,
@@ -14,6 +13,7 @@ use serde_json::{Map, Value, json};
 
 use crate::config::{Algorithm, Body, ClientAuth, JsonTemplate, JwtSpec, RequestSpec, Scope};
 use crate::failure::{Failure, FailureKind};
+use crate::hashing::Hash;
 use crate::secret::Secret;
 
 const MOST_PEM_BLOCKS: usize = 32;
@@ -123,9 +123,7 @@ fn signature(algorithm: Algorithm, key: &str, message: &[u8]) -> Option<Vec<u8>>
             Some(Ed25519KeyPair::from_pkcs8(&private_key(key)?).ok()?.try_sign(message).ok()?.as_ref().into())
         }
         Algorithm::HS256 if key.is_empty() || key.contains("-----BEGIN") => None,
-        Algorithm::HS256 => {
-            Some(hmac::sign(&hmac::Key::new(hmac::HMAC_SHA256, key.as_bytes()), message).as_ref().into())
-        }
+        Algorithm::HS256 => Some(Hash::Sha256.hmac(key.as_bytes(), message)),
     }
 }
 
