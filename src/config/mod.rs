@@ -38,7 +38,7 @@ pub use graph::check as check_dependencies;
 pub use load::load;
 pub use location::{find_file, state_dir_of};
 pub use machine::Machine;
-pub use redis_url::{RedisUrl, Topology};
+pub use redis_url::{RedisAddress, RedisServer, RedisUrl, Topology};
 pub use scalar::{Rate, nonzero, parse_duration};
 pub use schema::file_schema;
 #[cfg(test)]

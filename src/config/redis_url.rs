@@ -1,11 +1,16 @@
 //! `[store] redis`: one server, a set of Sentinels, or a cluster.
 
+use std::fmt;
+use std::path::PathBuf;
+
 use percent_encoding::{AsciiSet, CONTROLS, percent_decode_str, utf8_percent_encode};
-use redis::{ConnectionInfo, IntoConnectionInfo};
+use url::{Host, Url};
 
 use super::section::{Fault, Parsed};
+use crate::secret::Secret;
 
 const MOST_HOSTS: usize = 32;
+const PORT: u16 = 6379;
 const SENTINEL_PORT: u16 = 26379;
 /// What would end the login part of a URL early. A URL parser drops line ends, as a password's file needs.
 const DELIMITERS: &AsciiSet =
@@ -14,7 +19,31 @@ const DELIMITERS: &AsciiSet =
 pub struct RedisUrl {
     pub topology: Topology,
     /// At least one. Each has the login and the database that the primary needs.
-    pub hosts: Vec<ConnectionInfo>,
+    pub hosts: Vec<RedisServer>,
+}
+
+#[derive(Clone)]
+pub struct RedisServer {
+    pub address: RedisAddress,
+    /// Counts only with a password.
+    pub user: Option<String>,
+    pub password: Option<Secret>,
+    pub database: i64,
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub enum RedisAddress {
+    Tcp { host: String, port: u16, is_tls: bool },
+    Unix(PathBuf),
+}
+
+impl fmt::Display for RedisAddress {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Tcp { host, port, .. } => write!(f, "{host}:{port}"),
+            Self::Unix(path) => path.display().fmt(f),
+        }
+    }
 }
 
 #[derive(Debug, PartialEq)]
@@ -31,7 +60,7 @@ impl RedisUrl {
         let (transport, kind) = scheme.split_once('+').unwrap_or((scheme, ""));
         if !matches!(transport, "redis" | "rediss") || kind == "unix" {
             let host = Some(text).filter(|text| text.starts_with("redis")).ok_or_else(not_a_url)?;
-            return Ok(Self { topology: Topology::Single, hosts: vec![connection_info(host)?] });
+            return Ok(Self { topology: Topology::Single, hosts: vec![server(host)?] });
         }
         let (login, rest) =
             rest.rsplit_once('@').map_or((String::new(), rest), |(login, rest)| (escaped(login) + "@", rest));
@@ -46,13 +75,13 @@ impl RedisUrl {
             let has_port = host.rsplit(']').next().is_some_and(|end| end.contains(':'));
             let port =
                 if kind == "sentinel" && !has_port { format!(":{SENTINEL_PORT}") } else { String::new() };
-            connection_info(&format!("{transport}://{login}{}{port}{tail}", host.trim()))
+            server(&format!("{transport}://{login}{}{port}{tail}", host.trim()))
         };
         let hosts: Vec<_> = hosts.split(',').map(host).collect::<Parsed<_>>()?;
         if hosts.len() > MOST_HOSTS {
             return Err(Fault::new(format!("it has more than {MOST_HOSTS} hosts"), "list only a few"));
         }
-        if topology == Topology::Cluster && hosts.iter().any(|host| host.redis_settings().db() != 0) {
+        if topology == Topology::Cluster && hosts.iter().any(|host| host.database != 0) {
             return Err(Fault::new("a cluster has only database 0", "end the URL after the last port"));
         }
         Ok(Self { topology, hosts })
@@ -79,8 +108,47 @@ fn primary_name(path: &str) -> Parsed<(Topology, &str)> {
     }
 }
 
-fn connection_info(url: &str) -> Parsed<ConnectionInfo> {
-    url.into_connection_info().map_err(|_| not_a_url())
+fn server(url: &str) -> Parsed<RedisServer> {
+    let url = Url::parse(url).map_err(|_| not_a_url())?;
+    let server = match url.scheme() {
+        "redis" => tcp_server(&url, false),
+        // Other clients take `#insecure`. The certificate is checked all the same.
+        "rediss" if matches!(url.fragment(), None | Some("insecure")) => tcp_server(&url, true),
+        "redis+unix" => unix_server(&url),
+        _ => None,
+    };
+    server.ok_or_else(not_a_url)
+}
+
+fn tcp_server(url: &Url, is_tls: bool) -> Option<RedisServer> {
+    let host = match url.host()? {
+        Host::Ipv6(address) => address.to_string(),
+        host => host.to_string(),
+    };
+    if matches!(host.as_str(), "0.0.0.0" | "::") {
+        return None;
+    }
+    let decoded = |text| percent_decode_str(text).decode_utf8_lossy().into_owned();
+    Some(RedisServer {
+        address: RedisAddress::Tcp { host, port: url.port().unwrap_or(PORT), is_tls },
+        user: Some(decoded(url.username())).filter(|user| !user.is_empty()),
+        password: url.password().map(|password| decoded(password).into()),
+        database: match url.path().trim_matches('/') {
+            "" => 0,
+            number => number.parse().ok()?,
+        },
+    })
+}
+
+fn unix_server(url: &Url) -> Option<RedisServer> {
+    let option =
+        |name| url.query_pairs().filter(|(key, _)| key == name).last().map(|(_, value)| value.into_owned());
+    Some(RedisServer {
+        address: RedisAddress::Unix(url.to_file_path().ok()?),
+        user: option("user"),
+        password: option("pass").map(Secret::from),
+        database: option("db").map_or(Ok(0), |number| number.parse()).ok()?,
+    })
 }
 
 fn not_a_url() -> Fault {
@@ -103,8 +171,8 @@ mod tests {
                 ["redis://app:PW@h:1/2", "rediss+sentinel://app:PW@h,i/m", "redis+cluster://app:PW@h,i"]
             {
                 for host in RedisUrl::parse(&form.replace("PW", written)).unwrap().hosts {
-                    let login = host.redis_settings();
-                    assert_eq!((login.username(), login.password()), (Some("app"), Some(meant)), "{form}");
+                    let login = (host.user.as_deref(), host.password.as_ref().map(Secret::expose));
+                    assert_eq!(login, (Some("app"), Some(meant)), "{form}");
                 }
             }
         }
@@ -113,13 +181,27 @@ mod tests {
     #[test]
     fn sentinels_have_their_own_port_and_the_database_follows_the_name() {
         let url = RedisUrl::parse("redis+sentinel://a, b:1,[::1]/main/3").unwrap();
-        let hosts: Vec<_> = url.hosts.iter().map(|host| host.addr().to_string()).collect();
+        let hosts: Vec<_> = url.hosts.iter().map(|host| host.address.to_string()).collect();
         assert_eq!(hosts[..2], ["a:26379", "b:1"]);
         assert!(hosts[2].ends_with(":26379"));
-        assert_eq!(
-            (url.topology, url.hosts[0].redis_settings().db()),
-            (Topology::Sentinel("main".into()), 3)
-        );
+        assert_eq!((url.topology, url.hosts[0].database), (Topology::Sentinel("main".into()), 3));
+    }
+
+    #[test]
+    fn a_single_server_is_named_as_other_clients_name_it() {
+        for (url, address, user, password, database) in [
+            ("redis://h", "h:6379", None, None, 0),
+            ("redis://:pw@[::1]:1/2/?protocol=resp3", "::1:1", None, Some("pw"), 2),
+            ("rediss://app@h/#insecure", "h:6379", Some("app"), None, 0),
+            ("redis+unix:///run/a%20b?db=3&user=app&pass=p%26w", "/run/a b", Some("app"), Some("p&w"), 3),
+        ] {
+            let host = RedisUrl::parse(url).unwrap().hosts.remove(0);
+            let login = (host.user.as_deref(), host.password.as_ref().map(Secret::expose));
+            assert_eq!(
+                (&*host.address.to_string(), login, host.database),
+                (address, (user, password), database)
+            );
+        }
     }
 
     #[test]
@@ -130,6 +212,8 @@ mod tests {
             "redis+cluster://a,",
             "redis+ring://a",
             "redis://a,b",
+            "redis://a/first",
+            "redis://0.0.0.0",
             "a",
         ] {
             assert!(RedisUrl::parse(url).is_err(), "{url}");

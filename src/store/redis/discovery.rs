@@ -5,12 +5,10 @@ use std::time::Duration;
 
 use futures_util::future::join_all;
 use parking_lot::Mutex;
-use redis::aio::MultiplexedConnection;
-use redis::{ConnectionAddr, ConnectionInfo, RedisConnectionInfo, RedisError, RedisResult, Value};
 
+use super::client::{Command, Connection, Error, Info, Reply};
 use super::errors::explain;
-use super::link::connect;
-use crate::config::{RedisUrl, Topology};
+use crate::config::{RedisAddress, RedisServer, RedisUrl, Topology};
 use crate::store::StoreError;
 
 /// Short, since every answer is waited for and a host that is down may give none.
@@ -21,11 +19,11 @@ pub struct Discovery {
     /// Any key of the fleet, for its slot.
     key: String,
     /// The cluster's nodes that last served that slot. The URL may name only one that has since died.
-    shard: Mutex<Vec<ConnectionInfo>>,
+    shard: Mutex<Vec<RedisServer>>,
 }
 
 pub struct Primary {
-    pub server: ConnectionInfo,
+    pub server: RedisServer,
     pub standby: Standby,
 }
 
@@ -42,8 +40,8 @@ pub enum Standby {
 struct View {
     /// Of two views, the one with the higher is the later.
     epoch: u64,
-    primary: ConnectionInfo,
-    replicas: Vec<ConnectionInfo>,
+    primary: RedisServer,
+    replicas: Vec<RedisServer>,
 }
 
 type Fields = HashMap<String, String>;
@@ -59,7 +57,7 @@ impl Discovery {
 
     /// The URL's hosts and ports, for messages.
     pub fn place(&self) -> String {
-        self.url.hosts.iter().map(|host| host.addr().to_string()).collect::<Vec<_>>().join(",")
+        self.url.hosts.iter().map(|host| host.address.to_string()).collect::<Vec<_>>().join(",")
     }
 
     pub async fn primary(&self) -> Result<Primary, StoreError> {
@@ -79,7 +77,7 @@ impl Discovery {
             }
             Topology::Cluster => {
                 let mut nodes = self.shard.lock().clone();
-                nodes.retain(|node| hosts.iter().all(|host| host.addr() != node.addr()));
+                nodes.retain(|node| hosts.iter().all(|host| host.address != node.address));
                 let answers =
                     join_all(hosts.iter().chain(&nodes).map(|node| ask_node(node, &self.key))).await;
                 let View { primary, mut replicas, .. } = self.latest(answers)?;
@@ -91,58 +89,54 @@ impl Discovery {
         }
     }
 
-    fn latest(&self, answers: Vec<RedisResult<View>>) -> Result<View, StoreError> {
+    fn latest(&self, answers: Vec<Result<View, Error>>) -> Result<View, StoreError> {
         // A server's own complaint says more than a refused connection.
-        let rank = |answer: &RedisResult<View>| match answer {
+        let rank = |answer: &Result<View, Error>| match answer {
             Ok(view) => (Some(view.epoch), true),
-            Err(error) => (None, !error.is_io_error()),
+            Err(error) => (None, !matches!(error, Error::Io(_))),
         };
         let best = answers.into_iter().max_by_key(rank).unwrap_or_else(|| Err(unknown("no host is named")));
         best.map_err(|error| explain(&self.place(), self.topology(), &error))
     }
 }
 
-fn unknown(what: &str) -> RedisError {
-    std::io::Error::other(what).into()
+fn unknown(what: &str) -> Error {
+    Error::Io(what.into())
 }
 
 /// Another server, reached with the login and the TLS of `known`.
-fn beside(known: &ConnectionInfo, new_host: &str, new_port: u16) -> ConnectionInfo {
-    let mut address = known.addr().clone();
-    if let ConnectionAddr::Tcp(host, port) | ConnectionAddr::TcpTls { host, port, .. } = &mut address {
+fn beside(known: &RedisServer, new_host: &str, new_port: u16) -> RedisServer {
+    let mut server = known.clone();
+    if let RedisAddress::Tcp { host, port, .. } = &mut server.address {
         // A node that does not know its own address gives none.
         if !matches!(new_host, "" | "?") {
             *host = new_host.into();
         }
         *port = new_port;
     }
-    known.clone().set_addr(address)
+    server
 }
 
 /// Sentinels have no databases, and often no password although the primary has one.
-async fn ask_sentinel(sentinel: &ConnectionInfo, name: &str) -> RedisResult<View> {
-    let ask_as = async |login: RedisConnectionInfo| {
-        let mut connection = connect(sentinel.clone().set_redis_settings(login), PATIENCE).await?;
-        sentinel_view(&mut connection, sentinel, name).await
+async fn ask_sentinel(sentinel: &RedisServer, name: &str) -> Result<View, Error> {
+    let ask_with = async |password| {
+        let server = RedisServer { password, database: 0, ..sentinel.clone() };
+        sentinel_view(&Connection::open(&server, PATIENCE).await?, sentinel, name).await
     };
-    match ask_as(RedisConnectionInfo::default()).await {
-        Err(error) if matches!(error.code(), Some("NOAUTH" | "NOPERM")) => {
-            ask_as(sentinel.redis_settings().clone().set_db(0)).await
+    match ask_with(None).await {
+        Err(error) if error.has_code("NOAUTH") || error.has_code("NOPERM") => {
+            ask_with(sentinel.password.clone()).await
         }
         answer => answer,
     }
 }
 
-async fn sentinel_view(
-    connection: &mut MultiplexedConnection,
-    sentinel: &ConnectionInfo,
-    name: &str,
-) -> RedisResult<View> {
-    let command = |question: &str| redis::cmd("SENTINEL").arg(question).arg(name).clone();
-    let state: Fields = command("MASTER").query_async(connection).await?;
+async fn sentinel_view(connection: &Connection, sentinel: &RedisServer, name: &str) -> Result<View, Error> {
+    let command = |question: &str| Command::new("SENTINEL", (question, name));
+    let state: Fields = connection.query(&command("MASTER")).await?;
     // In the middle of a failover, only this answer has the new address.
-    let (host, port): (String, u16) = command("GET-MASTER-ADDR-BY-NAME").query_async(connection).await?;
-    let replicas: Vec<Fields> = command("REPLICAS").query_async(connection).await?;
+    let (host, port): (String, u16) = connection.query(&command("GET-MASTER-ADDR-BY-NAME")).await?;
+    let replicas: Vec<Fields> = connection.query(&command("REPLICAS")).await?;
     let if_following = |replica: &Fields| {
         let is_following = replica.get("flags")? == "slave" && replica.get("master-link-status")? == "ok";
         let (host, port) = (replica.get("ip")?, replica.get("port")?.parse().ok()?);
@@ -155,25 +149,26 @@ async fn sentinel_view(
     })
 }
 
-async fn ask_node(node: &ConnectionInfo, key: &str) -> RedisResult<View> {
-    let connection = &mut connect(node.clone(), PATIENCE).await?;
-    let state: redis::InfoDict = redis::cmd("CLUSTER").arg("INFO").query_async(connection).await?;
-    let slot: i64 = redis::cmd("CLUSTER").arg("KEYSLOT").arg(key).query_async(connection).await?;
-    let ranges: Vec<Vec<Value>> = redis::cmd("CLUSTER").arg("SLOTS").query_async(connection).await?;
+async fn ask_node(node: &RedisServer, key: &str) -> Result<View, Error> {
+    let connection = Connection::open(node, PATIENCE).await?;
+    let state: Info = connection.query(&Command::new("CLUSTER", "INFO")).await?;
+    let slot: i64 = connection.query(&Command::new("CLUSTER", ("KEYSLOT", key))).await?;
+    let ranges: Vec<Vec<Reply>> = connection.query(&Command::new("CLUSTER", "SLOTS")).await?;
     let owners = ranges.iter().find_map(|range| match &range[..] {
-        [Value::Int(first), Value::Int(last), owners @ ..] if (*first..=*last).contains(&slot) => {
+        [Reply::Integer(first), Reply::Integer(last), owners @ ..] if (*first..=*last).contains(&slot) => {
             Some(owners)
         }
         _ => None,
     });
-    let server = |owner: &Value| {
-        let [host, Value::Int(port), ..] = owner.as_sequence()? else { return None };
-        let host: Option<String> = redis::from_redis_value_ref(host).ok()?;
+    let server = |owner: &Reply| {
+        let Reply::Array(fields) = owner else { return None };
+        let [host, Reply::Integer(port), ..] = &fields[..] else { return None };
+        let host: Option<String> = host.clone().parse().ok()?;
         Some(beside(node, &host.unwrap_or_default(), (*port).try_into().ok()?))
     };
     let mut owners = owners.unwrap_or_default().iter().filter_map(server);
     Ok(View {
-        epoch: state.get("cluster_current_epoch").unwrap_or(0),
+        epoch: state.get("cluster_current_epoch").and_then(|epoch| epoch.parse().ok()).unwrap_or(0),
         primary: owners.next().ok_or_else(|| unknown("no node of the cluster serves the fleet's slot"))?,
         replicas: owners.collect(),
     })

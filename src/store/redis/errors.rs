@@ -1,20 +1,15 @@
 //! What each of Redis's errors means for a fleet, and what to do about it.
 
-use redis::{ErrorKind, RedisError};
-
+use super::client::Error;
 use crate::config::Topology;
 use crate::store::StoreError;
 
 /// One cause gives one text, whichever command met it, so that it is logged once.
-pub fn explain(place: &str, topology: &Topology, error: &RedisError) -> StoreError {
+pub fn explain(place: &str, topology: &Topology, error: &Error) -> StoreError {
     let said = |problem: &str| format!("Redis at {place} {problem}");
-    // Before Redis 7, a script's error has its code only in the text.
-    let has = |code: &str| {
-        error.code() == Some(code) || error.detail().is_some_and(|text| text.contains(&format!("-{code} ")))
-    };
-    let says = |words: &str| error.detail().is_some_and(|text| text.contains(words));
-    let is_slot_elsewhere = ["MOVED", "ASK", "TRYAGAIN"].into_iter().any(has) || says("non local key");
-    if error.kind() == ErrorKind::AuthenticationFailed || has("NOAUTH") || has("WRONGPASS") {
+    let has = |code: &str| error.has_code(code);
+    let is_slot_elsewhere = ["MOVED", "ASK", "TRYAGAIN"].into_iter().any(has) || error.says("non local key");
+    if matches!(error, Error::Login(_)) || has("NOAUTH") || has("WRONGPASS") {
         StoreError::Refused(said(&format!("refused the user or password ({error}); check `[store] redis`")))
     } else if has("NOPERM") {
         StoreError::Refused(said(&format!(
@@ -35,12 +30,14 @@ pub fn explain(place: &str, topology: &Topology, error: &RedisError) -> StoreErr
         StoreError::Away(said("is moving the fleet's slot; freshd follows once the move is complete"))
     } else if is_slot_elsewhere {
         StoreError::Away(said("is a cluster's node; name it in a redis+cluster:// URL"))
-    } else if *topology == Topology::Single && (error.kind() == ErrorKind::Parse || says("unknown command")) {
+    } else if *topology == Topology::Single
+        && (matches!(error, Error::Protocol(_)) || error.says("unknown command"))
+    {
         StoreError::Away(said(
             "does not understand freshd; check the port, and name a Sentinel in a redis+sentinel:// URL",
         ))
     } else {
-        let start = if error.is_io_error() { "start it, or " } else { "" };
+        let start = if matches!(error, Error::Io(_)) { "start it, or " } else { "" };
         StoreError::Away(said(&format!("cannot be used: {error}; {start}check `[store] redis`")))
     }
 }

@@ -5,13 +5,12 @@ use std::time::Duration;
 
 use futures_util::StreamExt;
 use parking_lot::Mutex;
-use redis::aio::MultiplexedConnection;
-use redis::{AsyncConnectionConfig, Client, ConnectionInfo, RedisError, RedisResult};
 use tokio::time::{Instant, sleep};
 
+use super::client::{self, Command, Connection, Error};
 use super::discovery::{Discovery, Primary, Standby};
 use super::errors::explain;
-use crate::config::Topology;
+use crate::config::{RedisServer, Topology};
 use crate::store::{Notices, StoreError};
 
 pub const PATIENCE: Duration = Duration::from_secs(3);
@@ -29,20 +28,13 @@ pub struct Link {
 
 #[derive(Clone)]
 pub struct Session {
-    pub connection: MultiplexedConnection,
-    server: ConnectionInfo,
+    pub connection: Connection,
+    server: RedisServer,
 }
 
 enum State {
     Up { session: Box<Session>, since: Instant },
     Down(String),
-}
-
-pub async fn connect(server: ConnectionInfo, patience: Duration) -> RedisResult<MultiplexedConnection> {
-    let config = AsyncConnectionConfig::new()
-        .set_connection_timeout(Some(patience))
-        .set_response_timeout(Some(patience));
-    Client::open(server)?.get_multiplexed_async_connection_with_config(&config).await
 }
 
 impl Link {
@@ -55,26 +47,23 @@ impl Link {
     /// A new connection, which nothing else uses until [`Self::mark_up`].
     pub async fn connect(&self) -> Result<Session, StoreError> {
         let server = self.discovery.primary().await?.server;
-        let connection = connect(server.clone(), PATIENCE).await;
+        let connection = Connection::open(&server, PATIENCE).await;
         let connection = connection
-            .map_err(|error| explain(&server.addr().to_string(), self.discovery.topology(), &error))?;
+            .map_err(|error| explain(&server.address.to_string(), self.discovery.topology(), &error))?;
         Ok(Session { connection, server })
     }
 
-    pub async fn subscribe(&self, session: &Session, channels: &[String]) -> Result<Notices, StoreError> {
-        let explain = |error| self.explain(&error);
-        let client = Client::open(session.server.clone()).map_err(explain)?;
-        let mut subscriber = client.get_async_pubsub().await.map_err(explain)?;
-        subscriber.subscribe(channels).await.map_err(explain)?;
-        let notices = subscriber.into_on_message().ready_chunks(4096).map(drop);
+    pub async fn subscribe(&self, session: &Session, channels: Vec<String>) -> Result<Notices, StoreError> {
+        let notices =
+            client::subscribe(&session.server, channels).await.map_err(|error| self.explain(&error))?;
         Ok(notices.take_until(replacement(self.discovery.clone(), session.server.clone())).boxed())
     }
 
     /// Waits until what has been written would outlast a failover. It needs no wait if there can be none.
     pub async fn replicate(&self) -> Result<(), StoreError> {
-        let Session { mut connection, server } = self.session()?;
+        let Session { connection, server } = self.session()?;
         let problem = match self.discovery.primary().await {
-            Ok(primary) if primary.server.addr() != server.addr() => {
+            Ok(primary) if primary.server.address != server.address => {
                 return Err(self.give_up(format!("Redis at {} has a new primary", self.place)));
             }
             Ok(Primary { standby: Standby::Absent, .. }) => {
@@ -92,9 +81,8 @@ impl Link {
         let mut last_miss = self.last_miss.lock().await;
         let problem = format!("Redis at {} {problem}", self.place);
         if last_miss.is_none_or(|miss| miss.elapsed() >= BETWEEN_LOOKS) {
-            let mut wait = redis::cmd("WAIT");
-            wait.arg(1).arg(REPLICA_PATIENCE.as_millis() as u64);
-            if self.checked::<u32>(wait.query_async(&mut connection).await)? > 0 {
+            let wait = Command::new("WAIT", (1, REPLICA_PATIENCE.as_millis() as u64));
+            if self.checked::<u32>(connection.query(&wait).await)? > 0 {
                 *last_miss = None;
                 return Ok(());
             }
@@ -112,7 +100,7 @@ impl Link {
         error
     }
 
-    pub fn explain(&self, error: &RedisError) -> StoreError {
+    pub fn explain(&self, error: &Error) -> StoreError {
         explain(&self.place, self.discovery.topology(), error)
     }
 
@@ -132,7 +120,7 @@ impl Link {
         }
     }
 
-    pub fn connection(&self) -> Result<MultiplexedConnection, StoreError> {
+    pub fn connection(&self) -> Result<Connection, StoreError> {
         match &*self.state.lock() {
             State::Up { session, .. } => Ok(session.connection.clone()),
             State::Down(cause) => Err(StoreError::Away(cause.clone())),
@@ -147,7 +135,7 @@ impl Link {
     }
 
     /// Any error but a lack of memory takes the link down, so that nothing else waits on it.
-    pub fn checked<T>(&self, result: RedisResult<T>) -> Result<T, StoreError> {
+    pub fn checked<T>(&self, result: Result<T, Error>) -> Result<T, StoreError> {
         result.map_err(|error| match self.explain(&error) {
             full @ StoreError::Full(_) => {
                 if let State::Up { since, .. } = &mut *self.state.lock() {
@@ -162,13 +150,13 @@ impl Link {
 
 /// Ends once the Sentinels name another primary: the old one can go on taking writes for some seconds.
 /// A cluster's node says so itself.
-async fn replacement(discovery: Arc<Discovery>, server: ConnectionInfo) {
+async fn replacement(discovery: Arc<Discovery>, server: RedisServer) {
     if !matches!(discovery.topology(), Topology::Sentinel(_)) {
         return std::future::pending().await;
     }
     loop {
         sleep(BETWEEN_LOOKS).await;
-        if discovery.primary().await.is_ok_and(|primary| primary.server.addr() != server.addr()) {
+        if discovery.primary().await.is_ok_and(|primary| primary.server.address != server.address) {
             return;
         }
     }

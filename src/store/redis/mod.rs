@@ -1,6 +1,7 @@
 //! A fleet's store in Redis.
 
 mod advice;
+mod client;
 mod discovery;
 mod errors;
 mod link;
@@ -12,8 +13,6 @@ use std::sync::atomic::{AtomicBool, AtomicU32, Ordering::Relaxed};
 use std::time::Duration;
 
 use async_trait::async_trait;
-use redis::aio::MultiplexedConnection;
-use redis::{FromRedisValue, Script, ScriptInvocation, ToRedisArgs};
 use tokio::time::timeout;
 
 use super::fleet::{Claim, Fleet, Joined, Lease, Position, SILENCE, Update, is_mark_of, time_to_keep};
@@ -22,6 +21,7 @@ use super::{Change, Codec, Record, RecordId, StoreError};
 use crate::config::{RedisSettings, RedisUrl, Topology};
 use crate::policy::Moment;
 use crate::upstream::SharedPace;
+use client::{Arguments, Command, Connection, FromReply, Invocation, Script};
 use discovery::Discovery;
 use link::{Link, PATIENCE};
 
@@ -74,44 +74,32 @@ impl Redis {
     }
 
     /// The one declared key tells a cluster which slot the script is for.
-    fn invocation<'a>(&self, script: &'a Script, arguments: impl ToRedisArgs) -> ScriptInvocation<'a> {
-        let mut invocation = script.key(self.key("meta"));
-        invocation.arg(&self.prefix).arg(arguments);
-        invocation
+    fn invocation(&self, script: &Script, arguments: impl Arguments) -> Invocation {
+        script.with(&self.key("meta"), (&self.prefix, arguments))
     }
 
-    async fn query<T: FromRedisValue>(
-        &self,
-        name: &str,
-        arguments: impl ToRedisArgs,
-    ) -> Result<T, StoreError> {
-        let mut command = redis::cmd(name);
-        command.arg(arguments);
-        self.link.checked(command.query_async(&mut self.link.connection()?).await)
+    async fn query<T: FromReply>(&self, name: &str, arguments: impl Arguments) -> Result<T, StoreError> {
+        self.link.checked(self.link.connection()?.query(&Command::new(name, arguments)).await)
     }
 
-    async fn run<T: FromRedisValue>(
-        &self,
-        script: &Script,
-        arguments: impl ToRedisArgs,
-    ) -> Result<T, StoreError> {
+    async fn run<T: FromReply>(&self, script: &Script, arguments: impl Arguments) -> Result<T, StoreError> {
         let invocation = self.invocation(script, arguments);
-        self.link.checked(invocation.invoke_async(&mut self.link.connection()?).await)
+        self.link.checked(self.link.connection()?.run(&invocation).await)
     }
 
     /// Also gives the proof of the key that the fleet was last sealed with.
     async fn connect(&self, known: Option<&Position>) -> Result<(Joined, Vec<u8>), StoreError> {
-        let mut session = self.link.connect().await?;
-        let proof = self.check_format_and_key(&mut session.connection).await?;
+        let session = self.link.connect().await?;
+        let proof = self.check_format_and_key(&session.connection).await?;
 
         let term = random_name();
         let known = known.map_or(("", "", 0), |known| (&known.epoch, &known.term, known.sequence));
         let joining = self.invocation(&scripts::JOIN, (FORMAT, self.codec.proof()?, &term, known));
-        let joined = joining.invoke_async(&mut session.connection).await;
+        let joined = session.connection.run(&joining).await;
         let (epoch, sequence, age) = joined.map_err(|error| self.link.explain(&error))?;
 
-        let channels = [self.key("changed"), self.key(&format!("alive:{}", self.daemon_id))];
-        let notices = self.link.subscribe(&session, &channels).await?;
+        let channels = vec![self.key("changed"), self.key(&format!("alive:{}", self.daemon_id))];
+        let notices = self.link.subscribe(&session, channels).await?;
         self.link.mark_up(session);
         let position = Position { epoch, term, sequence };
         Ok((Joined { position, epoch_age: Duration::from_secs(age), notices }, proof))
@@ -119,7 +107,7 @@ impl Redis {
 
     /// Fails only if Redis answers, and refuses this daemon.
     pub async fn confirm_key(&self) -> Result<(), StoreError> {
-        let check = async { self.check_format_and_key(&mut self.link.connect().await?.connection).await };
+        let check = async { self.check_format_and_key(&self.link.connect().await?.connection).await };
         match timeout(PATIENCE, check).await {
             Ok(Err(refusal @ StoreError::Refused(_))) => Err(refusal),
             _ => Ok(()),
@@ -127,20 +115,17 @@ impl Redis {
     }
 
     /// Writes nothing, unless Redis is empty.
-    async fn check_format_and_key(
-        &self,
-        connection: &mut MultiplexedConnection,
-    ) -> Result<Vec<u8>, StoreError> {
+    async fn check_format_and_key(&self, connection: &Connection) -> Result<Vec<u8>, StoreError> {
         let explain = |error| self.link.explain(&error);
         let founding = self.invocation(&scripts::FOUND, (FORMAT, self.codec.proof()?, random_name()));
-        let (format, proof): (u32, Vec<u8>) = founding.invoke_async(connection).await.map_err(explain)?;
+        let (format, proof): (u32, Vec<u8>) = connection.run(&founding).await.map_err(explain)?;
         if format > FORMAT {
             return Err(StoreError::Refused(format!(
                 "Redis at {} holds format {format}, from a newer freshd; upgrade this one, or use another `[store] prefix`",
                 self.link.place
             )));
         }
-        let in_use = redis::cmd("HGETALL").arg(self.key("keys")).query_async(connection).await;
+        let in_use = connection.query(&Command::new("HGETALL", self.key("keys"))).await;
         self.check_keys(&in_use.map_err(explain)?)?;
         if self.codec.accepts(&proof) { Ok(proof) } else { Err(self.wrong_key()) }
     }
@@ -150,7 +135,7 @@ impl Redis {
         if !self.has_advised.swap(true, Relaxed)
             && let Ok(session) = self.link.connect().await
         {
-            advice::warn_of_unsafe_settings(session.connection, &self.link.place).await;
+            advice::warn_of_unsafe_settings(&session.connection, &self.link.place).await;
         }
     }
 

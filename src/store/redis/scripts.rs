@@ -16,7 +16,7 @@
 
 use std::sync::LazyLock;
 
-use redis::Script;
+use super::client::Script;
 
 /// Starts a fleet if Redis has none, and answers its format and the proof of its key.
 pub static FOUND: LazyLock<Script> = LazyLock::new(|| {

@@ -1,0 +1,50 @@
+//! As much of a Redis client as a fleet needs: commands, scripts and one subscription, in RESP2.
+//!
+//! The `redis` crate spends a sixteenth of a first build on commands that freshd never sends.
+
+mod command;
+mod connection;
+mod reply;
+mod wire;
+
+use std::io;
+
+pub use command::{Arguments, Command, Invocation, Script};
+pub use connection::{Connection, subscribe};
+pub use reply::{FromReply, Info, Reply};
+
+#[derive(Clone, Debug, PartialEq, thiserror::Error)]
+pub enum Error {
+    #[error("{0}")]
+    Io(String),
+    /// The server's answer to `AUTH`.
+    #[error("{0}")]
+    Login(String),
+    /// The server's answer to another command. Its first word is a code, such as `OOM`.
+    #[error("{0}")]
+    Server(String),
+    /// The reply is not RESP, or not of the shape that the command gives.
+    #[error("{0}")]
+    Protocol(&'static str),
+}
+
+impl Error {
+    /// Before Redis 7, a script's error has its code in the middle of the text.
+    pub fn has_code(&self, code: &str) -> bool {
+        matches!(self, Self::Server(text) if text.split(' ').next() == Some(code))
+            || self.says(&format!("-{code} "))
+    }
+
+    pub fn says(&self, words: &str) -> bool {
+        matches!(self, Self::Server(text) if text.contains(words))
+    }
+}
+
+impl From<io::Error> for Error {
+    fn from(error: io::Error) -> Self {
+        match error.kind() {
+            io::ErrorKind::UnexpectedEof => Self::Io("the connection was closed".into()),
+            _ => Self::Io(error.to_string()),
+        }
+    }
+}
