@@ -21,6 +21,7 @@ mod files;
 mod forward;
 mod hashing;
 mod json;
+mod local_site;
 mod policy;
 mod process;
 mod query;

@@ -2,15 +2,12 @@
 
 use std::borrow::Cow;
 use std::collections::BTreeMap;
-use std::num::NonZeroU32;
 use std::sync::Arc;
-use std::time::Duration;
 
-use governor::clock::Clock;
-use governor::{DefaultDirectRateLimiter, Quota, RateLimiter};
 use http::HeaderMap;
 use http::header::AUTHORIZATION;
 
+use super::allowance::{Allowance, Quota};
 use super::problem::{Code, Problem};
 use super::web::WebGuard;
 use crate::config::{ClientSettings, Config, Rate};
@@ -23,13 +20,13 @@ pub struct Guard {
     admin: Holder,
     clients: Vec<Arc<Client>>,
     require_key: bool,
-    limit: Option<Arc<Limit>>,
+    limit: Option<Arc<Allowance>>,
 }
 
 pub struct Client {
     settings: ClientSettings,
     holder: Holder,
-    limit: Option<Arc<Limit>>,
+    limit: Option<Arc<Allowance>>,
 }
 
 /// A key, and its rights to the forwards by their names.
@@ -61,29 +58,19 @@ pub enum Caller {
     Admin,
 }
 
-struct Limit {
-    quota: Quota,
-    limiter: DefaultDirectRateLimiter,
+/// An unchanged limit is carried over, so that a reload hands out no new burst.
+fn limit(rate: Option<Rate>, burst: Option<u32>, earlier: Option<&Arc<Allowance>>) -> Option<Arc<Allowance>> {
+    let quota = Quota::new(rate?, burst)?;
+    let kept = earlier.filter(|earlier| earlier.quota == quota).cloned();
+    Some(kept.unwrap_or_else(|| Allowance::new(quota).into()))
 }
 
-impl Limit {
-    /// An unchanged limit is carried over, so that a reload hands out no new burst.
-    fn new(rate: Option<Rate>, burst: Option<u32>, earlier: Option<&Arc<Self>>) -> Option<Arc<Self>> {
-        let rate = rate?;
-        let quota =
-            Quota::with_period(rate.interval())?.allow_burst(NonZeroU32::new(burst.unwrap_or(rate.count))?);
-        let kept = earlier.filter(|earlier| earlier.quota == quota).cloned();
-        Some(kept.unwrap_or_else(|| Self { quota, limiter: RateLimiter::direct(quota) }.into()))
-    }
-
-    fn take(&self, whose: &str) -> Result<(), Problem> {
-        self.limiter.check().map_err(|refusal| {
-            let wait: Duration = refusal.wait_time_from(self.limiter.clock().now());
-            Code::RateLimited
-                .because(format!("this is over the {whose} `rate`; slow down, or raise it"))
-                .retry_after(wait)
-        })
-    }
+fn count(limit: Option<&Allowance>, whose: &str) -> Result<(), Problem> {
+    limit.map_or(Ok(()), Allowance::take).map_err(|wait| {
+        Code::RateLimited
+            .because(format!("this is over the {whose} `rate`; slow down, or raise it"))
+            .retry_after(wait)
+    })
 }
 
 impl Guard {
@@ -92,8 +79,7 @@ impl Guard {
         let client = |settings: &ClientSettings| {
             let mut known = earlier.iter().flat_map(|guard| &guard.clients);
             let known = known.find(|client| client.settings.name == settings.name);
-            let limit =
-                Limit::new(settings.rate, settings.burst, known.and_then(|client| client.limit.as_ref()));
+            let limit = limit(settings.rate, settings.burst, known.and_then(|client| client.limit.as_ref()));
             let holder = Holder::new(&settings.key, config, |name| settings.forward.is_match(name), earlier);
             Arc::new(Client { settings: settings.clone(), holder, limit })
         };
@@ -102,7 +88,7 @@ impl Guard {
             admin: Holder::new(&admin_key, config, |_| true, earlier),
             clients: config.clients.iter().map(client).collect(),
             require_key: config.server.require_key.unwrap_or(exposed),
-            limit: Limit::new(config.server.rate, None, earlier.and_then(|guard| guard.limit.as_ref())),
+            limit: limit(config.server.rate, None, earlier.and_then(|guard| guard.limit.as_ref())),
         };
         earlier.iter().flat_map(|it| it.holders()).for_each(|old| old.revoke_all_but(&guard));
         guard
@@ -127,8 +113,8 @@ impl Guard {
             None => self.admin.key.matches(&key).then_some((&self.admin, None)),
         });
         let client = known.and_then(|(_, client)| client);
-        client.iter().flat_map(|client| &client.limit).try_for_each(|limit| limit.take("client's"))?;
-        self.limit.iter().try_for_each(|limit| limit.take("server's"))?;
+        count(client.as_ref().and_then(|client| client.limit.as_deref()), "client's")?;
+        count(self.limit.as_deref(), "server's")?;
         let (holder, _) = known.ok_or_else(|| needs_key("a forward needs a key that freshd knows"))?;
         match (holder.rights.get(name), client) {
             (Some(right), _) => Ok((&holder.key, right)),
@@ -147,9 +133,9 @@ impl Guard {
         }
         let caller = self.identify(headers);
         if let Ok(Caller::Client(client)) = &caller {
-            client.limit.iter().try_for_each(|limit| limit.take("client's"))?;
+            count(client.limit.as_deref(), "client's")?;
         }
-        self.limit.iter().try_for_each(|limit| limit.take("server's"))?;
+        count(self.limit.as_deref(), "server's")?;
         caller
     }
 

@@ -2,6 +2,7 @@
 
 mod accept;
 mod access;
+mod allowance;
 mod connections;
 mod forwarding;
 mod front;

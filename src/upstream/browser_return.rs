@@ -5,10 +5,11 @@ use std::collections::HashMap;
 use http::{StatusCode, Uri};
 use tokio::net::TcpListener;
 use tokio::sync::mpsc;
-use tokio_util::sync::{CancellationToken, DropGuard};
+use tokio_util::sync::DropGuard;
 use url::Url;
 
 use crate::failure::{Failure, FailureKind};
+use crate::local_site;
 use crate::secret::Secret;
 
 /// The parameters of the address that the issuer sent the browser to.
@@ -19,7 +20,7 @@ pub struct BrowserReturn {
     pub redirect_url: String,
     pub way_back: WayBack,
     answers: mpsc::Receiver<Answer>,
-    _serving: DropGuard,
+    _serving: Option<DropGuard>,
 }
 
 /// Hands an answer to the login that waits for it.
@@ -45,20 +46,16 @@ impl BrowserReturn {
     pub async fn open(configured: Option<&str>) -> Self {
         let (sender, answers) = mpsc::channel(1);
         let mut way_back = WayBack { state: Secret::random(), sender, needs_pasting: None };
-        let done = CancellationToken::new();
         let wanted = configured.unwrap_or("http://127.0.0.1:0/callback");
-        let redirect_url = match listen(wanted).await {
-            Ok((listener, url)) => {
-                serve(listener, way_back.clone(), done.clone());
-                url
-            }
+        let (redirect_url, _serving) = match listen(wanted).await {
+            Ok((listener, url)) => (url, Some(local_site::serve(listener, page(way_back.clone())))),
             Err(cause) => {
                 let message = format!("{cause}; change `oauth2.redirect_url`, or log in with `--paste`");
                 way_back.needs_pasting = Some(FailureKind::Oauth.because(message));
-                wanted.into()
+                (wanted.into(), None)
             }
         };
-        Self { redirect_url, way_back, answers, _serving: done.drop_guard() }
+        Self { redirect_url, way_back, answers, _serving }
     }
 
     /// The first answer that has the right `state`.
@@ -110,8 +107,8 @@ async fn listen(redirect_url: &str) -> Result<(TcpListener, String), String> {
     Ok((listener, url))
 }
 
-fn serve(listener: TcpListener, way_back: WayBack, done: CancellationToken) {
-    let pages = axum::Router::new().fallback(async move |uri: Uri| {
+fn page(way_back: WayBack) -> axum::Router {
+    axum::Router::new().fallback(async move |uri: Uri| {
         let answer = form_urlencoded::parse(uri.query().unwrap_or("").as_bytes()).into_owned().collect();
         match way_back.hand_in(answer) {
             Ok(()) => (
@@ -123,6 +120,5 @@ fn serve(listener: TcpListener, way_back: WayBack, done: CancellationToken) {
                 "This is not the login that freshd is waiting for: its `state` is wrong.\n",
             ),
         }
-    });
-    tokio::spawn(axum::serve(listener, pages).with_graceful_shutdown(done.cancelled_owned()).into_future());
+    })
 }

@@ -10,7 +10,7 @@ use tokio::net::TcpListener;
 use super::exit::{Exit, Outcome};
 use super::terminal::say;
 use super::{Place, logging, run};
-use crate::{Config, Daemon};
+use crate::{Config, Daemon, local_site};
 
 const CONFIG: &str = include_str!("apis.toml");
 
@@ -18,7 +18,7 @@ pub async fn run(arguments: run::Arguments, place: &Place) -> Outcome {
     let failed = |error| Exit::failure(format!("cannot set up the demo: {error}"));
     let listener = TcpListener::bind((Ipv4Addr::LOCALHOST, 0)).await.map_err(failed)?;
     let api = format!("http://{}", listener.local_addr().map_err(failed)?);
-    tokio::spawn(axum::serve(listener, sample_api::router()).into_future());
+    let _serving = local_site::serve(listener, sample_api::router());
 
     let folder = place.scratch_folder("freshd-demo-")?;
     let file = folder.path().join("apis.toml");
