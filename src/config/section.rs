@@ -131,9 +131,13 @@ impl<'a> Section<'a> {
 
     /// Reports a mistake that involves more than one value: at `key`, or else at the table.
     pub fn refuse(&self, key: &str, cause: impl AsRef<str>, remedy: impl Into<String>) {
-        let span = self.field(key).map_or(&self.span, |field| &field.span);
         let message = format!("{} {}", cause.as_ref(), self.place());
-        self.report.add(span, Diagnostic::new(message, remedy).about(self.path_to(key)));
+        self.report.add(&self.span_of(key), Diagnostic::new(message, remedy).about(self.path_to(key)));
+    }
+
+    /// Where `key` is, or else the table.
+    pub fn span_of(&self, key: &str) -> Span {
+        self.field(key).map_or(&self.span, |field| &field.span).clone()
     }
 
     /// Reports a mistake that fails this entry alone.

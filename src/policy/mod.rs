@@ -9,6 +9,7 @@ mod moment;
 mod pause;
 mod rate_limits;
 mod schedule;
+mod zone;
 
 pub use backoff::{Severity, renewal_backoff, retry_after};
 pub use cron::Cron;
@@ -17,3 +18,4 @@ pub use moment::{Moment, Now};
 pub use pause::{Pause, PauseScope, requested_pause};
 pub use rate_limits::{Quota, rate_limits};
 pub use schedule::{Draws, Jitter, Mode, Timing, Window};
+pub use zone::Zone;

@@ -144,7 +144,7 @@ mod tests {
 
     #[test]
     fn cron_alone_ignores_the_window_unless_it_is_set() {
-        let cron = Some(Arc::new(Cron::parse("0 6 * * *", chrono_tz::UTC).unwrap()));
+        let cron = Some(Arc::new(Cron::parse("0 6 * * *", crate::policy::Zone::UTC).unwrap()));
         let life = Life::new(START, Some(MINUTE));
         let mut timing = Timing { cron, ..Timing::default() };
         assert_eq!(timing.next_refresh(START, life, Draws::default()), Moment::NEVER);

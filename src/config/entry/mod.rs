@@ -149,10 +149,8 @@ impl EntrySpec {
         let hook_reader = Reader::new(context, &[], false);
         let outputs = Outputs::read(section, &hook_reader).map(Box::new);
         mistakes.extend(hook_reader.finish().mistakes);
-        let mistake = mistakes.first().map(|(_, fault)| fault.to_string().into());
         // What such an entry saved before its mistake was detected may be wrong.
-        variables.extend(mistake.is_some().then(|| "mistaken".into()));
-        mistakes.into_iter().for_each(|(span, fault)| section.fail_entry(&span, fault));
+        variables.extend((!mistakes.is_empty()).then(|| "mistaken".into()));
 
         let has_own_lifetime = ["oauth2", "expires", "value"].into_iter().any(|key| section.has(key));
         let time = TimeKeys::read(section);
@@ -161,6 +159,10 @@ impl EntrySpec {
             // There is no upstream to spare.
             timing.min_gap.get_or_insert_default();
         }
+        mistakes.extend(timing::cron_mistake(section, &timing));
+        let mistake = mistakes.first().map(|(_, fault)| fault.to_string().into());
+        mistakes.into_iter().for_each(|(span, fault)| section.fail_entry(&span, fault));
+
         let secret = section.get("secret", scalar::flag);
         let options = EntryOptions {
             for_each,

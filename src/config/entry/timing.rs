@@ -3,18 +3,20 @@
 use std::sync::{Arc, LazyLock};
 use std::time::Duration;
 
-use chrono_tz::Tz;
 use serde_json::Value;
 
-use crate::config::node::Node;
+use crate::config::node::{Node, Span};
 use crate::config::scalar;
 use crate::config::section::{Fault, Parsed, Section};
-use crate::policy::{Cron, Jitter, Mode, Timing, Window};
+use crate::policy::{Cron, Jitter, Mode, Timing, Window, Zone};
 use crate::text::nearest;
 
-static MACHINE_ZONE: LazyLock<Tz> = LazyLock::new(|| {
+const CRON_REMEDY: &str =
+    "write minute, hour, day, month and weekday, like \"30 6 * * MON-FRI\"; seconds may come first";
+
+static MACHINE_ZONE: LazyLock<Zone> = LazyLock::new(|| {
     let names = [std::env::var("TZ").ok(), iana_time_zone::get_timezone().ok()];
-    names.iter().flatten().find_map(|name| name.trim_start_matches(':').parse().ok()).unwrap_or(Tz::UTC)
+    names.iter().flatten().find_map(|name| Zone::named(name.trim_start_matches(':'))).unwrap_or(Zone::UTC)
 });
 
 #[derive(Clone, Default)]
@@ -24,7 +26,7 @@ pub struct TimeKeys {
     every: Option<Duration>,
     jitter: Option<Jitter>,
     cron: Option<Cron>,
-    zone: Option<Tz>,
+    zone: Option<Zone>,
     window: Option<Window>,
     min_gap: Option<Duration>,
     mode: Option<Mode>,
@@ -56,7 +58,7 @@ impl TimeKeys {
         }
         let zone = self.zone.or(defaults.zone);
         let cron = self.cron.or(defaults.cron).map(|mut cron| {
-            cron.zone = zone.unwrap_or_else(|| *MACHINE_ZONE);
+            cron.zone = zone.unwrap_or_else(|| MACHINE_ZONE.clone());
             Arc::new(cron)
         });
         let timing = Timing {
@@ -81,17 +83,23 @@ fn jitter(node: &Node) -> Parsed<Jitter> {
 }
 
 fn cron(node: &Node) -> Parsed<Cron> {
-    Cron::parse(scalar::text(node)?, Tz::UTC).map_err(|cause| {
-        let remedy =
-            "write minute, hour, day, month and weekday, like \"30 6 * * MON-FRI\"; seconds may come first";
-        Fault::new(format!("it is not a cron schedule: {cause}"), remedy)
-    })
+    Cron::parse(scalar::text(node)?, Zone::UTC)
+        .map_err(|cause| Fault::new(format!("it is not a cron schedule: {cause}"), CRON_REMEDY))
 }
 
-fn zone(node: &Node) -> Parsed<Tz> {
+/// What is wrong with an entry's `cron`, if that fails only the entry.
+pub fn cron_mistake(section: &Section<'_>, timing: &Timing) -> Option<(Span, Fault)> {
+    let cause = timing.cron.as_ref()?.mistake.as_ref()?.trim_end_matches('.');
+    Some((
+        section.span_of("cron"),
+        Fault::new(format!("`cron` is not a cron schedule ({cause})"), CRON_REMEDY),
+    ))
+}
+
+fn zone(node: &Node) -> Parsed<Zone> {
     let name = scalar::text(node)?;
-    name.parse().map_err(|_| {
-        let remedy = match nearest(name, chrono_tz::TZ_VARIANTS.iter().map(|zone| zone.name())) {
+    Zone::named(name).ok_or_else(|| {
+        let remedy = match nearest(name, Zone::names().iter().map(String::as_str)) {
             Some(zone) => format!("did you mean \"{zone}\"?"),
             None => "use an IANA name, like \"Europe/Paris\" or \"UTC\"".into(),
         };

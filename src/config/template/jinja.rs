@@ -13,7 +13,7 @@ use serde_json::{Number, Value as Json};
 use super::{Scope, bytes, references, signing};
 use crate::config::scalar::parse_duration;
 use crate::failure::{Failure, FailureKind};
-use crate::policy::Moment;
+use crate::policy::{Moment, Zone};
 use crate::text::UNRESERVED;
 
 const FUEL: u64 = 1_000_000;
@@ -197,7 +197,7 @@ fn shift(from: &str, by: &str) -> Result<Value, Error> {
 
 fn date(state: &State, time: &str, format: &str, zone: Option<&str>) -> Result<String, Error> {
     let zone = zone.unwrap_or("UTC");
-    let zone: chrono_tz::Tz = zone.parse().map_err(|_| invalid(format!("`{zone}` is not a time zone")))?;
+    let zone = Zone::named(zone).ok_or_else(|| invalid(format!("`{zone}` is not a time zone")))?;
     let mut text = String::new();
     write!(text, "{}", precise_time(state, time)?.with_timezone(&zone).format(format))
         .map_err(|_| invalid(format!("`{format}` is not a strftime format")))?;

@@ -24,7 +24,7 @@ pub async fn serve_deadlines(Context { driver, jq, .. }: &Context) {
     }
 }
 
-/// Keeps one tokio-cron-scheduler job for each distinct expression and zone.
+/// Keeps one tokio-cron-scheduler job for each distinct set of times of day and zone.
 ///
 /// A firing only asks for a look at the job's entries, and `policy` says whether each is due. So a firing counts
 /// once and never early, and the deadline queue makes up one that is lost.
@@ -53,7 +53,11 @@ async fn keep_jobs(
             for schedule in wanted {
                 let job = match old.remove(&schedule) {
                     Some(job) => job,
-                    None => scheduler.add(cron_job(driver, schedule.clone())?).await?,
+                    None => match cron_job(driver, schedule.clone()) {
+                        // The scheduler lacks a few spellings, such as `/5`. They are left to the deadline queue.
+                        Err(JobSchedulerError::ParseSchedule) => continue,
+                        job => scheduler.add(job?).await?,
+                    },
                 };
                 jobs.insert(schedule, job);
             }
@@ -67,7 +71,7 @@ async fn keep_jobs(
 
 fn cron_job(driver: &Arc<Driver>, schedule: CronSchedule) -> Result<Job, JobSchedulerError> {
     let driver = Arc::downgrade(driver);
-    Job::new_tz(schedule.0.clone(), schedule.1, move |_, _| {
+    Job::new_tz(schedule.0.clone(), schedule.1.clone(), move |_, _| {
         if let Some(driver) = driver.upgrade() {
             driver.send(Input::CronFired(&schedule));
         }

@@ -34,7 +34,7 @@ struct Members {
 }
 
 fn cron_schedule(spec: &EntrySpec) -> Option<CronSchedule> {
-    spec.timing.cron.as_ref().map(|cron| (cron.expression.clone(), cron.zone))
+    spec.timing.cron.as_ref().map(|cron| (cron.daily(), cron.zone.clone()))
 }
 
 fn polls_a_week(cell: &Cell, timing: &Timing) -> u64 {

@@ -4,8 +4,6 @@ use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
 
-use chrono_tz::Tz;
-
 use crate::config::{Config, EntrySpec};
 use crate::content::Content;
 use crate::engine::error::EngineError;
@@ -13,7 +11,7 @@ use crate::engine::event::Event;
 use crate::engine::read::{Served, Wants};
 use crate::engine::write::Operation;
 use crate::failure::Failure;
-use crate::policy::{Life, Moment, Pause};
+use crate::policy::{Life, Moment, Pause, Zone};
 use crate::process::Product;
 use crate::secret::Fingerprint;
 use crate::store::{Cell, Change, Key, Position, Progress, RecordId, Round, Stored};
@@ -127,8 +125,8 @@ pub enum Source {
     Fleet,
 }
 
-/// A cron expression in its zone.
-pub type CronSchedule = (String, Tz);
+/// The times of day of a cron expression, in its zone.
+pub type CronSchedule = (String, Zone);
 
 /// Later callers have higher ids.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]

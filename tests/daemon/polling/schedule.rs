@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 
 use chrono::Utc;
 
-use super::site::{Canned, gated, polling, project, seconds_between, settled, time};
+use super::site::{Canned, assert_mentions, gated, polling, project, seconds_between, settled, time};
 use super::table::poll;
 use crate::support::{Upstream, until};
 
@@ -72,6 +72,29 @@ async fn cron_is_read_in_its_zone() {
         let next = time(&daemon.status(&format!("row{row}")).await["next_refresh_at"]);
         assert_eq!(next.format(format).to_string(), expected, "{settings}");
     }
+}
+
+#[tokio::test]
+async fn a_slip_in_a_default_cron_fails_check_and_the_entries_that_inherit_it() {
+    let upstream = Upstream::counting().await;
+    let config = "
+        [defaults]
+        cron = '0 0 * * jan'
+        [api.bad]
+        url = 'UPSTREAM/bad'
+        [api.good]
+        url = 'UPSTREAM/good'
+        cron = '/1 * * * * *'
+        min_gap = 0
+    ";
+    let project = project(&upstream, config);
+    let checked = project.run(&["check"]).await;
+    assert_eq!(checked.code, Some(2));
+    assert_mentions(&checked.stderr, &["[api.bad]", "not a cron schedule"]);
+    let daemon = project.start().await;
+    assert_mentions(&daemon.failure("bad").await["message"].to_string(), &["not a cron schedule"]);
+    upstream.count_reaches(3).await;
+    assert!(upstream.requests().iter().all(|request| request.uri.path() == "/good"));
 }
 
 #[tokio::test]
