@@ -25,7 +25,7 @@ pub struct RedisUrl {
 #[derive(Clone)]
 pub struct RedisServer {
     pub address: RedisAddress,
-    /// Counts only with a password.
+    /// Ignored without a password.
     pub user: Option<String>,
     pub password: Option<Secret>,
     pub database: i64,
@@ -40,6 +40,7 @@ pub enum RedisAddress {
 impl fmt::Display for RedisAddress {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
+            Self::Tcp { host, port, .. } if host.contains(':') => write!(f, "[{host}]:{port}"),
             Self::Tcp { host, port, .. } => write!(f, "{host}:{port}"),
             Self::Unix(path) => path.display().fmt(f),
         }
@@ -117,7 +118,16 @@ fn server(url: &str) -> Parsed<RedisServer> {
         "redis+unix" => unix_server(&url),
         _ => None,
     };
-    server.ok_or_else(not_a_url)
+    let mut server = server.ok_or_else(not_a_url)?;
+    // freshd speaks RESP2 all the same, but logs in as RESP3 does: a server with no password then takes any.
+    if matches!(option(&url, "protocol").as_deref(), Some("3" | "resp3")) {
+        server.user.get_or_insert_with(|| "default".into());
+    }
+    Ok(server)
+}
+
+fn option(url: &Url, name: &str) -> Option<String> {
+    url.query_pairs().filter(|(key, _)| key == name).last().map(|(_, value)| value.into_owned())
 }
 
 fn tcp_server(url: &Url, is_tls: bool) -> Option<RedisServer> {
@@ -141,13 +151,11 @@ fn tcp_server(url: &Url, is_tls: bool) -> Option<RedisServer> {
 }
 
 fn unix_server(url: &Url) -> Option<RedisServer> {
-    let option =
-        |name| url.query_pairs().filter(|(key, _)| key == name).last().map(|(_, value)| value.into_owned());
     Some(RedisServer {
         address: RedisAddress::Unix(url.to_file_path().ok()?),
-        user: option("user"),
-        password: option("pass").map(Secret::from),
-        database: option("db").map_or(Ok(0), |number| number.parse()).ok()?,
+        user: option(url, "user"),
+        password: option(url, "pass").map(Secret::from),
+        database: option(url, "db").map_or(Ok(0), |number| number.parse()).ok()?,
     })
 }
 
@@ -191,7 +199,7 @@ mod tests {
     fn a_single_server_is_named_as_other_clients_name_it() {
         for (url, address, user, password, database) in [
             ("redis://h", "h:6379", None, None, 0),
-            ("redis://:pw@[::1]:1/2/?protocol=resp3", "::1:1", None, Some("pw"), 2),
+            ("redis://:pw@[::1]:1/2/?protocol=resp3", "[::1]:1", Some("default"), Some("pw"), 2),
             ("rediss://app@h/#insecure", "h:6379", Some("app"), None, 0),
             ("redis+unix:///run/a%20b?db=3&user=app&pass=p%26w", "/run/a b", Some("app"), Some("p&w"), 3),
         ] {

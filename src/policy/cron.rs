@@ -13,8 +13,8 @@ pub struct Cron {
     /// Six fields, seconds first.
     fields: Vec<String>,
     pub zone: Zone,
-    /// A slip that a daemon has to start with, such as a month's name among the weekdays.
-    pub mistake: Option<String>,
+    /// Wrong in a way that must not stop a daemon's start, such as a month's name among the weekdays.
+    pub is_mistaken: bool,
     pattern: croner::Cron,
 }
 
@@ -39,11 +39,11 @@ impl Cron {
             6 => {}
             count => return Err(format!("it needs 5 or 6 fields, not {count}")),
         }
-        let (pattern, mistake) = match pattern(&fields) {
-            Ok(pattern) => (pattern, None),
-            Err(cause) => (pattern(&without_slips(&fields)).or(Err(&cause))?, Some(cause)),
+        let (pattern, is_mistaken) = match pattern(&fields) {
+            Ok(pattern) => (pattern, false),
+            Err(cause) => (pattern(&corrected(&fields)).or(Err(cause))?, true),
         };
-        let cron = Self { fields, zone, mistake, pattern };
+        let cron = Self { fields, zone, is_mistaken, pattern };
         match cron.next_after(Moment::default()) {
             Moment::NEVER => Err("no date ever matches it".into()),
             _ => Ok(cron),
@@ -64,7 +64,7 @@ impl Cron {
 }
 
 fn pattern(fields: &[String]) -> Result<croner::Cron, String> {
-    // When the clocks change, what fires every hour keeps its pace, and any other time fires once.
+    // The rule says which patterns are fixed times, which fire once when the clocks change: all but the hourly.
     let rule = if fields[2] == "*" { FixedTimeRule::SingleValue } else { FixedTimeRule::All };
     let parser = CronParser::builder().seconds(Seconds::Required).sloppy_ranges(true).fixed_time_rule(rule);
     if fields.iter().any(String::is_empty) {
@@ -78,8 +78,9 @@ fn items_of(field: &str, change: impl Fn(&str) -> &str) -> String {
     field.split(',').map(change).filter(|item| !item.is_empty()).collect::<Vec<_>>().join(",")
 }
 
-/// Forgives a name in any place, a list of nothing, text after a `W`, and a weekday that is only `L`.
-fn without_slips(fields: &[String]) -> Vec<String> {
+/// Without the mistakes that fail only an entry: a name out of place, a list of nothing, text after a `W`, and a
+/// weekday that is only `L`.
+fn corrected(fields: &[String]) -> Vec<String> {
     let with_numbers = |field: &String| {
         let names = WEEKDAYS.iter().zip(0..).chain(MONTHS.iter().zip(1..));
         let field = field.to_uppercase().replace("-SUN", "-7").replace("+,", "+");
@@ -100,7 +101,7 @@ mod tests {
 
     fn firings_in<const N: usize>(zone: &str, expression: &str, from: &str) -> [String; N] {
         let cron = Cron::parse(expression, Zone::named(zone).unwrap()).unwrap();
-        assert_eq!(cron.mistake, None);
+        assert!(!cron.is_mistaken);
         let mut moment = Moment::from(DateTime::parse_from_rfc3339(from).unwrap());
         [(); N].map(|()| {
             moment = cron.next_after(moment);
@@ -152,7 +153,7 @@ mod tests {
     }
 
     #[test]
-    fn a_slip_is_noted_and_not_refused() {
+    fn some_mistakes_are_noted_and_not_refused() {
         for expression in [
             "0 0 * * jan",
             "0 0 * mon *",
@@ -162,7 +163,7 @@ mod tests {
             "0 0 , * 5",
             "0 0 * * +,5",
         ] {
-            assert!(Cron::parse(expression, Zone::UTC).unwrap().mistake.is_some(), "{expression}");
+            assert!(Cron::parse(expression, Zone::UTC).unwrap().is_mistaken, "{expression}");
         }
     }
 

@@ -89,11 +89,10 @@ fn cron(node: &Node) -> Parsed<Cron> {
 
 /// What is wrong with an entry's `cron`, if that fails only the entry.
 pub fn cron_mistake(section: &Section<'_>, timing: &Timing) -> Option<(Span, Fault)> {
-    let cause = timing.cron.as_ref()?.mistake.as_ref()?.trim_end_matches('.');
-    Some((
-        section.span_of("cron"),
-        Fault::new(format!("`cron` is not a cron schedule ({cause})"), CRON_REMEDY),
-    ))
+    timing.cron.as_ref().filter(|cron| cron.is_mistaken)?;
+    let whose = if section.has("cron") { "`cron`" } else { "the `cron` of [defaults]" };
+    let cause = format!("{whose} has a name, `L`, `W` or comma out of place");
+    Some((section.span_of("cron"), Fault::new(cause, CRON_REMEDY)))
 }
 
 fn zone(node: &Node) -> Parsed<Zone> {

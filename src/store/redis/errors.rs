@@ -30,6 +30,12 @@ pub fn explain(place: &str, topology: &Topology, error: &Error) -> StoreError {
         StoreError::Away(said("is moving the fleet's slot; freshd follows once the move is complete"))
     } else if is_slot_elsewhere {
         StoreError::Away(said("is a cluster's node; name it in a redis+cluster:// URL"))
+    } else if error.says("max number of clients") {
+        StoreError::Away(said("takes no more clients; raise its `maxclients`"))
+    } else if error.says("cluster support disabled")
+        || (error.says("unknown command") && error.says("SENTINEL"))
+    {
+        StoreError::Away(said("is a single server; name it in a redis:// URL"))
     } else if *topology == Topology::Single
         && (matches!(error, Error::Protocol(_)) || error.says("unknown command"))
     {
@@ -37,7 +43,19 @@ pub fn explain(place: &str, topology: &Topology, error: &Error) -> StoreError {
             "does not understand freshd; check the port, and name a Sentinel in a redis+sentinel:// URL",
         ))
     } else {
-        let start = if matches!(error, Error::Io(_)) { "start it, or " } else { "" };
-        StoreError::Away(said(&format!("cannot be used: {error}; {start}check `[store] redis`")))
+        StoreError::Away(said(&format!("cannot be used: {error}; {}", remedy(error))))
+    }
+}
+
+fn remedy(error: &Error) -> &'static str {
+    match error {
+        Error::Tls(cause) if cause.contains("CertificateRequired") => {
+            "freshd has no client certificate, so set `tls-auth-clients no`"
+        }
+        Error::Tls(cause) if cause.contains("certificate") => {
+            "use the host that its certificate names, or name its authority in `SSL_CERT_FILE` and restart freshd"
+        }
+        Error::Io(_) => "start it, or check `[store] redis`, which needs rediss for TLS and only then",
+        _ => "check `[store] redis`",
     }
 }

@@ -75,7 +75,7 @@ async fn cron_is_read_in_its_zone() {
 }
 
 #[tokio::test]
-async fn a_slip_in_a_default_cron_fails_check_and_the_entries_that_inherit_it() {
+async fn a_misplaced_name_in_a_default_cron_fails_check_and_the_entries_that_inherit_it() {
     let upstream = Upstream::counting().await;
     let config = "
         [defaults]
@@ -90,9 +90,9 @@ async fn a_slip_in_a_default_cron_fails_check_and_the_entries_that_inherit_it() 
     let project = project(&upstream, config);
     let checked = project.run(&["check"]).await;
     assert_eq!(checked.code, Some(2));
-    assert_mentions(&checked.stderr, &["[api.bad]", "not a cron schedule"]);
+    assert_mentions(&checked.stderr, &["[api.bad]", "[defaults]", "out of place"]);
     let daemon = project.start().await;
-    assert_mentions(&daemon.failure("bad").await["message"].to_string(), &["not a cron schedule"]);
+    assert_mentions(&daemon.failure("bad").await["message"].to_string(), &["out of place"]);
     upstream.count_reaches(3).await;
     assert!(upstream.requests().iter().all(|request| request.uri.path() == "/good"));
 }

@@ -66,6 +66,42 @@ async fn a_wrong_address_or_password_is_named_and_the_password_never_shown() {
 
 #[tokio::test]
 #[ignore = "needs redis-server"]
+async fn a_url_of_the_wrong_kind_or_a_server_without_room_gets_its_own_remedy() {
+    let redis = Redis::new().await;
+    let said = async |form: &str| {
+        complaint(&Project::new(&config(&form.replace("HOST", &format!("127.0.0.1:{}", redis.port)), "")))
+            .await
+    };
+    for form in ["redis+sentinel://HOST/main", "redis+cluster://HOST"] {
+        let said = said(form).await;
+        assert!(said.contains("is a single server"), "{said}");
+    }
+    redis.cli(&["config", "set", "maxclients", "1"]).await;
+    // A daemon needs two connections.
+    let project = Project::new(&config(&redis.url(), ""));
+    let daemon = project.start().await;
+    until("the log has the remedy", async || daemon.log().contains("`maxclients`")).await;
+}
+
+#[tokio::test]
+#[ignore = "needs redis-server"]
+async fn daemons_meet_in_one_database_by_tcp_and_by_a_unix_socket() {
+    let folder = Project::empty();
+    let socket = folder.path("redis.sock").display().to_string();
+    let redis = Redis::with(folder, &format!("unixsocket {socket}")).await;
+    let by_tcp = format!("redis://:unneeded@127.0.0.1:{}/2?protocol=resp3", redis.port);
+    let start = async |url: &str| Project::new(&config(url, "")).start().await;
+    let fleet = [start(&by_tcp).await, start(&format!("redis+unix://{socket}?db=2")).await];
+    link_becomes(&fleet, "up").await;
+    redis.cli(&["script", "flush"]).await;
+    put(&fleet[0], "k", json!(1)).await.expect(201);
+    all_hold(&fleet, "k", Some(json!(1))).await;
+    let keyspace = redis.cli(&["info", "keyspace"]).await;
+    assert!(keyspace.contains("db2:") && !keyspace.contains("db0:"), "{keyspace}");
+}
+
+#[tokio::test]
+#[ignore = "needs redis-server"]
 async fn a_wrong_encryption_key_is_named_and_overwrites_nothing() {
     let (redis, provider) = (Redis::new().await, Provider::start().await);
     let first = join(&redis, &provider.entry()).await;
@@ -126,7 +162,7 @@ async fn rediss_works_with_a_user_and_password_and_checks_the_certificate() {
     put(&fleet[0], "k", json!(1)).await.expect(201);
     all_hold(&fleet, "k", Some(json!(1))).await;
     let said = complaint(&trusting("other.pem")).await;
-    assert!(said.contains("certificate") && !said.contains("p%40ss") && !said.contains("p@ss"), "{said}");
+    assert!(said.contains("SSL_CERT_FILE") && !said.contains("p%40ss") && !said.contains("p@ss"), "{said}");
 }
 
 /// A Redis with a fixture's records, and a project with its config.

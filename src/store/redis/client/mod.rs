@@ -9,6 +9,8 @@ mod wire;
 
 use std::io;
 
+use tokio_rustls::rustls;
+
 pub use command::{Arguments, Command, Invocation, Script};
 pub use connection::{Connection, subscribe};
 pub use reply::{FromReply, Info, Reply};
@@ -17,6 +19,9 @@ pub use reply::{FromReply, Info, Reply};
 pub enum Error {
     #[error("{0}")]
     Io(String),
+    /// TLS cannot be set up, or the other end does not agree to it.
+    #[error("{0}")]
+    Tls(String),
     /// The server's answer to `AUTH`.
     #[error("{0}")]
     Login(String),
@@ -44,6 +49,9 @@ impl From<io::Error> for Error {
     fn from(error: io::Error) -> Self {
         match error.kind() {
             io::ErrorKind::UnexpectedEof => Self::Io("the connection was closed".into()),
+            _ if error.get_ref().is_some_and(|cause| cause.is::<rustls::Error>()) => {
+                Self::Tls(error.to_string())
+            }
             _ => Self::Io(error.to_string()),
         }
     }

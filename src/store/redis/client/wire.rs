@@ -18,7 +18,7 @@ pub trait Socket: AsyncRead + AsyncWrite + Send + Unpin {}
 
 impl<S: AsyncRead + AsyncWrite + Send + Unpin> Socket for S {}
 
-/// Carries one command at a time.
+/// A socket that is logged in, and on the right database.
 pub struct Wire(pub BufReader<Box<dyn Socket>>);
 
 impl Wire {
@@ -33,6 +33,7 @@ impl Wire {
         Ok(wire)
     }
 
+    /// Waits for the reply, which says only whether the command worked.
     pub async fn send(&mut self, command: &Command) -> Result<(), Error> {
         self.0.write_all(&command.to_bytes()).await?;
         self.0.flush().await?;
@@ -53,7 +54,7 @@ impl Wire {
     }
 }
 
-async fn dial(address: &RedisAddress) -> io::Result<Box<dyn Socket>> {
+async fn dial(address: &RedisAddress) -> Result<Box<dyn Socket>, Error> {
     Ok(match address {
         RedisAddress::Unix(path) => Box::new(UnixStream::connect(path).await?),
         RedisAddress::Tcp { host, port, is_tls: false } => Box::new(connect(host, *port).await?),
@@ -76,19 +77,17 @@ async fn connect(host: &str, port: u16) -> io::Result<TcpStream> {
 }
 
 /// The authorities are read once, since Sentinels are asked every few seconds.
-async fn tls() -> io::Result<&'static TlsConnector> {
+async fn tls() -> Result<&'static TlsConnector, Error> {
     static CONNECTOR: OnceCell<TlsConnector> = OnceCell::const_new();
     CONNECTOR.get_or_try_init(async || trusting_the_system()).await
 }
 
-fn trusting_the_system() -> io::Result<TlsConnector> {
+fn trusting_the_system() -> Result<TlsConnector, Error> {
     let (found, mut roots) = (rustls_native_certs::load_native_certs(), RootCertStore::empty());
     roots.add_parsable_certificates(found.certs);
-    if let Some(error) = found.errors.into_iter().next() {
-        return Err(io::Error::other(error));
-    }
     if roots.is_empty() {
-        return Err(io::Error::other("no certificate authority is installed, or named by `SSL_CERT_FILE`"));
+        let cause = found.errors.first().map(|error| format!(": {error}")).unwrap_or_default();
+        return Err(Error::Tls(format!("no authority's certificate was found{cause}")));
     }
     let builder = ClientConfig::builder_with_provider(Arc::new(crypto::aws_lc_rs::default_provider()));
     let builder = builder.with_safe_default_protocol_versions().map_err(io::Error::other)?;
