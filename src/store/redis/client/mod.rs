@@ -1,6 +1,6 @@
 //! As much of a Redis client as a fleet needs: commands, scripts and one subscription, in RESP2.
 //!
-//! The `redis` crate spends a sixteenth of a first build on commands that freshd never sends.
+//! The `redis` crate would add some 15 s of one core to a first build, mostly for commands that freshd never sends.
 
 mod command;
 mod connection;
