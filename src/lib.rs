@@ -27,6 +27,7 @@ mod process;
 mod query;
 mod secret;
 mod server;
+mod socket;
 mod store;
 #[cfg(test)]
 mod testing;

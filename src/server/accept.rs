@@ -5,7 +5,6 @@ use std::time::Duration;
 
 use hyper::server::conn::http1;
 use hyper_util::rt::TokioIo;
-use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::time::{Instant, sleep};
 use tokio_rustls::TlsAcceptor;
 use tokio_util::task::TaskTracker;
@@ -15,6 +14,7 @@ use super::front::Front;
 use super::joining::Joining;
 use super::listener::{Accepted, Listener};
 use super::{App, routes};
+use crate::socket::Socket;
 
 const PATIENCE_AT_STOP: Duration = Duration::from_secs(2);
 const BETWEEN_COMPLAINTS: Duration = Duration::from_secs(10);
@@ -68,13 +68,8 @@ async fn accept(listener: Listener, app: Arc<App>, router: axum::Router, connect
     }
 }
 
-/// Any kind of connection, so that the binary has one copy of hyper's server.
-trait Stream: AsyncRead + AsyncWrite + Unpin + Send {}
-
-impl<S: AsyncRead + AsyncWrite + Unpin + Send> Stream for S {}
-
 async fn speak(accepted: Accepted, tls: Option<TlsAcceptor>, front: Front) {
-    let stream: Box<dyn Stream> = match (accepted, tls) {
+    let stream: Box<dyn Socket> = match (accepted, tls) {
         (Accepted::Unix(socket), _) => Box::new(socket),
         (Accepted::Tcp(socket), None) => Box::new(Joining { socket }),
         // Boxed, or each plain connection's task would have room for a handshake.

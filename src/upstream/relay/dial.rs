@@ -11,7 +11,6 @@ use http::{HeaderValue, Uri};
 use hyper_util::client::legacy::connect::proxy::{SocksV4, SocksV5, Tunnel};
 use hyper_util::client::proxy::matcher::{Intercept, Matcher};
 use hyper_util::rt::TokioIo;
-use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::net::TcpStream;
 use tokio::sync::OnceCell;
 use tokio_rustls::TlsConnector;
@@ -20,13 +19,11 @@ use tower_service::Service;
 
 use crate::config::{Connection, Proxy};
 use crate::content::blocking;
+use crate::socket::Socket;
 use crate::upstream::client::no_proxy_exempts_all;
 use crate::upstream::tls;
 
-pub trait Io: AsyncRead + AsyncWrite + Send + Unpin {}
-impl<T: AsyncRead + AsyncWrite + Send + Unpin> Io for T {}
-
-pub type Stream = TokioIo<Box<dyn Io>>;
+pub type Stream = TokioIo<Box<dyn Socket>>;
 
 #[derive(Clone, Copy, PartialEq)]
 pub enum Protocol {
@@ -115,7 +112,7 @@ fn host(address: &Uri) -> &str {
     address.host().unwrap_or_default().trim_matches(['[', ']'])
 }
 
-async fn connect(address: &Uri) -> io::Result<Box<dyn Io>> {
+async fn connect(address: &Uri) -> io::Result<Box<dyn Socket>> {
     let port = address.port_u16().unwrap_or(match address.scheme_str() {
         Some("http") => 80,
         Some("https") => 443,
@@ -133,7 +130,7 @@ fn refuses_protocol(error: &io::Error) -> bool {
 
 impl Direct {
     /// Adds TLS if `address` asks for it.
-    async fn secure(&self, address: &Uri, stream: Box<dyn Io>, protocol: Protocol) -> io::Result<Stream> {
+    async fn secure(&self, address: &Uri, stream: Box<dyn Socket>, protocol: Protocol) -> io::Result<Stream> {
         if address.scheme() != Some(&Scheme::HTTPS) {
             return Ok(TokioIo::new(stream));
         }

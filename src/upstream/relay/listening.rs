@@ -6,10 +6,10 @@ use std::task::{Context, Poll};
 
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 
-use super::dial::Io;
+use crate::socket::Socket;
 
 /// Once the peer has hung up, writing stalls. Reading goes on, and finds the reply or the connection's end.
-pub struct Listening(pub Box<dyn Io>);
+pub struct Listening(pub Box<dyn Socket>);
 
 fn stalled_by_hang_up<T>(written: Poll<io::Result<T>>) -> Poll<io::Result<T>> {
     match &written {

@@ -3,7 +3,7 @@
 use crate::hashing::{Hash, hex};
 
 /// Each word goes with its length, so no argument can be taken for a command.
-#[derive(Clone, Default)]
+#[derive(Default)]
 pub struct Command {
     words: usize,
     encoded: Vec<u8>,

@@ -7,7 +7,7 @@ use std::time::Duration;
 use futures_util::StreamExt;
 use futures_util::future::BoxFuture;
 use futures_util::stream::{self, BoxStream};
-use tokio::io::{AsyncWriteExt, BufReader, split};
+use tokio::io::AsyncWriteExt;
 use tokio::sync::{mpsc, oneshot};
 use tokio::time::timeout;
 use tokio_util::task::AbortOnDropHandle;
@@ -68,13 +68,13 @@ impl Connection {
         let (caller, reply) = oneshot::channel();
         self.requests.send(Request { bytes: command.to_bytes(), caller }).ok();
         let reply = timeout(self.patience, reply).await.map_err(|_| timed_out())?;
-        reply.map_err(|_| self.end.get().cloned().unwrap_or_else(closed))
+        reply.map_err(|_| self.end.get().cloned().unwrap_or_else(Error::closed))
     }
 }
 
 /// Redis answers in order, so each reply is for whoever has waited longest, even if they have since left.
 async fn carry(wire: Wire, mut queue: mpsc::UnboundedReceiver<Request>, end: Arc<OnceLock<Error>>) {
-    let (reader, mut writer) = split(wire.0);
+    let Wire { mut reader, mut writer } = wire;
     let (sent, mut waiting) = mpsc::unbounded_channel();
     let write = async {
         while let Some(Request { bytes, caller }) = queue.recv().await {
@@ -84,10 +84,9 @@ async fn carry(wire: Wire, mut queue: mpsc::UnboundedReceiver<Request>, end: Arc
                 writer.flush().await?;
             }
         }
-        Err::<Infallible, _>(closed())
+        Err::<Infallible, _>(Error::closed())
     };
     let read = async {
-        let mut reader = BufReader::new(reader);
         loop {
             let reply = Reply::read(&mut reader).await?;
             let Ok(caller) = waiting.try_recv() else {
@@ -111,12 +110,12 @@ pub async fn subscribe(server: &RedisServer, channels: Vec<String>) -> Result<Bo
     let mut wire = Wire::open(server).await?;
     wire.send(&Command::new("SUBSCRIBE", &channels)).await?;
     for _ in 1..channels.len() {
-        Reply::read(&mut wire.0).await?.parse::<()>()?;
+        Reply::read(&mut wire.reader).await?.parse::<()>()?;
     }
     let (notify, mut notices) = mpsc::channel(1);
     // A task, since Redis drops a subscriber that does not read.
     let task = spawn(Box::pin(async move {
-        while Reply::read(&mut wire.0).await.is_ok_and(is_message) {
+        while Reply::read(&mut wire.reader).await.is_ok_and(is_message) {
             notify.try_send(()).ok();
         }
     }));
@@ -140,23 +139,16 @@ fn timed_out() -> Error {
     Error::Io("timed out".into())
 }
 
-fn closed() -> Error {
-    std::io::Error::from(std::io::ErrorKind::UnexpectedEof).into()
-}
-
 #[cfg(test)]
 mod tests {
     use futures_util::FutureExt;
-    use tokio::io::{DuplexStream, duplex};
+    use tokio::io::{BufReader, DuplexStream, duplex};
 
     use super::*;
 
     fn connected() -> (Connection, BufReader<DuplexStream>) {
         let (ours, theirs) = duplex(64);
-        (
-            Connection::over(Wire(BufReader::new(Box::new(ours))), Duration::from_secs(3)),
-            BufReader::new(theirs),
-        )
+        (Connection::over(Wire::over(Box::new(ours)), Duration::from_secs(3)), BufReader::new(theirs))
     }
 
     async fn get(connection: &Connection, key: &str) -> Result<String, Error> {
@@ -218,6 +210,6 @@ mod tests {
     async fn the_socket_closes_with_the_last_clone() {
         let (connection, mut server) = connected();
         drop(connection);
-        assert_eq!(next_key(&mut server).await, Err(closed()));
+        assert_eq!(next_key(&mut server).await, Err(Error::closed()));
     }
 }

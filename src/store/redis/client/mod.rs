@@ -34,6 +34,10 @@ pub enum Error {
 }
 
 impl Error {
+    fn closed() -> Self {
+        Self::Io("the connection was closed".into())
+    }
+
     /// Before Redis 7, a script's error has its code in the middle of the text.
     pub fn has_code(&self, code: &str) -> bool {
         matches!(self, Self::Server(text) if text.split(' ').next() == Some(code))
@@ -48,7 +52,7 @@ impl Error {
 impl From<io::Error> for Error {
     fn from(error: io::Error) -> Self {
         match error.kind() {
-            io::ErrorKind::UnexpectedEof => Self::Io("the connection was closed".into()),
+            io::ErrorKind::UnexpectedEof => Self::closed(),
             _ if error.get_ref().is_some_and(|cause| cause.is::<rustls::Error>()) => {
                 Self::Tls(error.to_string())
             }

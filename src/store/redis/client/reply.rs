@@ -1,7 +1,6 @@
 //! Replies: how they are read, and the types that they turn into.
 
 use std::collections::HashMap;
-use std::io;
 use std::str::FromStr;
 
 use tokio::io::{AsyncBufRead, AsyncBufReadExt, AsyncReadExt};
@@ -73,7 +72,7 @@ async fn read_line(source: &mut Source<'_>) -> Result<Vec<u8>, Error> {
     } else if line.ends_with(b"\n") || length as u64 == LONGEST_LINE {
         Err(NOT_RESP)
     } else {
-        Err(io::Error::from(io::ErrorKind::UnexpectedEof).into())
+        Err(Error::closed())
     }
 }
 

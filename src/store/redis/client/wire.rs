@@ -4,7 +4,7 @@ use std::io;
 use std::sync::Arc;
 
 use futures_util::future::select_ok;
-use tokio::io::{AsyncRead, AsyncWrite, AsyncWriteExt, BufReader};
+use tokio::io::{AsyncWriteExt, BufReader, ReadHalf, WriteHalf, split};
 use tokio::net::{TcpStream, UnixStream, lookup_host};
 use tokio::sync::OnceCell;
 use tokio_rustls::TlsConnector;
@@ -13,17 +13,22 @@ use tokio_rustls::rustls::{ClientConfig, RootCertStore, crypto};
 
 use super::{Command, Error, Reply};
 use crate::config::{RedisAddress, RedisServer};
-
-pub trait Socket: AsyncRead + AsyncWrite + Send + Unpin {}
-
-impl<S: AsyncRead + AsyncWrite + Send + Unpin> Socket for S {}
+use crate::socket::Socket;
 
 /// A socket that is logged in, and on the right database.
-pub struct Wire(pub BufReader<Box<dyn Socket>>);
+pub struct Wire {
+    pub reader: BufReader<ReadHalf<Box<dyn Socket>>>,
+    pub writer: WriteHalf<Box<dyn Socket>>,
+}
 
 impl Wire {
+    pub fn over(socket: Box<dyn Socket>) -> Self {
+        let (reader, writer) = split(socket);
+        Self { reader: BufReader::new(reader), writer }
+    }
+
     pub async fn open(server: &RedisServer) -> Result<Self, Error> {
-        let mut wire = Self(BufReader::new(dial(&server.address).await?));
+        let mut wire = Self::over(dial(&server.address).await?);
         if let Some(password) = &server.password {
             wire.log_in(server.user.as_deref(), password.expose()).await?;
         }
@@ -35,9 +40,9 @@ impl Wire {
 
     /// Waits for the reply, which says only whether the command worked.
     pub async fn send(&mut self, command: &Command) -> Result<(), Error> {
-        self.0.write_all(&command.to_bytes()).await?;
-        self.0.flush().await?;
-        Reply::read(&mut self.0).await?.parse()
+        self.writer.write_all(&command.to_bytes()).await?;
+        self.writer.flush().await?;
+        Reply::read(&mut self.reader).await?.parse()
     }
 
     async fn log_in(&mut self, user: Option<&str>, password: &str) -> Result<(), Error> {
