@@ -4,7 +4,6 @@ FROM rust:1.95-bookworm AS build
 WORKDIR /source
 # Only what the build needs, so that no local state or secret enters a layer.
 COPY Cargo.toml Cargo.lock ./
-COPY .cargo .cargo
 COPY src src
 COPY benches benches
 COPY examples examples
