@@ -9,29 +9,18 @@
 #![warn(missing_docs)]
 #![cfg_attr(not(test), warn(clippy::unwrap_used, clippy::expect_used, clippy::panic))]
 
-mod cache;
 mod cli;
-mod clock;
+mod common;
 mod config;
-mod content;
 mod daemon;
 mod engine;
-mod failure;
-mod files;
 mod forward;
-mod hashing;
 mod json;
-mod local_site;
 mod policy;
 mod process;
 mod query;
-mod secret;
 mod server;
-mod socket;
 mod store;
-#[cfg(test)]
-mod testing;
-mod text;
 mod upstream;
 
 #[doc(hidden)]

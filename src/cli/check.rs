@@ -3,7 +3,7 @@
 use super::Place;
 use super::exit::{Exit, Outcome};
 use super::terminal::{self, counted, say};
-use crate::clock::Clock;
+use crate::common::clock::Clock;
 use crate::config::secret_names;
 
 pub fn run(place: &Place) -> Outcome {

@@ -11,11 +11,11 @@ use serde::de::DeserializeOwned;
 
 use super::Place;
 use super::exit::{Exit, Outcome};
+use crate::common::secret::Secret;
+use crate::common::text::{self, UNRESERVED};
 use crate::engine::check_key;
-use crate::secret::Secret;
 use crate::server::Problem;
 use crate::store::StateFolder;
-use crate::text::{self, UNRESERVED};
 use crate::upstream::root_cause;
 
 pub struct Client {

@@ -8,8 +8,8 @@ use serde::Serialize;
 use super::client::Client;
 use super::exit::Outcome;
 use super::{Place, terminal};
+use crate::common::content::Content;
 use crate::config::{Fault, parse_duration};
-use crate::content::Content;
 
 /// Print a value: a string bare, and anything else as JSON
 #[derive(clap::Args, Serialize)]

@@ -127,10 +127,10 @@ pub fn main() -> ExitCode {
 }
 
 fn runtime(command: &Command) -> Outcome<tokio::runtime::Runtime> {
-    const MOST_THREADS: usize = 8;
+    const MAX_THREADS: usize = 8;
     let cores = || std::thread::available_parallelism().map_or(1, usize::from);
     let threads =
-        if matches!(command, Command::Run(_) | Command::Demo(_)) { cores().min(MOST_THREADS) } else { 1 };
+        if matches!(command, Command::Run(_) | Command::Demo(_)) { cores().min(MAX_THREADS) } else { 1 };
     let mut builder = if threads == 1 {
         tokio::runtime::Builder::new_current_thread()
     } else {

@@ -8,9 +8,9 @@ use super::Place;
 use super::client::Client;
 use super::exit::{Exit, Outcome};
 use super::get::checked_duration;
-use crate::content::{Content, JsonError};
-use crate::server::LARGEST_BODY;
-use crate::text;
+use crate::common::content::{Content, JsonError};
+use crate::common::text;
+use crate::server::MAX_BODY_BYTES;
 
 /// Store a value: JSON if it is JSON, and otherwise a string
 #[derive(clap::Args)]
@@ -44,7 +44,7 @@ pub async fn run(Arguments { key, value, ttl, sliding, string }: Arguments, plac
         }
         _ => Content::text(text).to_json(),
     };
-    if json.len() > LARGEST_BODY {
+    if json.len() > MAX_BODY_BYTES {
         return Err(too_large());
     }
     let request = client
@@ -55,14 +55,14 @@ pub async fn run(Arguments { key, value, ttl, sliding, string }: Arguments, plac
 }
 
 fn too_large() -> Exit {
-    Exit::wrong_call(format!("a value is limited to {}", text::size(LARGEST_BODY as u64)))
+    Exit::wrong_call(format!("a value is limited to {}", text::size(MAX_BODY_BYTES as u64)))
 }
 
 /// Less its final newline.
 fn standard_input() -> Outcome<String> {
     let mut bytes = Vec::new();
-    let read = std::io::stdin().take(LARGEST_BODY as u64 + 1).read_to_end(&mut bytes);
-    if read.map_err(|error| Exit::failure(format!("cannot read standard input: {error}")))? > LARGEST_BODY {
+    let read = std::io::stdin().take(MAX_BODY_BYTES as u64 + 1).read_to_end(&mut bytes);
+    if read.map_err(|error| Exit::failure(format!("cannot read standard input: {error}")))? > MAX_BODY_BYTES {
         return Err(too_large());
     }
     let text = text::decode(&bytes, None).map_err(|encoding| {

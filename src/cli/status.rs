@@ -6,14 +6,14 @@ use serde_json::to_string_pretty;
 use super::client::Client;
 use super::exit::{Exit, Outcome};
 use super::{Place, terminal};
-use crate::clock::Clock;
+use crate::common::clock::Clock;
+use crate::common::failure::wire_name;
+use crate::common::text;
 use crate::engine::{Status, Time};
-use crate::failure::wire_name;
 use crate::forward::ForwardStatus;
 use crate::policy::Moment;
 use crate::server::{Overview, Page};
 use crate::store::Kind;
-use crate::text;
 
 const HEADINGS: [&str; 6] = ["KEY", "STATE", "AGE", "EXPIRES", "NEXT REFRESH", "LAST ERROR"];
 const FORWARD_HEADINGS: [&str; 7] =

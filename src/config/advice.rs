@@ -6,9 +6,9 @@ use globset::GlobSet;
 
 use super::template::{Reference, Template};
 use super::{Authorization, Body, Config, EntrySpec, secret_names};
+use crate::common::secret::names_a_credential;
+use crate::common::text;
 use crate::policy::{Mode, Moment};
-use crate::secret::names_a_credential;
-use crate::text;
 
 impl Config {
     pub(crate) fn warnings(&self, now: Moment) -> Vec<String> {

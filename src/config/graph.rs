@@ -5,11 +5,11 @@ use std::sync::Arc;
 
 use super::diagnostic::Diagnostic;
 use super::entry::{Dependency, EntrySpec};
-use crate::secret::Fingerprint;
-use crate::text::nearest;
+use crate::common::secret::Fingerprint;
+use crate::common::text::nearest;
 
 /// A fetch waits for the entries below it, so a chain must end somewhere.
-const LONGEST_CHAIN: usize = 32;
+const MAX_CHAIN_LENGTH: usize = 32;
 
 /// The mistakes in `checked`, each with the name of its entry. `all` has every entry, these included.
 pub fn check<'a>(
@@ -29,7 +29,7 @@ pub fn check<'a>(
                 Some((last, before)) if before.contains(last) => {
                     format!("entries use each other in a cycle: {}", trail.join(" -> "))
                 }
-                _ => format!("[api.{name}] heads a chain of more than {LONGEST_CHAIN} entries"),
+                _ => format!("[api.{name}] heads a chain of more than {MAX_CHAIN_LENGTH} entries"),
             };
             let mistake = Diagnostic::new(message, "remove one of the `api.` references");
             mistakes.push((name.clone(), mistake.about(table)));
@@ -81,11 +81,11 @@ fn depth<'a>(
     depths: &mut HashMap<&'a str, usize>,
 ) -> Option<usize> {
     if let Some(&known) = depths.get(&*entry.name) {
-        return (known + trail.len() <= LONGEST_CHAIN).then_some(known);
+        return (known + trail.len() <= MAX_CHAIN_LENGTH).then_some(known);
     }
     let seen = trail.contains(&&*entry.name);
     trail.push(&entry.name);
-    if seen || trail.len() > LONGEST_CHAIN {
+    if seen || trail.len() > MAX_CHAIN_LENGTH {
         return None;
     }
     let mut deepest = 0;

@@ -14,9 +14,9 @@ use super::section::{Fault, Section};
 use super::settings::{ClientSettings, HostLimits, ServerSettings, StoreSettings, authority};
 use super::sources::{self, Sources};
 use super::{Config, ForwardSpec, Machine, foreign, graph, keys, scalar, secrecy};
-use crate::text;
+use crate::common::text;
 
-pub const LARGEST_FILE: u64 = 64 << 20;
+pub const MAX_FILE_BYTES: u64 = 64 << 20;
 
 struct Document {
     report: Report,
@@ -33,7 +33,7 @@ pub fn load(path: &Path, sources: &mut Sources) -> Result<Config, ConfigError> {
     };
     let absolute = std::path::absolute(path).map_err(unreadable)?;
     sources.note_file(&absolute);
-    let main = Document::parse(path.into(), text::read_file(path, LARGEST_FILE).map_err(unreadable)?);
+    let main = Document::parse(path.into(), text::read_file(path, MAX_FILE_BYTES).map_err(unreadable)?);
     let path = absolute;
     let top = Section::top(&main.fields, &main.report).allowing(&[keys::TOP]);
 
@@ -201,7 +201,7 @@ fn read_includes(top: &Section<'_>, machine: &Machine, main: &Path, sources: &mu
             for path in paths {
                 if !seen.contains(&path) {
                     let name = path.strip_prefix(&machine.folder).unwrap_or(&path);
-                    let text = text::read_file(&path, LARGEST_FILE)
+                    let text = text::read_file(&path, MAX_FILE_BYTES)
                         .map_err(|error| unreadable(&format_args!("{}: {error}", name.display())))?;
                     documents.push(Document::parse(name.into(), text));
                     seen.push(path);

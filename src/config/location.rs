@@ -4,7 +4,7 @@ use std::path::{Path, PathBuf};
 
 use super::Machine;
 use super::diagnostic::{ConfigError, Diagnostic};
-use crate::text;
+use crate::common::text;
 
 const FILE_NAME: &str = "apis.toml";
 
@@ -40,7 +40,7 @@ pub fn usual_state_dir(file: &Path) -> PathBuf {
 pub fn state_dir_of(file: Option<&Path>) -> PathBuf {
     let file = file.unwrap_or(Path::new(FILE_NAME));
     let configured = || {
-        let text = text::read_file(file, super::load::LARGEST_FILE)
+        let text = text::read_file(file, super::load::MAX_FILE_BYTES)
             .ok()
             .filter(|text| text.contains("state_dir"))?;
         let (table, _) = toml::de::DeTable::parse_recoverable(&text);

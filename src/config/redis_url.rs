@@ -7,9 +7,9 @@ use percent_encoding::{AsciiSet, CONTROLS, percent_decode_str, utf8_percent_enco
 use url::{Host, Url};
 
 use super::section::{Fault, Parsed};
-use crate::secret::Secret;
+use crate::common::secret::Secret;
 
-const MOST_HOSTS: usize = 32;
+const MAX_HOSTS: usize = 32;
 const PORT: u16 = 6379;
 const SENTINEL_PORT: u16 = 26379;
 /// What would end the login part of a URL early. A URL parser drops line ends, as a password's file needs.
@@ -79,8 +79,8 @@ impl RedisUrl {
             server(&format!("{transport}://{login}{}{port}{tail}", host.trim()))
         };
         let hosts: Vec<_> = hosts.split(',').map(host).collect::<Parsed<_>>()?;
-        if hosts.len() > MOST_HOSTS {
-            return Err(Fault::new(format!("it has more than {MOST_HOSTS} hosts"), "list only a few"));
+        if hosts.len() > MAX_HOSTS {
+            return Err(Fault::new(format!("it has more than {MAX_HOSTS} hosts"), "list only a few"));
         }
         if topology == Topology::Cluster && hosts.iter().any(|host| host.database != 0) {
             return Err(Fault::new("a cluster has only database 0", "end the URL after the last port"));

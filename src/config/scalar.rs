@@ -4,10 +4,10 @@ use std::time::Duration;
 
 use super::node::{Data, Node};
 use super::section::{Fault, Parsed};
-use crate::text::nearest;
+use crate::common::text::nearest;
 
 /// Keeps every sum of durations far from overflow.
-const LONGEST: Duration = Duration::from_secs(100 * 365 * 86_400);
+const MAX_DURATION: Duration = Duration::from_secs(100 * 365 * 86_400);
 
 /// At most `count` requests in each `period`.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -99,7 +99,7 @@ pub fn parse_duration(text: &str) -> Parsed<Duration> {
     };
     let remedy = "write it like \"500ms\", \"90s\", \"10m\", \"1h30m\" or \"2d\"";
     match parsed {
-        Some(duration) if duration <= LONGEST => Ok(duration),
+        Some(duration) if duration <= MAX_DURATION => Ok(duration),
         Some(_) => Err(Fault::new("a duration is limited to 100 years", remedy)),
         None => {
             Err(Fault::new(format!("\"{:.40}\" is not a duration", text.escape_debug().to_string()), remedy))
@@ -151,7 +151,7 @@ mod tests {
     use proptest::prelude::*;
 
     use super::*;
-    use crate::testing::seeded;
+    use crate::common::testing::seeded;
 
     proptest! {
         #![proptest_config(seeded())]
@@ -165,7 +165,7 @@ mod tests {
 
         #[test]
         fn any_text_is_a_bounded_duration_or_a_fault(text in "[-0-9.e smhdyé]{0,30}") {
-            prop_assert!(parse_duration(&text).ok().is_none_or(|duration| duration <= LONGEST));
+            prop_assert!(parse_duration(&text).ok().is_none_or(|duration| duration <= MAX_DURATION));
         }
     }
 

@@ -3,8 +3,8 @@
 use super::diagnostic::{Diagnostic, Report};
 use super::keys::{self, Key};
 use super::node::{Data, Field, Node, Span};
+use crate::common::text::nearest;
 use crate::query::QueryFault;
-use crate::text::nearest;
 
 /// Why one value is wrong.
 #[derive(Debug, thiserror::Error)]

@@ -14,7 +14,7 @@ use super::node::Node;
 use super::redis_url::{RedisUrl, Topology};
 use super::scalar::{self, Rate};
 use super::section::{Fault, Parsed, Section};
-use crate::secret::Secret;
+use crate::common::secret::Secret;
 
 #[derive(Clone, Debug, PartialEq)]
 pub enum Listen {

@@ -6,7 +6,7 @@ use serde::de::DeserializeOwned;
 use tokio::sync::oneshot;
 
 use super::Daemon;
-use crate::content::Content;
+use crate::common::content::Content;
 use crate::engine::{EngineError, EventKind, Subscription, Wants};
 use crate::policy::{Freshness, Moment};
 use crate::server::ListenError;

@@ -22,7 +22,7 @@ pub struct Daemon {
     engine: Arc<Engine>,
     urls: Vec<String>,
     reloads: mpsc::Sender<ReloadRequest>,
-    pub(crate) admin_key: crate::secret::Secret,
+    pub(crate) admin_key: crate::common::secret::Secret,
     running: JoinHandle<()>,
     stop_on_drop: DropGuard,
 }

@@ -9,8 +9,8 @@ use tokio::sync::mpsc;
 use tokio::time::sleep;
 
 use super::Role;
+use crate::common::offload::blocking;
 use crate::config::{self, Config, ConfigError, Diagnostic, Listen, Sources, StoreSettings};
-use crate::content::blocking;
 use crate::engine::Engine;
 use crate::server::{App, ReloadRequest, Reloaded};
 

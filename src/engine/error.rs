@@ -1,7 +1,7 @@
 use std::time::Duration;
 
+use crate::common::failure::Failure;
 use crate::config::ConfigError;
-use crate::failure::Failure;
 use crate::store::StoreError;
 
 /// Why the engine did not do what a caller asked.

@@ -5,8 +5,8 @@ use std::sync::OnceLock;
 use serde::Serialize;
 use serde_json::value::RawValue;
 
-use crate::content::Content;
-use crate::failure::{Failure, FailureKind};
+use crate::common::content::Content;
+use crate::common::failure::{Failure, FailureKind};
 use crate::policy::Moment;
 use crate::store::{Cell, Key};
 

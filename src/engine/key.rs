@@ -5,11 +5,11 @@ use std::collections::BTreeMap;
 use super::error::EngineError;
 use crate::config::{EntrySpec, Family};
 
-const LONGEST_KEY: usize = 512;
+const MAX_KEY_LENGTH: usize = 512;
 
 pub fn check_key(key: &str) -> Result<(), EngineError> {
-    let problem = if key.is_empty() || key.len() > LONGEST_KEY {
-        format!("a key must have 1 to {LONGEST_KEY} bytes")
+    let problem = if key.is_empty() || key.len() > MAX_KEY_LENGTH {
+        format!("a key must have 1 to {MAX_KEY_LENGTH} bytes")
     } else if key.contains(char::is_control) {
         "a key cannot have control characters in it".into()
     } else if matches!(key, "." | "..") {

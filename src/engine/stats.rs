@@ -7,7 +7,7 @@ use std::time::Duration;
 use parking_lot::Mutex;
 use prometheus_client::metrics::histogram::Histogram;
 
-use crate::failure::FailureKind;
+use crate::common::failure::FailureKind;
 
 /// Prometheus wants a count that only grows, and `/v1/stats` one that can be reset.
 #[derive(Default)]

@@ -2,7 +2,7 @@
 
 use serde::{Deserialize, Deserializer, Serialize, Serializer};
 
-use crate::failure::FailureKind;
+use crate::common::failure::FailureKind;
 use crate::policy::Moment;
 use crate::store::Kind;
 

@@ -6,7 +6,7 @@ use std::time::Duration;
 use serde_json::{Map, Value};
 
 use super::error::EngineError;
-use crate::content::Content;
+use crate::common::content::Content;
 use crate::store::{Cell, Key, Stored};
 
 pub enum Operation {

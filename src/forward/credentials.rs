@@ -11,12 +11,12 @@ use super::cache::Cache;
 use super::identity::Identity;
 use super::links::Links;
 use super::mask::Mask;
+use crate::common::failure::{Failure, FailureKind};
+use crate::common::secret::Fingerprint;
+use crate::common::text;
 use crate::config::Scope;
-use crate::failure::{Failure, FailureKind};
 use crate::policy::Moment;
-use crate::secret::Fingerprint;
 use crate::store::Stored;
-use crate::text;
 use crate::upstream::{Additions, Pool, account_of};
 
 /// How soon a change to a file that a template reads is noticed.
@@ -27,7 +27,7 @@ const REFUSAL_MEMORY: Duration = Duration::from_secs(10);
 const MANY_REFUSALS: usize = 4;
 const RENEWAL_GAP: Duration = Duration::from_secs(2);
 /// How many replaced credentials are still masked, since they may still be valid.
-const MOST_FORMER: usize = 4;
+const MAX_FORMER: usize = 4;
 
 pub struct Credentials {
     pub additions: Additions,
@@ -176,7 +176,7 @@ impl Credentials {
     /// What is still to be masked once `successor` has taken over.
     fn secrets_before(&self, successor: &Additions) -> Vec<Vec<String>> {
         let all = [&self.additions.secrets].into_iter().chain(&self.former_secrets);
-        all.filter(|secrets| **secrets != successor.secrets).take(MOST_FORMER).cloned().collect()
+        all.filter(|secrets| **secrets != successor.secrets).take(MAX_FORMER).cloned().collect()
     }
 
     pub fn were_fetched_before(&self, moment: Moment) -> bool {

@@ -19,9 +19,9 @@ use super::packed::Watch;
 use super::stats::Stats;
 use super::write::Write;
 use super::{ForwardError, Right};
-use crate::clock::Clock;
-use crate::failure::{Failure, FailureKind};
-use crate::text;
+use crate::common::clock::Clock;
+use crate::common::failure::{Failure, FailureKind};
+use crate::common::text;
 use crate::upstream::{Coding, Lent, Turn, origin, root_cause};
 
 pub struct Source {

@@ -1,6 +1,6 @@
 use std::time::Duration;
 
-use crate::failure::Failure;
+use crate::common::failure::Failure;
 
 /// Why freshd answers in place of the upstream. No message shows a path or a credential.
 #[derive(Clone, Debug, thiserror::Error)]

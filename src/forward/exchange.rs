@@ -16,10 +16,10 @@ use super::mask::Mask;
 use super::request::Asked;
 use super::upload::Upload;
 use super::{Forward, ForwardError, Right, path};
-use crate::failure::FailureKind;
+use crate::common::failure::FailureKind;
+use crate::common::secret::Fingerprint;
+use crate::common::text;
 use crate::policy::{Moment, PauseScope};
-use crate::secret::Fingerprint;
-use crate::text;
 use crate::upstream::{
     Busy, DigestSessions, Endpoint, Handshake, Leaving, Lent, Reach, RequestBody, SendError, Turn, origin,
 };
@@ -27,7 +27,7 @@ use crate::upstream::{
 /// How long a streamed body keeps its place among the host's `concurrency`.
 pub const PLACE_KEPT_FOR: Duration = Duration::from_secs(1);
 /// How often a request goes back to the queue because its credential expired there.
-const MOST_TURNS: usize = 3;
+const MAX_TURNS: usize = 3;
 
 /// The head of a reply, and what it takes to read the rest.
 pub struct Answered {
@@ -153,7 +153,7 @@ impl Exchange<'_> {
     /// Waits in the host's queue. That can take long, so all is checked again after it.
     async fn take_turn(&self) -> Result<(Arc<Credentials>, Turn), ForwardError> {
         let Forward { engine, spec, .. } = self.forward;
-        for _ in 0..MOST_TURNS {
+        for _ in 0..MAX_TURNS {
             let now = engine.clock.now();
             let credentials = self.forward.credentials(now).await?;
             self.check_pause(&credentials, now)?;

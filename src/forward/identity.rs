@@ -4,9 +4,9 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::Forward;
+use crate::common::failure::Failure;
+use crate::common::secret::Fingerprint;
 use crate::config::{Authorization, RequestSpec, Scope, Template};
-use crate::failure::Failure;
-use crate::secret::Fingerprint;
 use crate::store::Stored;
 use crate::upstream::holds_credential;
 

@@ -5,10 +5,10 @@ use std::sync::Arc;
 use bstr::Finder;
 use bytes::Bytes;
 
-use crate::secret::spellings_of;
+use crate::common::secret::spellings_of;
 
 /// A shorter secret would match ordinary words and numbers, and damage them.
-const SHORTEST: usize = 8;
+const MIN_LENGTH: usize = 8;
 
 #[derive(Clone, Default)]
 pub struct Mask(Arc<Vec<Finder<'static>>>);
@@ -26,7 +26,7 @@ impl Mask {
         if secrets.is_empty() {
             return self.clone();
         }
-        let long = secrets.iter().filter(|secret| secret.len() >= SHORTEST);
+        let long = secrets.iter().filter(|secret| secret.len() >= MIN_LENGTH);
         let mut spellings: Vec<_> = long.flat_map(|secret| spellings_of(secret)).collect();
         spellings.sort_by_key(String::len);
         let mut finders = Vec::clone(&self.0);

@@ -12,9 +12,9 @@ use super::mask::{Mask, Masking};
 use crate::upstream::Coding;
 
 /// What one piece may unpack to, since that is done on a thread that serves reads.
-const MOST_UNPACKED: usize = 64 << 20;
+const MAX_UNPACKED: usize = 64 << 20;
 /// The most that waits for the end of what may be a secret.
-const MOST_HELD: usize = 4 << 20;
+const MAX_HELD: usize = 4 << 20;
 
 type Decoder = Box<dyn Write + Send>;
 
@@ -54,10 +54,10 @@ impl Watch {
         let mut seen = self.seen.0.lock();
         if seen.masking.has_masked {
             return Err("it shows the credential");
-        } else if std::mem::take(&mut seen.size) > MOST_UNPACKED {
+        } else if std::mem::take(&mut seen.size) > MAX_UNPACKED {
             return Err("a piece of it unpacks to more than 64 MiB");
         }
-        let must_wait = seen.masking.is_holding() && self.decoder.is_some() && self.held.len() < MOST_HELD;
+        let must_wait = seen.masking.is_holding() && self.decoder.is_some() && self.held.len() < MAX_HELD;
         if self.held.is_empty() && !must_wait {
             return Ok(piece);
         }
@@ -84,7 +84,7 @@ impl Write for Seen {
     fn write(&mut self, text: &[u8]) -> io::Result<usize> {
         let mut unpacked = self.0.lock();
         unpacked.size += text.len();
-        if unpacked.size > MOST_UNPACKED {
+        if unpacked.size > MAX_UNPACKED {
             return Err(io::ErrorKind::FileTooLarge.into());
         }
         unpacked.masking.pass(Bytes::copy_from_slice(text));

@@ -7,13 +7,13 @@ use http::Method;
 use percent_encoding::percent_decode_str;
 
 use super::ForwardError;
+use crate::common::secret::Fingerprint;
 use crate::config::{Allow, ForwardSpec};
-use crate::secret::Fingerprint;
 
-const MOST_DECODINGS: usize = 3;
+const MAX_DECODINGS: usize = 3;
 
 /// The ways in which a server may read a decoded path as another.
-const LIBERTIES: [fn(&str) -> String; 5] =
+const NORMALIZATIONS: [fn(&str) -> String; 5] =
     [with_plain_separators, without_blanks, up_to_query, without_parameters, merged];
 
 pub fn check(allow: &Allow, method: &Method, path: &str) -> Result<(), ForwardError> {
@@ -64,7 +64,7 @@ fn has_one_reading(path: &str) -> bool {
 fn readings(path: &str) -> Option<Vec<String>> {
     let mut readings = decodings(path)?;
     // Twice, since a server may take them in any order.
-    for liberty in LIBERTIES.iter().chain(&LIBERTIES) {
+    for liberty in NORMALIZATIONS.iter().chain(&NORMALIZATIONS) {
         let further: Vec<_> = readings.iter().map(|reading| liberty(reading)).collect();
         readings.extend(further);
         readings.sort_unstable();
@@ -87,7 +87,7 @@ fn decodings(path: &str) -> Option<Vec<String>> {
         let decoded = String::from_utf8_lossy(&bytes).into_owned();
         match decodings.len() {
             1.. if decoded == last => return Some(decodings),
-            MOST_DECODINGS.. => return None,
+            MAX_DECODINGS.. => return None,
             _ => decodings.push(decoded),
         }
     }

@@ -16,8 +16,8 @@ use super::links::{Linked, Links};
 use super::mask::Mask;
 use super::request::{Asked, remove_headers};
 use super::{Forward, ForwardError};
-use crate::content::weighed;
-use crate::failure::FailureKind;
+use crate::common::failure::FailureKind;
+use crate::common::offload::offload_if_large;
 use crate::upstream::{Coding, codings, unpack};
 
 /// A body of no stated length that takes longer than this is a stream, and is not cached.
@@ -93,7 +93,9 @@ impl Forward {
             let work = whole.len() * if codings.is_empty() { 1 } else { USUAL_COMPRESSION };
             let (body, mask, codings) = (whole.clone(), mask.clone(), codings.clone());
             let links = rewrites.then_some(credentials);
-            match weighed(work, move || clean(&body, &codings, &mask, links.as_deref(), max_body)).await {
+            match offload_if_large(work, move || clean(&body, &codings, &mask, links.as_deref(), max_body))
+                .await
+            {
                 Cleaned::AsItCame => {
                     return Ok(Reply { head, body: Payload::Whole(whole.into()), asks_for_pause });
                 }

@@ -6,12 +6,12 @@ use http::{HeaderMap, HeaderName, HeaderValue, Method};
 use percent_encoding::percent_decode_str;
 
 use super::{ForwardError, path};
+use crate::common::secret::Secret;
 use crate::config::{Authorization, ForwardSpec};
-use crate::secret::Secret;
 
-const LONGEST_TARGET: usize = 16 << 10;
+const MAX_TARGET_LENGTH: usize = 16 << 10;
 /// A shorter key could be part of any text by chance.
-const SHORTEST_SOUGHT_KEY: usize = 8;
+const MIN_SOUGHT_KEY_LENGTH: usize = 8;
 /// Those that freshd can undo, and so search for the credential.
 const CODINGS: [&str; 6] = ["gzip", "x-gzip", "deflate", "br", "zstd", "identity"];
 
@@ -31,7 +31,7 @@ pub fn split_target(target: &str) -> (&str, Option<&str>) {
 
 /// Fails unless `allow` lets the request through. Gives the other methods that its query names.
 fn check_target(spec: &ForwardSpec, method: &Method, target: &str) -> Result<Vec<Method>, ForwardError> {
-    if target.len() > LONGEST_TARGET {
+    if target.len() > MAX_TARGET_LENGTH {
         return Err(ForwardError::Invalid("a forwarded path and query are limited to 16 KiB".into()));
     }
     let (path, query) = split_target(target);
@@ -63,7 +63,7 @@ impl Asked {
         let is_write_by_query = !check_target(spec, &method, target)?.iter().all(Method::is_safe);
         let (target, key) = (without_own_parameters(spec, target), key.expose());
         let holds_key = |text: &[u8]| match key.len() {
-            SHORTEST_SOUGHT_KEY.. => text.len() >= key.len() && text.contains_str(key),
+            MIN_SOUGHT_KEY_LENGTH.. => text.len() >= key.len() && text.contains_str(key),
             _ => false,
         };
         if holds_key(&std::borrow::Cow::from(percent_decode_str(&target))) {

@@ -18,9 +18,9 @@ use super::request::Asked;
 use super::stats::Stats;
 use super::upload::Upload;
 use super::{ForwardError, ROUTE, Right, Siblings};
+use crate::common::secret::Secret;
 use crate::config::ForwardSpec;
 use crate::engine::Engine;
-use crate::secret::Secret;
 use crate::upstream::DigestSessions;
 
 pub struct Forward {

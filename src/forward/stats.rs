@@ -9,7 +9,7 @@ use prometheus_client::metrics::histogram::Histogram;
 use serde::{Deserialize, Serialize};
 
 use super::{Forward, ForwardError};
-use crate::clock::Clock;
+use crate::common::clock::Clock;
 use crate::engine::{Counter, Time};
 
 pub struct Stats {

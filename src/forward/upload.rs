@@ -15,11 +15,11 @@ use parking_lot::Mutex;
 use tokio::time::{Instant, timeout, timeout_at};
 
 use super::ForwardError;
-use crate::text;
+use crate::common::text;
 use crate::upstream::RequestBody;
 
 /// The largest body that is sent again after a 401.
-const MOST_KEPT: u64 = 1 << 20;
+const MAX_KEPT: u64 = 1 << 20;
 /// A body that takes longer to come is sent as it comes.
 const PATIENCE: Duration = Duration::from_millis(100);
 
@@ -151,7 +151,7 @@ impl Stream {
             source,
             length,
             kept: Vec::new(),
-            is_all_kept: length.is_none_or(|length| length <= MOST_KEPT),
+            is_all_kept: length.is_none_or(|length| length <= MAX_KEPT),
             size: 0,
             has_ended: false,
             has_failed: false,
@@ -176,7 +176,7 @@ impl Stream {
             Some(Err(_)) => self.has_failed = true,
             None => self.has_ended = true,
         }
-        self.is_all_kept &= self.size <= MOST_KEPT;
+        self.is_all_kept &= self.size <= MAX_KEPT;
         Poll::Ready(chunk)
     }
 }

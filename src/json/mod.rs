@@ -11,11 +11,13 @@ pub mod samples;
 mod scanner;
 #[cfg(test)]
 mod tests;
+mod tree;
 
 pub use equivalence::are_equivalent;
 pub use normal::Printer;
 pub use outline::{Children, Outline};
 pub use scanner::{Scanner, compact};
+pub use tree::parse_tree;
 
 /// Arrays and objects may nest less deeply than this.
-pub const DEEPEST: usize = 128;
+pub const MAX_DEPTH: usize = 128;

@@ -3,7 +3,7 @@
 use proptest::prelude::*;
 use proptest::sample::{Index, select};
 
-use super::DEEPEST;
+use super::MAX_DEPTH;
 
 /// Few, so that they repeat and paths hit them, and some in two spellings.
 const NAMES: [&str; 12] = [
@@ -45,7 +45,7 @@ pub fn container() -> impl Strategy<Value = String> {
 
 /// A document that may be nested past the limit, or be damaged anywhere.
 pub fn doubtful() -> impl Strategy<Value = String> {
-    let deep = (container(), DEEPEST - 5..DEEPEST, container()).prop_map(|(first, depth, inmost)| {
+    let deep = (container(), MAX_DEPTH - 5..MAX_DEPTH, container()).prop_map(|(first, depth, inmost)| {
         format!(r#"{{"a":{first},"b":{}{inmost}{}}}"#, "[".repeat(depth), "]".repeat(depth))
     });
     let intruder = r#"[ \t\r\n]{1,3}|[,:"\\{}\[\]0eE.+\x00\x0c\x1f-]|\\ud83d|\\uDC00|\\u\+123|\\x|nul|"#;

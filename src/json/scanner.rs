@@ -4,7 +4,7 @@ use std::borrow::Cow;
 
 use indexmap::IndexMap;
 
-use super::DEEPEST;
+use super::MAX_DEPTH;
 
 /// A place in a document. It passes only what a tree can hold, so not half a surrogate pair.
 #[derive(Clone)]
@@ -142,7 +142,7 @@ impl<'a> Scanner<'a> {
         closing: u8,
         mut pass: impl FnMut(&mut Self) -> Option<()>,
     ) -> Option<()> {
-        self.take().filter(|&byte| byte == opening && self.depth + 1 < DEEPEST)?;
+        self.take().filter(|&byte| byte == opening && self.depth + 1 < MAX_DEPTH)?;
         if self.peek()? == closing {
             return self.take().map(drop);
         }

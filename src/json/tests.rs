@@ -5,9 +5,9 @@ use serde_json::Value;
 
 use super::samples::{container, doubtful};
 use super::*;
-use crate::content::{compacted, mend_or_explain};
-use crate::query::parse_tree;
-use crate::testing::seeded;
+use crate::common::content::{compacted, mend_or_explain};
+use crate::common::testing::seeded;
+use crate::json::parse_tree;
 
 fn tree(json: &str) -> Value {
     parse_tree(json.as_bytes()).unwrap()

@@ -141,15 +141,15 @@ impl fmt::Debug for Moment {
 pub struct Now {
     pub at: Moment,
     /// How far `at` is ahead of the wall clock, in microseconds.
-    pub lead: i64,
+    pub wall_clock_offset: i64,
 }
 
 impl Now {
     pub fn to_wall(self, moment: Moment) -> Moment {
-        moment.shifted(-self.lead)
+        moment.shifted(-self.wall_clock_offset)
     }
 
     pub fn to_steady(self, wall: Moment) -> Moment {
-        wall.shifted(self.lead)
+        wall.shifted(self.wall_clock_offset)
     }
 }

@@ -5,7 +5,7 @@ use http::{HeaderMap, StatusCode};
 use super::Moment;
 use super::rate_limits::{Quota, RateLimit, wait};
 
-const LONGEST: Duration = Duration::from_secs(24 * 3600);
+const MAX_PAUSE: Duration = Duration::from_secs(24 * 3600);
 
 /// A rest that an upstream asked for.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -39,7 +39,7 @@ pub fn requested_pause(
     // A refusal that no spent quota explains, such as GitHub's secondary limit, is taken to be about all requests.
     let is_global = headers.contains_key("x-ratelimit-global");
     let quota = spent.filter(|_| !is_global).map_or(Quota::Account, |limit| limit.quota.clone());
-    Some((Pause { length: length.min(LONGEST), scope }, quota))
+    Some((Pause { length: length.min(MAX_PAUSE), scope }, quota))
 }
 
 #[cfg(test)]

@@ -11,7 +11,7 @@ use super::Moment;
 const NAMING: [&str; 3] = ["x-ratelimit-resource", "x-ratelimit-bucket", "ratelimit-name"];
 /// How the headers start of APIs that count each endpoint apart: X, Okta and Sentry.
 const PER_ENDPOINT: [&str; 4] = ["x-rate-limit-", "x-user-limit-", "x-app-limit-", "x-sentry-rate-limit-"];
-const MOST_LIMITS: usize = 32;
+const MAX_LIMITS: usize = 32;
 
 /// One quota, as a reply reports it.
 #[derive(Debug, PartialEq)]
@@ -39,10 +39,9 @@ pub fn rate_limits(headers: &HeaderMap, now: Moment) -> Vec<RateLimit> {
     let counts_down = |name: &&str| name.contains("remaining") && name.contains("limit");
     let counters = headers.keys().map(|name| name.as_str()).filter(counts_down);
     let mut limits: Vec<_> = counters.filter_map(|name| counter(headers, name, now)).collect();
-    limits
-        .extend(items(headers, "ratelimit").filter_map(|item| policy(headers, item, now)).take(MOST_LIMITS));
+    limits.extend(items(headers, "ratelimit").filter_map(|item| policy(headers, item, now)).take(MAX_LIMITS));
     limits.extend(dictionary(headers, now));
-    limits.truncate(MOST_LIMITS);
+    limits.truncate(MAX_LIMITS);
     limits
 }
 
@@ -181,7 +180,7 @@ mod tests {
     use proptest::prelude::*;
 
     use super::*;
-    use crate::testing::seeded;
+    use crate::common::testing::seeded;
 
     /// The quotas in `head` that are spent, with the seconds to wait. It is 2027-01-15T08:00:00Z.
     fn spent(head: &str) -> Vec<(Quota, f64)> {

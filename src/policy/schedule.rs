@@ -104,7 +104,7 @@ mod tests {
     use rand::{RngExt, SeedableRng, rngs::StdRng};
 
     use super::*;
-    use crate::testing::seeded;
+    use crate::common::testing::seeded;
 
     const START: Moment = Moment::from_micros(1_800_000_000_000_000);
     const MINUTE: Duration = Duration::from_secs(60);

@@ -8,11 +8,11 @@ use bytes::Bytes;
 use rustix::process::{Pid, Signal, kill_process_group};
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWriteExt};
 
+use crate::common::failure::{Failure, FailureKind};
+use crate::common::text;
 use crate::config::{Argv, Machine};
-use crate::failure::{Failure, FailureKind};
-use crate::text;
 
-const MOST_STDERR: u64 = 4096;
+const MAX_STDERR: u64 = 4096;
 
 #[derive(Debug, thiserror::Error)]
 pub enum CommandError {
@@ -83,7 +83,7 @@ pub async fn run(
         if output.len() as u64 > most { Err(CommandError::TooMuch(most)) } else { Ok(output) }
     };
     let complaints = async {
-        let (first, rest) = read(stderr, MOST_STDERR).await;
+        let (first, rest) = read(stderr, MAX_STDERR).await;
         if let Some(mut rest) = rest {
             tokio::io::copy(&mut rest, &mut tokio::io::sink()).await.ok();
         }

@@ -9,15 +9,15 @@ use http::header::{AGE, CACHE_CONTROL, EXPIRES};
 use serde_json::Value;
 
 use super::token;
+use crate::common::failure::{Failure, FailureKind};
+use crate::common::offload::offload_if_large;
 use crate::config::Expires;
-use crate::content::weighed;
-use crate::failure::{Failure, FailureKind};
 use crate::policy::{Life, Moment};
 use crate::query::{Document, JsonPath, PathError};
 use crate::upstream::{Call, Reply};
 
 const YEAR: f64 = 365.0 * 86_400.0;
-const LONGEST_SECONDS: f64 = 100.0 * YEAR;
+const MAX_SECONDS: f64 = 100.0 * YEAR;
 const COUNT_NAMES: [&str; 2] = ["expires_in", "expiresIn"];
 
 pub struct Lifetime {
@@ -57,7 +57,7 @@ pub async fn life(
                 let body = Body { document: Document::new(&content), their_now, latency };
                 rule.map_or_else(|| body.token_seconds(token.as_deref(), ttl), |rule| body.seconds(&rule))
             };
-            weighed(reply.body.content.body.len(), read)
+            offload_if_large(reply.body.content.body.len(), read)
                 .await
                 .map_err(|cause| FailureKind::Expiry.because(cause))?
         }
@@ -70,7 +70,7 @@ pub async fn life(
         );
         return Err(FailureKind::Expiry.because(message).passing());
     }
-    let lifetime = seconds.map(|seconds| Duration::from_secs_f64(seconds.min(LONGEST_SECONDS)));
+    let lifetime = seconds.map(|seconds| Duration::from_secs_f64(seconds.min(MAX_SECONDS)));
     // A reply can seem to come later than this only if the machine slept while it lay waiting.
     let arrived = reply.received_at.min(reply.sent_at + spec.request.timeout);
     let note = reading.filter(|reading| reading.is_misplaced_epoch).map(|_| {
@@ -209,7 +209,7 @@ fn misplaced_epoch(count: f64, now: Moment) -> Option<Moment> {
     let ahead = end.seconds() - now.seconds();
     // "Fifty years", for a token that never ends, is also a time long past. It shows by being whole hours.
     let is_round_length = ahead < -YEAR && count % 3600.0 == 0.0;
-    (!is_round_length && ahead < LONGEST_SECONDS).then_some(end)
+    (!is_round_length && ahead < MAX_SECONDS).then_some(end)
 }
 
 /// In seconds, milliseconds, microseconds or nanoseconds.

@@ -16,12 +16,13 @@ pub use command::run as run_command;
 use expiry::Lifetime;
 pub use expiry::number;
 
+use crate::common::content::Content;
+use crate::common::failure::{Failure, FailureKind};
+use crate::common::offload::offload_if_large;
+use crate::common::text;
 use crate::config::Format;
-use crate::content::{Content, weighed};
-use crate::failure::{Failure, FailureKind};
 use crate::policy::Life;
 use crate::query::{Jq, JqVariables, JqWorkers};
-use crate::text;
 use crate::upstream::{Call, Reply, Shape};
 
 /// An entry's processors, and what they see besides the reply.
@@ -204,7 +205,7 @@ impl Processor<'_> {
             self.note(call, "command", &content);
         }
         if let Some(previous) = self.previous.clone().filter(|_| !self.previous_is_outdated) {
-            content = weighed(content.body.len(), move || {
+            content = offload_if_large(content.body.len(), move || {
                 if previous.is_equivalent(&content) { previous } else { content }
             })
             .await;
@@ -285,7 +286,7 @@ fn headers_json(reply: &Reply) -> Value {
 }
 
 async fn checked_output(source: &'static str, output: Bytes) -> Result<Content, Failure> {
-    weighed(output.len(), move || {
+    offload_if_large(output.len(), move || {
         let text = text::decode(&output, None).map_err(|encoding| format!("it is not valid {encoding}"));
         let content = text.and_then(|text| Content::parse_json(&text).map_err(|error| error.to_string()));
         content.map_err(|cause| {

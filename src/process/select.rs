@@ -5,11 +5,12 @@ use std::time::Duration;
 
 use serde_json::Value;
 
+use crate::common::content::{Content, Media};
+use crate::common::failure::{Failure, FailureKind};
+use crate::common::offload::{blocking, offload_if_large};
+use crate::common::text;
 use crate::config::{RequestSpec, Selection};
-use crate::content::{Content, Media, blocking, weighed};
-use crate::failure::{Failure, FailureKind};
 use crate::query::{Css, Document, JsonPath};
-use crate::text;
 use crate::upstream::{Reply, Shape, better_format, check_xml_lists};
 
 pub async fn by_css(css: Arc<Css>, page: Content, request: &RequestSpec) -> Result<Content, Failure> {
@@ -31,7 +32,7 @@ pub async fn by_jsonpath(
     let is_success = reply.is_some_and(|reply| reply.status.is_success());
     let lacks_fields = content.media != Media::Json && !content.body.is_empty() && is_success;
     let better_format = reply.filter(|_| lacks_fields).and_then(better_format);
-    let selecting = weighed(content.body.len(), move || {
+    let selecting = offload_if_large(content.body.len(), move || {
         let document = Document::new(&content);
         let select = |path: &JsonPath| {
             if lacks_fields && path.source() != "$" {

@@ -5,14 +5,14 @@
 use serde_json::Value;
 
 use super::Processor;
-use crate::content::Content;
+use crate::common::content::Content;
 use crate::upstream::Reply;
 
 const TOKEN_NAMES: [&str; 2] = ["access_token", "accessToken"];
 /// A shorter string may be inside another by chance.
-const SHORTEST_PART: usize = 8;
+const MIN_PART_LENGTH: usize = 8;
 /// Keeps the search from growing with the square of a reply's size.
-const MOST_TEXTS: usize = 64;
+const MAX_TEXTS: usize = 64;
 
 impl Processor<'_> {
     /// `value` was made of `reply`, which has no `access_token` at its top.
@@ -52,9 +52,9 @@ fn repeats_word(parts: &[&Value], body: &Value, reply: &Reply) -> bool {
     let mut words = strings
         .chain(reply.cookies.values().map(String::as_str))
         .filter(|word| !word.is_empty() && !word.contains(' '));
-    let texts: Vec<_> = parts.iter().filter_map(|part| part.as_str()).take(MOST_TEXTS).collect();
+    let texts: Vec<_> = parts.iter().filter_map(|part| part.as_str()).take(MAX_TEXTS).collect();
     words.any(|word| {
-        texts.iter().any(|text| *text == word || (word.len() >= SHORTEST_PART && text.contains(word)))
+        texts.iter().any(|text| *text == word || (word.len() >= MIN_PART_LENGTH && text.contains(word)))
     })
 }
 

@@ -1,8 +1,8 @@
 //! `pages.until`: whether a reply ends a walk.
 
 use super::{Processor, is_true};
-use crate::content::Content;
-use crate::failure::Failure;
+use crate::common::content::Content;
+use crate::common::failure::Failure;
 use crate::query::Jq;
 use crate::upstream::{Call, Reply};
 

@@ -4,12 +4,10 @@ mod css;
 mod decimal;
 mod jq;
 mod jsonpath;
-mod tree;
 
 pub use css::Css;
 pub use jq::{Jq, JqVariables, JqWorkers, serve_jq_if_asked};
 pub use jsonpath::{Document, JsonPath, PathError};
-pub use tree::parse_tree;
 
 /// A query that compiles.
 #[derive(Clone, Debug)]

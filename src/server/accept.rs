@@ -14,7 +14,7 @@ use super::front::Front;
 use super::joining::Joining;
 use super::listener::{Accepted, Listener};
 use super::{App, routes};
-use crate::socket::Socket;
+use crate::common::socket::Socket;
 
 const PATIENCE_AT_STOP: Duration = Duration::from_secs(2);
 const BETWEEN_COMPLAINTS: Duration = Duration::from_secs(10);

@@ -10,9 +10,9 @@ use http::header::AUTHORIZATION;
 use super::allowance::{Allowance, Quota};
 use super::problem::{Code, Problem};
 use super::web::WebGuard;
+use crate::common::secret::Secret;
 use crate::config::{ClientSettings, Config, Rate};
 use crate::forward::Right;
-use crate::secret::Secret;
 
 /// The rules of one config. A reload makes a new guard.
 pub struct Guard {

@@ -18,13 +18,16 @@ pub struct Allowance {
 pub struct Quota {
     interval: Duration,
     /// How far a burst may run ahead of the rate.
-    lead: Duration,
+    burst_tolerance: Duration,
 }
 
 impl Quota {
     pub fn new(rate: Rate, burst: Option<u32>) -> Option<Self> {
         let interval = rate.interval();
-        Some(Self { interval, lead: interval.saturating_mul(burst.unwrap_or(rate.count).checked_sub(1)?) })
+        Some(Self {
+            interval,
+            burst_tolerance: interval.saturating_mul(burst.unwrap_or(rate.count).checked_sub(1)?),
+        })
     }
 }
 
@@ -36,7 +39,7 @@ impl Allowance {
     /// Counts one request, or says how long it has to wait.
     pub fn take(&self) -> Result<(), Duration> {
         let mut next = self.next.lock();
-        let (now, earliest) = (self.start.elapsed(), next.saturating_sub(self.quota.lead));
+        let (now, earliest) = (self.start.elapsed(), next.saturating_sub(self.quota.burst_tolerance));
         if now < earliest {
             return Err(earliest - now);
         }

@@ -20,7 +20,7 @@ const SWEEP: Duration = Duration::from_secs(15);
 /// A connection that is sent nothing for this many sweeps is closed. What it sends does not count, or a
 /// client could hold on by dripping a request.
 const QUIET_SWEEPS: u8 = 5;
-const MOST_CONNECTIONS: u64 = 100_000;
+const MAX_CONNECTIONS: u64 = 100_000;
 /// Descriptors left for upstreams, the database and processors.
 const RESERVED_FILES: u64 = 512;
 
@@ -73,7 +73,7 @@ impl Connections {
     /// Raises the process's limit on open files, which services usually get at 1,024.
     pub fn new() -> Arc<Self> {
         let Rlimit { current, maximum } = getrlimit(Resource::Nofile);
-        let wanted = maximum.unwrap_or(u64::MAX).min(MOST_CONNECTIONS + RESERVED_FILES);
+        let wanted = maximum.unwrap_or(u64::MAX).min(MAX_CONNECTIONS + RESERVED_FILES);
         if current.is_some_and(|current| current < wanted) {
             setrlimit(Resource::Nofile, Rlimit { current: Some(wanted), maximum }).ok();
         }

@@ -16,12 +16,12 @@ use hyper::body::Incoming;
 use super::connections::Working;
 use super::front::{Answering, Body, Front, finish, refuse};
 use super::problem::{Code, Problem};
-use crate::failure::FailureKind;
+use crate::common::failure::FailureKind;
 use crate::forward::{ForwardError, Payload, ROUTE, Visit};
 
 static API_KEY: HeaderName = HeaderName::from_static("x-api-key");
 static FORWARDED_PROTO: HeaderName = HeaderName::from_static("x-forwarded-proto");
-const LONGEST_HOST: usize = 261;
+const MAX_HOST_LENGTH: usize = 261;
 
 impl Front {
     /// `shared_with` is the origin of a web page that may see the answer.
@@ -57,7 +57,8 @@ impl Front {
         let is_plain = |byte: u8| {
             byte.is_ascii_alphanumeric() || matches!(byte, b'.' | b'-' | b'_' | b':' | b'[' | b']' | b'%')
         };
-        let host = host.to_str().ok().filter(|host| host.len() <= LONGEST_HOST && host.bytes().all(is_plain));
+        let host =
+            host.to_str().ok().filter(|host| host.len() <= MAX_HOST_LENGTH && host.bytes().all(is_plain));
         let host = host.ok_or_else(|| Problem::invalid("Host", "it is not a host and a port"))?;
         let is_tls = self.is_tls || headers.get(&FORWARDED_PROTO).is_some_and(|scheme| scheme == "https");
         Ok(CompactString::const_new(if is_tls { "https://" } else { "http://" }) + host)

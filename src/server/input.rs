@@ -13,14 +13,15 @@ use serde_json::Value;
 
 use super::access::Caller;
 use super::problem::{Code, Problem};
+use crate::common::content::Content;
+use crate::common::offload::offload_if_large;
+use crate::common::text;
 use crate::config::{nonzero, parse_duration};
-use crate::content::{Content, weighed};
 use crate::engine::{Condition, check_key};
-use crate::text;
 
-pub const LARGEST_BODY: usize = 16 << 20;
+pub const MAX_BODY_BYTES: usize = 16 << 20;
 const BODY_TIME: Duration = Duration::from_secs(30);
-const LARGEST_BATCH: usize = 10_000;
+const MAX_BATCH_BYTES: usize = 10_000;
 
 /// The key in the path.
 pub struct Key(pub String);
@@ -133,14 +134,15 @@ impl<S: Send + Sync> FromRequest<S> for JsonBody {
         let too_large = || {
             Code::TooLarge.because(format!(
                 "a body is limited to {}; send less at once",
-                text::size(LARGEST_BODY as u64)
+                text::size(MAX_BODY_BYTES as u64)
             ))
         };
-        if declared_length(request.headers()).is_some_and(|length| length > LARGEST_BODY as u64) {
+        if declared_length(request.headers()).is_some_and(|length| length > MAX_BODY_BYTES as u64) {
             return Err(too_large());
         }
         let read =
-            tokio::time::timeout(BODY_TIME, Limited::new(request.into_body(), LARGEST_BODY).collect()).await;
+            tokio::time::timeout(BODY_TIME, Limited::new(request.into_body(), MAX_BODY_BYTES).collect())
+                .await;
         let bytes = match read {
             Ok(Ok(collected)) => collected.to_bytes(),
             Ok(Err(error)) if error.is::<LengthLimitError>() => return Err(too_large()),
@@ -151,7 +153,7 @@ impl<S: Send + Sync> FromRequest<S> for JsonBody {
                 );
             }
         };
-        weighed(bytes.len(), move || {
+        offload_if_large(bytes.len(), move || {
             let text = text::decode(&bytes, None)
                 .map_err(|encoding| Problem::invalid("body", format!("it is not JSON in {encoding}")))?;
             Content::parse_json(&text).map(Self).map_err(|error| Problem::invalid("body", error))
@@ -174,7 +176,7 @@ impl JsonBody {
         if !self.0.body.starts_with(opening) {
             return Err(Problem::invalid("body", format!("it must be {shape}")));
         }
-        weighed(self.0.body.len(), move || {
+        offload_if_large(self.0.body.len(), move || {
             let read =
                 serde_path_to_error::deserialize(&mut serde_json::Deserializer::from_slice(&self.0.body));
             read.map_err(|error| naming_the_field(&error, "body"))
@@ -192,10 +194,10 @@ fn naming_the_field(error: &serde_path_to_error::Error<impl Error>, whole: &str)
 }
 
 pub fn check_batch(field: &str, size: usize) -> Result<(), Problem> {
-    if size > LARGEST_BATCH {
+    if size > MAX_BATCH_BYTES {
         return Err(Problem::invalid(
             field,
-            format!("a batch is limited to {LARGEST_BATCH} items; send several"),
+            format!("a batch is limited to {MAX_BATCH_BYTES} items; send several"),
         ));
     }
     Ok(())

@@ -7,7 +7,7 @@ use std::task::{Context, Poll};
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use tokio::net::TcpStream;
 
-const LARGEST: usize = 2048;
+const MAX_JOINED_BYTES: usize = 2048;
 
 pub struct Joining {
     pub socket: TcpStream,
@@ -21,8 +21,8 @@ impl AsyncWrite for Joining {
         parts: &[IoSlice<'_>],
     ) -> Poll<io::Result<usize>> {
         match parts {
-            [head, body] if head.len() + body.len() <= LARGEST => {
-                let (mut buffer, length) = ([0; LARGEST], head.len() + body.len());
+            [head, body] if head.len() + body.len() <= MAX_JOINED_BYTES => {
+                let (mut buffer, length) = ([0; MAX_JOINED_BYTES], head.len() + body.len());
                 buffer[..head.len()].copy_from_slice(head);
                 buffer[head.len()..length].copy_from_slice(body);
                 self.poll_write(context, &buffer[..length])

@@ -24,17 +24,17 @@ use tokio::sync::{mpsc, oneshot};
 use tokio_rustls::TlsAcceptor;
 
 pub use accept::serve;
-pub use input::LARGEST_BODY;
+pub use input::MAX_BODY_BYTES;
 pub use listener::{ListenError, Listener};
 pub use problem::{Code, Problem};
 pub use routes::{InvalidatedCount, LoginLine, Overview, Page, Reloaded, Trial};
 
+use crate::common::secret::Secret;
 use crate::config::{Config, ConfigError};
 use crate::engine::Engine;
 use crate::forward::Forwards;
-use crate::secret::Secret;
 use crate::store::StateFolder;
-use crate::upstream::WayBack;
+use crate::upstream::LoginCallback;
 use access::{Caller, Guard};
 use parts::Parts;
 
@@ -52,7 +52,7 @@ pub struct App {
     admin_key: Secret,
     exposed: bool,
     /// The browser logins that wait for an answer, by entry.
-    logins: Mutex<HashMap<String, WayBack>>,
+    logins: Mutex<HashMap<String, LoginCallback>>,
 }
 
 /// Whether `[server] tls` would work.

@@ -7,9 +7,9 @@ use http::header::{CONTENT_TYPE, RETRY_AFTER, WWW_AUTHENTICATE};
 use http::{HeaderName, HeaderValue, StatusCode};
 use serde::{Deserialize, Serialize};
 
+use crate::common::failure::wire_name;
 use crate::config::{ConfigError, Diagnostic};
 use crate::engine::EngineError;
-use crate::failure::wire_name;
 use crate::store::StoreError;
 
 pub const MEDIA_TYPE: &str = "application/problem+json";

@@ -7,8 +7,8 @@ use http::header::{
 use http::{HeaderMap, HeaderName, HeaderValue, Response, StatusCode};
 
 use super::parts::Part;
-use crate::clock::Clock;
-use crate::content::Media;
+use crate::common::clock::Clock;
+use crate::common::content::Media;
 use crate::engine::{Condition, Served};
 use crate::policy::Freshness;
 use crate::store::Slices;
@@ -34,7 +34,7 @@ impl Answer {
 pub fn value(answer: Answer, secret: bool, clock: &Clock, request: HeaderMap) -> Response<Bytes> {
     let unchanged = answer.is_held_by_caller(&request);
     let Answer { served: Served { value, freshness, now }, part } = answer;
-    let (life, has_moved) = (value.life, value.sliding().is_some() || clock.lead() != 0);
+    let (life, has_moved) = (value.life, value.sliding().is_some() || clock.wall_clock_offset() != 0);
     let Slices { media, etag, expiry, label, body } = match part {
         Some(Part { media, etag, body }) => Slices { media, etag, body, ..value.into_slices() },
         None => value.into_slices(),

@@ -8,7 +8,7 @@ use aws_lc_rs::pbkdf2;
 use bytes::Bytes;
 
 use super::{Change, Record, StoreError, migration};
-use crate::secret::{Fingerprint, Secret};
+use crate::common::secret::{Fingerprint, Secret};
 
 /// Starts a sealed record; an open one starts with `{`.
 const SEALED: u8 = 1;

@@ -10,7 +10,7 @@ use parking_lot::{Condvar, Mutex};
 use tokio::sync::oneshot;
 
 use super::{Change, Database, Receipt, Record, RecordId, Storage, StoreError};
-use crate::files;
+use crate::common::files;
 
 /// How long a change that nobody waits for is held back, to gather others.
 const GATHERING: Duration = Duration::from_millis(200);

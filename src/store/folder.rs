@@ -8,8 +8,8 @@ use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use super::disk::remedy_for;
-use crate::files;
-use crate::secret::Secret;
+use crate::common::files;
+use crate::common::secret::Secret;
 
 pub struct StateFolder {
     pub path: PathBuf,
@@ -87,16 +87,18 @@ impl StateFolder {
         let is_ours = other_file.is_none();
         close_folder(path, other_file.as_deref())?;
         close_files(path)?;
-        let kept =
-            |name: &str, make: &dyn Fn() -> String| match crate::text::read_file(&path.join(name), 4096) {
-                Ok(text) if !text.trim().is_empty() => Ok(text.trim().to_owned()),
-                Err(error) if error.kind() != io::ErrorKind::NotFound => Err(error),
-                _ => {
-                    let text = make();
-                    files::replace(&path.join(name), format!("{text}\n").as_bytes(), files::PRIVATE)
-                        .map(|()| text)
-                }
-            };
+        let kept = |name: &str, make: &dyn Fn() -> String| match crate::common::text::read_file(
+            &path.join(name),
+            4096,
+        ) {
+            Ok(text) if !text.trim().is_empty() => Ok(text.trim().to_owned()),
+            Err(error) if error.kind() != io::ErrorKind::NotFound => Err(error),
+            _ => {
+                let text = make();
+                files::replace(&path.join(name), format!("{text}\n").as_bytes(), files::PRIVATE)
+                    .map(|()| text)
+            }
+        };
         kept(".gitignore", &|| {
             if is_ours {
                 "*".into()

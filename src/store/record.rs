@@ -12,10 +12,10 @@ use thin_vec::ThinVec;
 
 use super::migration::Sweep;
 use super::{Key, Position, Round, Scope, Tombstone};
-use crate::content::Content;
-use crate::failure::Failure;
+use crate::common::content::Content;
+use crate::common::failure::Failure;
+use crate::common::secret::{Fingerprint, Secret};
 use crate::policy::{Draws, Life, Moment};
-use crate::secret::{Fingerprint, Secret};
 use crate::upstream::{Shape, Validators};
 
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]

@@ -6,8 +6,8 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
+use crate::common::secret::Fingerprint;
 use crate::policy::Moment;
-use crate::secret::Fingerprint;
 use crate::upstream::{Shape, Validators};
 
 /// A round asks for every item. Until the next, refreshes ask only for the items that are new or have failed.

@@ -11,7 +11,7 @@ use super::migration::FORMAT;
 use super::salvage::{self, with_suffix};
 use super::stranded::Stranded;
 use super::{Change, Codec, Record, RecordId, StoreError};
-use crate::files;
+use crate::common::files;
 
 const SCHEMA: &str = "
     BEGIN;

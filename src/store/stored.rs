@@ -4,7 +4,7 @@ use std::time::Duration;
 use bytes::Bytes;
 
 use super::SavedValue;
-use crate::content::{Content, Media};
+use crate::common::content::{Content, Media};
 use crate::policy::{Life, Moment};
 
 const ETAG: usize = 18;

@@ -6,7 +6,7 @@ use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
 
 use super::{Codec, Credential, Record, RecordId};
-use crate::files;
+use crate::common::files;
 
 /// Ids, each with its encoded record.
 type Rows = Vec<(String, Vec<u8>)>;

@@ -5,9 +5,9 @@ use url::Url;
 
 use super::transport::origin;
 use super::{Call, compression, ending, root_cause};
-use crate::content::blocking;
-use crate::failure::{Failure, FailureKind};
-use crate::text;
+use crate::common::failure::{Failure, FailureKind};
+use crate::common::offload::blocking;
+use crate::common::text;
 
 const REPAIR: &str = "if it always does, put a reverse proxy that repairs it in front of the server";
 const NO_COMPRESSION: &str = "if it always is, set headers.Accept-Encoding = \"identity\"";
@@ -16,9 +16,9 @@ const NO_COMPRESSION: &str = "if it always is, set headers.Accept-Encoding = \"i
 /// costs only addresses, while each doubling would leave a copy behind.
 pub(super) fn make_room(body: &mut Vec<u8>, arriving: usize, expected: u64) {
     const LARGE: usize = 128 << 10;
-    const MOST_AT_ONCE: u64 = 64 << 20;
+    const MAX_AT_ONCE: u64 = 64 << 20;
     if body.len() + arriving >= LARGE {
-        body.reserve((expected.min(MOST_AT_ONCE) as usize).saturating_sub(body.len()));
+        body.reserve((expected.min(MAX_AT_ONCE) as usize).saturating_sub(body.len()));
     }
 }
 

@@ -8,9 +8,9 @@ use tokio::sync::mpsc;
 use tokio_util::sync::DropGuard;
 use url::Url;
 
-use crate::failure::{Failure, FailureKind};
-use crate::local_site;
-use crate::secret::Secret;
+use crate::common::failure::{Failure, FailureKind};
+use crate::common::local_site;
+use crate::common::secret::Secret;
 
 /// The parameters of the address that the issuer sent the browser to.
 pub type Answer = HashMap<String, String>;
@@ -18,14 +18,14 @@ pub type Answer = HashMap<String, String>;
 /// A login's end of the return. It listens until it is dropped.
 pub struct BrowserReturn {
     pub redirect_url: String,
-    pub way_back: WayBack,
+    pub callback: LoginCallback,
     answers: mpsc::Receiver<Answer>,
     _serving: Option<DropGuard>,
 }
 
 /// Hands an answer to the login that waits for it.
 #[derive(Clone, Debug)]
-pub struct WayBack {
+pub struct LoginCallback {
     pub(super) state: Secret,
     sender: mpsc::Sender<Answer>,
     /// Why no port listens for the browser, so that the address has to be pasted.
@@ -45,17 +45,17 @@ pub enum WrongReturn {
 impl BrowserReturn {
     pub async fn open(configured: Option<&str>) -> Self {
         let (sender, answers) = mpsc::channel(1);
-        let mut way_back = WayBack { state: Secret::random(), sender, needs_pasting: None };
+        let mut callback = LoginCallback { state: Secret::random(), sender, needs_pasting: None };
         let wanted = configured.unwrap_or("http://127.0.0.1:0/callback");
         let (redirect_url, _serving) = match listen(wanted).await {
-            Ok((listener, url)) => (url, Some(local_site::serve(listener, page(way_back.clone())))),
+            Ok((listener, url)) => (url, Some(local_site::serve(listener, page(callback.clone())))),
             Err(cause) => {
                 let message = format!("{cause}; change `oauth2.redirect_url`, or log in with `--paste`");
-                way_back.needs_pasting = Some(FailureKind::Oauth.because(message));
+                callback.needs_pasting = Some(FailureKind::Oauth.because(message));
                 (wanted.into(), None)
             }
         };
-        Self { redirect_url, way_back, answers, _serving }
+        Self { redirect_url, callback, answers, _serving }
     }
 
     /// The first answer that has the right `state`.
@@ -64,7 +64,7 @@ impl BrowserReturn {
     }
 }
 
-impl WayBack {
+impl LoginCallback {
     pub fn is_awaited(&self) -> bool {
         !self.sender.is_closed()
     }
@@ -107,10 +107,10 @@ async fn listen(redirect_url: &str) -> Result<(TcpListener, String), String> {
     Ok((listener, url))
 }
 
-fn page(way_back: WayBack) -> axum::Router {
+fn page(callback: LoginCallback) -> axum::Router {
     axum::Router::new().fallback(async move |uri: Uri| {
         let answer = form_urlencoded::parse(uri.query().unwrap_or("").as_bytes()).into_owned().collect();
-        match way_back.hand_in(answer) {
+        match callback.hand_in(answer) {
             Ok(()) => (
                 StatusCode::OK,
                 "freshd has the issuer's answer. You can close this tab and go back to the terminal.\n",

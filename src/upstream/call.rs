@@ -18,13 +18,13 @@ use super::redirect::redirected;
 use super::request::Address;
 use super::transport::{Reach, SendError, origin};
 use super::{Outgoing, Reply, Upstream, account_of, challenge, jwt};
+use crate::common::failure::{Failure, FailureKind};
+use crate::common::secret::{Fingerprint, MASK, names_a_credential};
+use crate::common::text;
 use crate::config::{Connection, EntrySpec, Format, HeaderCase, Scope};
-use crate::failure::{Failure, FailureKind};
 use crate::policy::{Moment, Pause};
-use crate::secret::{Fingerprint, MASK, names_a_credential};
-use crate::text;
 
-const MOST_REDIRECTS: usize = 10;
+const MAX_REDIRECTS: usize = 10;
 const LEFT_BEHIND: &str = "a redirect led to this other origin, which gets none of the entry's headers, credentials or \
     body; if you trust it with them, set `url` to the address there";
 
@@ -131,7 +131,7 @@ impl<'a> Call<'a> {
     /// The URL may have `{{ jwt }}` in it; a grant's JWT needs the URL first, and is signed later.
     fn sign_jwt(&mut self) -> Result<(), Failure> {
         if let Some(spec) = self.spec.request.jwt.as_deref().filter(|_| self.spec.request.oauth2.is_none()) {
-            self.scope.jwt = Some(jwt::sign(spec, jwt::Dating::of(&self.spec.request), &self.scope, [])?);
+            self.scope.jwt = Some(jwt::sign(spec, jwt::ClaimTimes::of(&self.spec.request), &self.scope, [])?);
         }
         Ok(())
     }
@@ -179,7 +179,7 @@ impl<'a> Call<'a> {
         if !request.is_sequel {
             self.jar = Jar::default();
         }
-        for _ in 0..=MOST_REDIRECTS {
+        for _ in 0..=MAX_REDIRECTS {
             let is_home = request.url.origin() == home;
             has_left_home |= !is_home;
             let connection = self.connection(is_home);
@@ -212,7 +212,7 @@ impl<'a> Call<'a> {
             request = redirected(request, hop.status, &location)?;
         }
         Err(FailureKind::Redirect.because(format!(
-            "{} went past the limit of {MOST_REDIRECTS} redirects; set `url` to the final address",
+            "{} went past the limit of {MAX_REDIRECTS} redirects; set `url` to the final address",
             origin(&request.url)
         )))
     }

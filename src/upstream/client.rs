@@ -15,7 +15,7 @@ use super::{compression, tls};
 use crate::config::{Connection, HeaderCase, Proxy};
 
 /// hyper sets aside room for this many in each reply. A reply with more goes to the repairing client.
-const MOST_HEADERS: usize = 200;
+const MAX_HEADERS: usize = 200;
 
 static HAS_TLS_PROXY: LazyLock<bool> = LazyLock::new(|| {
     let names = ["http_proxy", "HTTP_PROXY", "all_proxy", "ALL_PROXY"];
@@ -108,7 +108,7 @@ impl Settings {
             .http1_allow_spaces_after_header_name_in_responses(true)
             .http1_allow_obsolete_multiline_headers_in_responses(true)
             .http1_ignore_invalid_headers_in_responses(true)
-            .http1_max_headers(MOST_HEADERS);
+            .http1_max_headers(MAX_HEADERS);
         if connection.header_case == HeaderCase::Title {
             builder = builder.http1_title_case_headers();
         }

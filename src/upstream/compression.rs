@@ -14,7 +14,7 @@ use super::body::make_room;
 pub const ACCEPTED: &str = "gzip, deflate, br, zstd";
 /// RFC 9659: HTTP's zstd windows are at most 8 MiB. Some servers use more.
 const ZSTD_WINDOW_BITS: u32 = 25;
-const MOST_LAYERS: usize = 3;
+const MAX_LAYERS: usize = 3;
 /// So much is unpacked at a time.
 const STRETCH: u64 = 128 << 10;
 
@@ -42,8 +42,8 @@ pub fn codings(headers: &HeaderMap) -> Vec<Coding> {
 
 /// Stops one byte past `limit`.
 pub fn unpack(mut body: Vec<u8>, codings: &[Coding], limit: u64) -> io::Result<Vec<u8>> {
-    if codings.len() > MOST_LAYERS {
-        return Err(io::Error::other(format!("it is compressed more than {MOST_LAYERS} times")));
+    if codings.len() > MAX_LAYERS {
+        return Err(io::Error::other(format!("it is compressed more than {MAX_LAYERS} times")));
     }
     for coding in codings {
         let mut unpacked = Vec::new();

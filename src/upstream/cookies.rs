@@ -14,7 +14,7 @@ use crate::config::Scope;
 use crate::policy::Moment;
 
 /// As many as browsers keep for one site.
-const MOST_COOKIES: usize = 180;
+const MAX_COOKIES: usize = 180;
 
 /// The oldest cookie comes first.
 #[derive(Default)]
@@ -40,7 +40,7 @@ impl Jar {
             };
             cookie.value.iter().for_each(|value| scope.redactor().learn(value));
             self.0.retain(|old| old.identity() != cookie.identity());
-            if self.0.len() >= MOST_COOKIES {
+            if self.0.len() >= MAX_COOKIES {
                 self.0.remove(0);
             }
             self.0.push(cookie);

@@ -8,7 +8,7 @@ use url::Url;
 
 use super::client::Quirk;
 use super::transport::{Reach, SendError, origin};
-use crate::failure::{Failure, FailureKind};
+use crate::common::failure::{Failure, FailureKind};
 
 const NOTHING_IN_COMMON: &str = "freshd speaks TLS 1.2 and 1.3, with ECDHE and AES-GCM or ChaCha20; turn one of those \
     on at the server, or reach it through a reverse proxy that speaks its older TLS";

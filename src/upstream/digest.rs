@@ -10,14 +10,14 @@ use super::challenge::Challenge;
 use super::request::Address;
 use super::transport::origin;
 use super::{Call, Outgoing};
+use crate::common::failure::{Failure, FailureKind};
+use crate::common::hashing::{Hash, hex};
+use crate::common::secret::Fingerprint;
 use crate::config::{Authorization, RequestSpec, Scope};
-use crate::failure::{Failure, FailureKind};
-use crate::hashing::{Hash, hex};
-use crate::secret::Fingerprint;
 
-const MOST_SESSIONS: usize = 16_384;
+const MAX_SESSIONS: usize = 16_384;
 /// A server may call even a new nonce stale, when another client has just been given one.
-const MOST_CHALLENGES: u8 = 3;
+const MAX_CHALLENGES: u8 = 3;
 
 /// Each entry has its own, since servers refuse the counts of one nonce out of order.
 #[derive(Default)]
@@ -111,12 +111,12 @@ impl<'a> Handshake<'a> {
             return had_nonce && self.challenges == 0 && method.is_safe();
         };
         // A second challenge means a wrong password, and each further try brings a lockout nearer.
-        let allowed = if session.challenge.is_true("stale") { MOST_CHALLENGES } else { 1 };
+        let allowed = if session.challenge.is_true("stale") { MAX_CHALLENGES } else { 1 };
         if self.challenges >= allowed {
             return false;
         }
         self.challenges += 1;
-        if sessions.len() >= MOST_SESSIONS {
+        if sessions.len() >= MAX_SESSIONS {
             sessions.clear();
         }
         sessions.insert(self.key, session);

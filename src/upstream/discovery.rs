@@ -10,8 +10,8 @@ use url::Url;
 
 use super::transport::origin;
 use super::{Call, Outgoing};
+use crate::common::failure::{Failure, FailureKind};
 use crate::config::{Format, parse_url};
-use crate::failure::{Failure, FailureKind};
 use crate::policy::Moment;
 
 const DISCOVERY_LIFE: Duration = Duration::from_secs(3600);

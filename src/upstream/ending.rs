@@ -8,9 +8,9 @@ use url::Url;
 
 use super::compression::{Coding, codings};
 use super::transport::origin;
+use crate::common::failure::{Failure, FailureKind};
+use crate::common::offload::offload_if_large;
 use crate::config::Format;
-use crate::content::weighed;
-use crate::failure::{Failure, FailureKind};
 
 /// Whether the end of the connection is all that marks the end of the body.
 pub fn ends_with_connection(version: Version, headers: &HeaderMap) -> bool {
@@ -48,7 +48,7 @@ pub async fn only_if_whole(
     let label =
         headers.get(CONTENT_TYPE).and_then(|label| label.to_str().ok()).unwrap_or("").to_ascii_lowercase();
     let is_records = matches!(format, Format::Csv | Format::Ndjson);
-    weighed(body.len(), move || (!is_records && shows_its_end(&body, &label)).then_some(body)).await.ok_or_else(|| {
+    offload_if_large(body.len(), move || (!is_records && shows_its_end(&body, &label)).then_some(body)).await.ok_or_else(|| {
         FailureKind::Network.because(format!(
             "the reply from {} may be cut short: it states no length, the server hung up without a clean close \
              (TLS close_notify), and the body is not a whole JSON, XML or HTML document; ask for one of those, or \

@@ -14,7 +14,7 @@ use url::Url;
 use crate::config::{HostLimits, host_of, limits_for};
 
 /// The most forwarded requests that wait for one host.
-const LONGEST_QUEUE: u32 = 256;
+const MAX_QUEUE_LENGTH: u32 = 256;
 
 /// Paces a host for a whole fleet.
 #[async_trait]
@@ -135,7 +135,7 @@ impl Hosts {
         }
         let (ahead, _waiting) = (gate.callers.waiting.fetch_add(1, Relaxed), Waiting(&gate.callers.waiting));
         let expected = gate.time_to_serve(ahead);
-        if ahead >= LONGEST_QUEUE || expected > patience {
+        if ahead >= MAX_QUEUE_LENGTH || expected > patience {
             return Err(Busy(expected));
         }
         let turn = async {

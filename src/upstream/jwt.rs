@@ -11,22 +11,22 @@ use base64::prelude::{BASE64_URL_SAFE_NO_PAD, Engine};
 use serde::Deserialize;
 use serde_json::{Map, Value, json};
 
+use crate::common::failure::{Failure, FailureKind};
+use crate::common::hashing::Hash;
+use crate::common::secret::Secret;
 use crate::config::{Algorithm, Body, ClientAuth, JsonTemplate, JwtSpec, RequestSpec, Scope};
-use crate::failure::{Failure, FailureKind};
-use crate::hashing::Hash;
-use crate::secret::Secret;
 
-const MOST_PEM_BLOCKS: usize = 32;
+const MAX_PEM_BLOCKS: usize = 32;
 
 /// How a JWT is dated. An issuer whose clock is behind ours refuses one from its future.
 #[derive(Clone, Copy)]
-pub struct Dating {
+pub struct ClaimTimes {
     backdating: Duration,
     /// The most from `iat` to `exp`, unless `lifetime` asks for more.
     longest: Duration,
 }
 
-impl Dating {
+impl ClaimTimes {
     /// GitHub advises a minute, and Google refuses more than an hour.
     const USUAL: Self = Self { backdating: Duration::from_secs(60), longest: Duration::from_secs(3600) };
     /// Keycloak refuses an `iat` more than a minute old, and Auth0 a life of more than five.
@@ -57,7 +57,7 @@ struct ServiceAccount {
 /// `implied` claims apply where neither `claims` nor a service-account file has them.
 pub fn sign<'a>(
     spec: &JwtSpec,
-    dating: Dating,
+    dating: ClaimTimes,
     scope: &Scope,
     implied: impl IntoIterator<Item = (&'a str, &'a str)>,
 ) -> Result<String, Failure> {
@@ -133,7 +133,7 @@ fn private_key(text: &str) -> Option<Vec<u8>> {
     let text = text.replace("\\n", "\n");
     let mut blocks = text
         .match_indices("-----BEGIN")
-        .take(MOST_PEM_BLOCKS)
+        .take(MAX_PEM_BLOCKS)
         .filter_map(|(start, _)| pem::parse(&text[start..]).ok());
     blocks
         .find(|block| ["PRIVATE KEY", "RSA PRIVATE KEY", "EC PRIVATE KEY"].contains(&block.tag()))

@@ -12,14 +12,14 @@ use tokio::time::{Instant, sleep};
 use tokio_util::sync::CancellationToken;
 use url::Url;
 
-use super::browser_return::{BrowserReturn, WayBack};
+use super::browser_return::{BrowserReturn, LoginCallback};
 use super::discovery::discover;
 use super::request::{Parameters, render_parameters};
 use super::{Call, Outgoing, TokenEndpoint, TokenReply};
+use crate::common::failure::{Failure, FailureKind};
+use crate::common::secret::Secret;
 use crate::config::{Body, Format, Grant};
-use crate::failure::{Failure, FailureKind};
 use crate::policy::Severity;
-use crate::secret::Secret;
 
 const PATIENCE: Duration = Duration::from_secs(15 * 60);
 
@@ -32,7 +32,7 @@ pub struct Prompt {
     pub user_code: Option<String>,
     /// For the browser flow.
     #[serde(skip)]
-    pub way_back: Option<WayBack>,
+    pub callback: Option<LoginCallback>,
 }
 
 /// `abandoned` ends the waiting, and never an exchange.
@@ -100,12 +100,12 @@ async fn browser(
     abandoned: &CancellationToken,
 ) -> Result<TokenReply, Failure> {
     let mut browser_return = BrowserReturn::open(endpoint.oauth2.redirect_url.as_deref()).await;
-    let (redirect_url, way_back) = (browser_return.redirect_url.clone(), browser_return.way_back.clone());
+    let (redirect_url, callback) = (browser_return.redirect_url.clone(), browser_return.callback.clone());
     let mut query = parameters([
         ("response_type", "code"),
         ("client_id", endpoint.client_id.as_deref().unwrap_or("")),
         ("redirect_uri", &redirect_url),
-        ("state", way_back.state.expose()),
+        ("state", callback.state.expose()),
     ]);
     let verifier = endpoint.oauth2.pkce.then(Secret::random);
     if let Some(verifier) = &verifier {
@@ -125,7 +125,7 @@ async fn browser(
     }
     let mut link = Outgoing::new(Method::GET, authorize_url);
     query.iter().for_each(|(name, value)| link.add_query(name, value));
-    prompt(Prompt { url: link.url.into(), user_code: None, way_back: Some(way_back) });
+    prompt(Prompt { url: link.url.into(), user_code: None, callback: Some(callback) });
 
     let returned =
         abandoned.run_until_cancelled(tokio::time::timeout(PATIENCE, browser_return.answer())).await;
@@ -173,7 +173,7 @@ async fn device(
         return Err(started.failure());
     };
     call.scope.redactor().learn(device_code);
-    prompt(Prompt { url, user_code: text("user_code"), way_back: None });
+    prompt(Prompt { url, user_code: text("user_code"), callback: None });
 
     let deadline = Instant::now() + seconds("expires_in").unwrap_or(PATIENCE);
     let mut interval = seconds("interval").unwrap_or(Duration::from_secs(5));

@@ -36,7 +36,7 @@ mod transport;
 
 use std::sync::Arc;
 
-pub use browser_return::WayBack;
+pub use browser_return::LoginCallback;
 pub use call::{Call, Step};
 pub use compression::{Coding, codings, unpack};
 pub use decode::{Shape, better_format, check_xml_lists};
@@ -53,7 +53,7 @@ pub use request::{Outgoing, account_of};
 pub use token_reply::TokenReply;
 pub use transport::{Network, Reach, SendError, Transport, origin};
 
-use crate::clock::Clock;
+use crate::common::clock::Clock;
 
 /// What all requests share.
 pub struct Upstream {

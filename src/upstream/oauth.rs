@@ -10,9 +10,9 @@ use super::discovery::discover;
 use super::request::{Address, Parameters, render_parameters};
 use super::transport::origin;
 use super::{Call, Outgoing, jwt};
+use crate::common::failure::{Failure, FailureKind};
+use crate::common::secret::{Fingerprint, Secret};
 use crate::config::{Body, ClientAuth, Grant, OAuth2, Scope, Template, TokenBody};
-use crate::failure::{Failure, FailureKind};
-use crate::secret::{Fingerprint, Secret};
 
 /// Where an entry gets its tokens, and as whom.
 pub struct TokenEndpoint<'a> {
@@ -99,7 +99,7 @@ impl<'a> TokenEndpoint<'a> {
         let implied =
             [("aud", Some(self.url.as_str())), ("iss", client), ("sub", client.filter(|_| own_subject))];
         let implied = implied.into_iter().filter_map(|(name, value)| Some((name, value?)));
-        jwt::sign(spec, jwt::Dating::of(&call.spec.request), &call.scope, implied)
+        jwt::sign(spec, jwt::ClaimTimes::of(&call.spec.request), &call.scope, implied)
     }
 
     /// A request to `url` with `form`, the entry's own parameters, and the client's authentication.

@@ -5,10 +5,11 @@ use std::sync::Arc;
 use serde_json::Value;
 
 use super::{Reply, Shape, check_xml_lists};
+use crate::common::content::Content;
+use crate::common::offload::offload_if_large;
+use crate::common::text;
 use crate::config::{NextPage, Pages};
-use crate::content::{Content, weighed};
 use crate::query::JsonPath;
-use crate::text;
 
 #[derive(Default)]
 pub struct Page {
@@ -30,7 +31,7 @@ impl Page {
             _ => None,
         };
         let is_xml = reply.body.shape == Shape::Xml;
-        weighed(content.body.len(), move || Self::read(&content, is_xml, items, pointer)).await
+        offload_if_large(content.body.len(), move || Self::read(&content, is_xml, items, pointer)).await
     }
 
     fn read(

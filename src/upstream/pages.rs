@@ -8,10 +8,10 @@ use url::Url;
 use super::link::next_link;
 use super::page::{Page, is_blank};
 use super::{Call, Outgoing, Reply, Shape};
+use crate::common::content::Content;
+use crate::common::failure::{Failure, FailureKind};
+use crate::common::secret::Fingerprint;
 use crate::config::{NextPage, Pages, Scope};
-use crate::content::Content;
-use crate::failure::{Failure, FailureKind};
-use crate::secret::Fingerprint;
 
 pub struct Pager<'a> {
     pages: &'a Pages,

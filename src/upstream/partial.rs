@@ -4,7 +4,7 @@ use http::header::{CONTENT_RANGE, RANGE};
 use http::{HeaderMap, StatusCode};
 
 use super::{Call, Outgoing};
-use crate::failure::{Failure, FailureKind};
+use crate::common::failure::{Failure, FailureKind};
 
 impl Call<'_> {
     /// A body with bytes missing is a fault. A range of another unit is a page of a list, which may be all that

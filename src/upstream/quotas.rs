@@ -12,12 +12,12 @@ use url::Url;
 use super::reply::upstream_time;
 use super::transport::origin;
 use super::{Call, Upstream};
-use crate::failure::{Failure, FailureKind};
+use crate::common::failure::{Failure, FailureKind};
+use crate::common::secret::Fingerprint;
 use crate::policy::{Moment, Pause, Quota, rate_limits, requested_pause};
-use crate::secret::Fingerprint;
 
 /// Forgetting costs an entry at most one request that is refused.
-const MOST_REMEMBERED: usize = 4096;
+const MAX_REMEMBERED: usize = 4096;
 
 /// The quotas that each endpoint last showed, and under an account, the general quota that was last spent.
 #[derive(Default)]
@@ -26,7 +26,7 @@ pub struct KnownQuotas(Mutex<HashMap<Fingerprint, Vec<Fingerprint>>>);
 impl KnownQuotas {
     fn remember(&self, place: Fingerprint, quotas: Vec<Fingerprint>) {
         let mut known = self.0.lock();
-        if known.len() >= MOST_REMEMBERED {
+        if known.len() >= MAX_REMEMBERED {
             known.clear();
         }
         known.insert(place, quotas);

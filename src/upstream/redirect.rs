@@ -5,7 +5,7 @@ use http::{Method, StatusCode};
 
 use super::Outgoing;
 use super::transport::origin;
-use crate::failure::{Failure, FailureKind};
+use crate::common::failure::{Failure, FailureKind};
 
 pub fn redirected(mut request: Outgoing, status: StatusCode, location: &str) -> Result<Outgoing, Failure> {
     let refused =

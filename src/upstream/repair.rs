@@ -27,8 +27,8 @@ use super::client::default_headers;
 use super::diagnosis::WireError;
 use crate::config::HeaderCase;
 
-const MOST_HEADERS: usize = 1000;
-const LARGEST_HEAD: usize = 64 * 1024;
+const MAX_HEADERS: usize = 1000;
+const MAX_HEAD_BYTES: usize = 64 * 1024;
 
 #[derive(Clone)]
 pub struct RepairingClient {
@@ -47,7 +47,7 @@ impl RepairingClient {
             .allow_spaces_after_header_name_in_responses(true)
             .allow_obsolete_multiline_headers_in_responses(true)
             .ignore_invalid_headers_in_responses(true)
-            .max_headers(MOST_HEADERS)
+            .max_headers(MAX_HEADERS)
             .handshake(TokioIo::new(Repairing::new(stream)))
             .await
             .map_err(WireError::connecting)?;
@@ -140,7 +140,7 @@ impl<S: AsyncRead + Unpin> AsyncRead for Repairing<S> {
             ready!(Pin::new(&mut this.stream).poll_read(context, &mut chunk))?;
             beginning.extend_from_slice(chunk.filled());
             // What cannot be repaired goes on as it is, for hyper to say what is wrong with it.
-            let is_hopeless = chunk.filled().is_empty() || beginning.len() > LARGEST_HEAD;
+            let is_hopeless = chunk.filled().is_empty() || beginning.len() > MAX_HEAD_BYTES;
             if let Some(ready) =
                 repaired(beginning).or_else(|| is_hopeless.then(|| std::mem::take(beginning)))
             {
@@ -185,7 +185,7 @@ mod tests {
     use tokio::io::AsyncReadExt;
 
     use super::*;
-    use crate::testing::seeded;
+    use crate::common::testing::seeded;
 
     proptest! {
         #![proptest_config(seeded())]

@@ -12,14 +12,14 @@ use url::Url;
 use super::Outgoing;
 use super::decode::{Decoded, Shape};
 use super::transport::origin;
-use crate::clock::Clock;
-use crate::failure::{Failure, FailureKind};
+use crate::common::clock::Clock;
+use crate::common::failure::{Failure, FailureKind};
+use crate::common::secret::Fingerprint;
 use crate::policy::Moment;
-use crate::secret::Fingerprint;
 
 const SECOND: Duration = Duration::from_secs(1);
 /// How far a `Date` may be from our clock and still count as current.
-const MOST_SKEW: Duration = Duration::from_secs(300);
+const MAX_SKEW: Duration = Duration::from_secs(300);
 /// Raised whenever the same reply and config can give another value than before. A 304 would otherwise keep
 /// a value that an earlier release got wrong.
 pub const PROCESSING_VERSION: u8 = 1;
@@ -116,7 +116,7 @@ pub fn upstream_time(headers: &HeaderMap, sent_at: Moment, now: Moment) -> (Mome
     };
     let age = text(AGE).and_then(|age| age.parse().ok()).map(Duration::from_secs).unwrap_or_default();
     // Most caches keep the origin's `Date`, which is then `Age` old. Some CDNs write their own.
-    let is_current = date.since(now).max(sent_at.since(date)) <= (age / 2).min(MOST_SKEW);
+    let is_current = date.since(now).max(sent_at.since(date)) <= (age / 2).min(MAX_SKEW);
     let date = if is_current { date } else { date + age };
     if date <= now && sent_at < date + SECOND { (now, now) } else { (date, date + SECOND) }
 }

@@ -8,10 +8,10 @@ use http::{HeaderMap, HeaderName, HeaderValue, Method};
 use percent_encoding::{percent_decode_str, utf8_percent_encode};
 use url::{Position, Url};
 
+use crate::common::failure::{Failure, FailureKind};
+use crate::common::secret::{Fingerprint, names_a_credential};
+use crate::common::text::UNRESERVED;
 use crate::config::{Authorization, Body, RequestSpec, Scope, Template, host_of};
-use crate::failure::{Failure, FailureKind};
-use crate::secret::{Fingerprint, names_a_credential};
-use crate::text::UNRESERVED;
 
 pub type Parameters = Vec<(String, String)>;
 

@@ -9,8 +9,8 @@ use url::Position;
 use super::digest::Handshake;
 use super::request::{Address, render_parameter};
 use super::{Call, Outgoing, aws};
+use crate::common::failure::Failure;
 use crate::config::{Authorization, RequestSpec, RequestView, Scope};
-use crate::failure::Failure;
 use crate::policy::Moment;
 
 /// Gives no two signed requests the same millisecond, since exchanges take the time as a nonce that must grow.

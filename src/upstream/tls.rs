@@ -36,7 +36,7 @@ pub fn client_config(connection: &Connection, needs_system_roots: bool) -> Resul
         .then(|| rustls_platform_verifier::Verifier::new_with_extra_roots(own.clone(), provider.clone()))
         .transpose()?;
     let algorithms = provider.signature_verification_algorithms;
-    let trust = Trust { own, authorities, is_blind: connection.insecure, algorithms };
+    let trust = Trust { own, authorities, insecure: connection.insecure, algorithms };
     Ok(ClientConfig::builder_with_provider(provider)
         .with_safe_default_protocol_versions()?
         .dangerous()
@@ -84,7 +84,7 @@ struct Trust {
     /// The system's and `own` together.
     authorities: Option<rustls_platform_verifier::Verifier>,
     /// `tls.insecure`.
-    is_blind: bool,
+    insecure: bool,
     algorithms: WebPkiSupportedAlgorithms,
 }
 
@@ -153,7 +153,7 @@ impl ServerCertVerifier for Trust {
         ocsp: &[u8],
         now: UnixTime,
     ) -> Result<ServerCertVerified, Error> {
-        if self.is_blind {
+        if self.insecure {
             return Ok(ServerCertVerified::assertion());
         }
         let authorities = self.authorities.as_ref().ok_or(CertificateError::UnknownIssuer)?;
@@ -174,7 +174,7 @@ impl ServerCertVerifier for Trust {
         certificate: &CertificateDer<'_>,
         signed: &DigitallySignedStruct,
     ) -> Result<HandshakeSignatureValid, Error> {
-        if self.is_blind {
+        if self.insecure {
             return Ok(HandshakeSignatureValid::assertion());
         }
         let Some(Certificate { public_key: key, .. }) = self.pinned_version_1(certificate) else {
@@ -195,7 +195,7 @@ impl ServerCertVerifier for Trust {
         certificate: &CertificateDer<'_>,
         signed: &DigitallySignedStruct,
     ) -> Result<HandshakeSignatureValid, Error> {
-        if self.is_blind {
+        if self.insecure {
             return Ok(HandshakeSignatureValid::assertion());
         }
         match self.pinned_version_1(certificate).map(|parsed| parsed.public_key_info) {
@@ -208,7 +208,7 @@ impl ServerCertVerifier for Trust {
 
     fn supported_verify_schemes(&self) -> Vec<SignatureScheme> {
         let mut schemes = self.algorithms.supported_schemes();
-        if self.is_blind {
+        if self.insecure {
             schemes.extend([
                 SignatureScheme::ED448,
                 SignatureScheme::RSA_PKCS1_SHA1,

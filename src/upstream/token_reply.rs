@@ -4,10 +4,10 @@ use serde_json::Value;
 
 use super::transport::origin;
 use super::{Reply, Shape, decode};
+use crate::common::content::{Content, Media};
+use crate::common::failure::{Failure, FailureKind};
+use crate::common::secret::Secret;
 use crate::config::Scope;
-use crate::content::{Content, Media};
-use crate::failure::{Failure, FailureKind};
-use crate::secret::Secret;
 
 /// A token endpoint's reply, with the refresh token taken out of it.
 pub struct TokenReply {

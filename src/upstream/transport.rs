@@ -14,13 +14,13 @@ use url::{Origin, Url};
 
 use super::client::{Client, Quirk, Settings};
 use super::tls::ASKED_FOR_CERTIFICATE;
+use crate::common::failure::{Failure, FailureKind};
+use crate::common::offload::blocking;
 use crate::config::Connection;
-use crate::content::blocking;
-use crate::failure::{Failure, FailureKind};
 
 /// A client and its connections are replaced at this age, so that a host that moved is found.
 const CLIENT_LIFE: Duration = Duration::from_secs(300);
-const MOST_QUIRKS: usize = 1024;
+const MAX_QUIRKS: usize = 1024;
 
 #[async_trait]
 pub trait Transport: Send + Sync {
@@ -97,7 +97,7 @@ impl Network {
 
     fn note_quirk(&self, url: &Url, quirk: Quirk) {
         let mut quirks = self.quirks.lock();
-        if quirks.len() >= MOST_QUIRKS {
+        if quirks.len() >= MAX_QUIRKS {
             quirks.clear();
         }
         quirks.insert(url.origin(), (quirk, Instant::now()));

@@ -10,7 +10,8 @@ use tokio::net::TcpListener;
 use super::exit::{Exit, Outcome};
 use super::terminal::say;
 use super::{Place, logging, run};
-use crate::{Config, Daemon, local_site};
+use crate::common::local_site;
+use crate::{Config, Daemon};
 
 const CONFIG: &str = include_str!("apis.toml");
 

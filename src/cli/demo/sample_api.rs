@@ -8,7 +8,7 @@ use http::header::{AUTHORIZATION, CONTENT_TYPE};
 use http::{HeaderMap, StatusCode};
 use serde_json::{Value, json};
 
-use crate::clock::Clock;
+use crate::common::clock::Clock;
 
 const TOKEN_SECONDS: i64 = 20;
 /// `demo:open-sesame`.

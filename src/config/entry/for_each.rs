@@ -4,12 +4,12 @@ use serde_json::Value;
 use url::Url;
 
 use super::{Body, Reader, RequestSpec};
+use crate::common::failure::{Failure, FailureKind};
+use crate::common::secret::names_a_credential;
 use crate::config::node::{Data, Node};
 use crate::config::section::{Fault, Parsed, Section};
 use crate::config::template::{JsonTemplate, Reference, Scope, Template, UrlTemplate, outside_placeholders};
 use crate::config::{keys, scalar};
-use crate::failure::{Failure, FailureKind};
-use crate::secret::names_a_credential;
 
 const USUAL_MAX: u32 = 1000;
 

@@ -37,11 +37,11 @@ use super::keys::{self, Key};
 use super::section::{Fault, Section};
 use super::template::Reference;
 use super::{Machine, scalar};
-use crate::content::Content;
+use crate::common::content::Content;
+use crate::common::secret::Fingerprint;
 use crate::policy::Timing;
-use crate::secret::Fingerprint;
 
-pub const LONGEST_NAME: usize = 128;
+pub const MAX_NAME_LENGTH: usize = 128;
 
 #[derive(PartialEq)]
 pub struct EntrySpec {
@@ -219,10 +219,13 @@ impl EntrySpec {
 
 pub fn check_name(name: &str) -> Result<(), Fault> {
     let fits = name.chars().all(|c| c.is_ascii_alphanumeric() || "_-".contains(c));
-    if fits && (1..=LONGEST_NAME).contains(&name.len()) {
+    if fits && (1..=MAX_NAME_LENGTH).contains(&name.len()) {
         return Ok(());
     }
-    Err(Fault::new("it is not a valid name", format!("use 1 to {LONGEST_NAME} letters, digits, `_` and `-`")))
+    Err(Fault::new(
+        "it is not a valid name",
+        format!("use 1 to {MAX_NAME_LENGTH} letters, digits, `_` and `-`"),
+    ))
 }
 
 fn argument_names(node: &super::node::Node) -> Result<Vec<String>, Fault> {

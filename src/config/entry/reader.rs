@@ -9,12 +9,12 @@ use http::HeaderName;
 
 use super::Dependency;
 use super::queries::Queries;
+use crate::common::secret::is_surely_a_credential;
 use crate::config::node::{Data, Node, Span};
 use crate::config::section::{Fault, Parsed, Section};
 use crate::config::template::{JsonTemplate, Reference, Scope, Template, UrlTemplate};
 use crate::config::{Machine, Sources, scalar};
 use crate::policy::Moment;
-use crate::secret::is_surely_a_credential;
 
 /// What is shared by all the entries of one load.
 #[derive(Default)]

@@ -11,11 +11,11 @@ use super::header_case::{HeaderCase, typed_names};
 use super::shared::Shared;
 use super::tokens::{JwtSpec, OAuth2};
 use super::{Authorization, Pages, Reader};
+use crate::common::secret::names_a_credential;
 use crate::config::node::{Data, Node};
 use crate::config::section::{Fault, Parsed, Section};
 use crate::config::template::{JsonTemplate, Template, UrlTemplate};
 use crate::config::{keys, scalar};
-use crate::secret::names_a_credential;
 
 #[derive(PartialEq)]
 pub struct RequestSpec {
@@ -246,7 +246,7 @@ fn pem_file(node: &Node, reader: &Reader<'_>, what: &str, holds_it: fn(&[u8]) ->
         return Err(Fault::new("it is PEM text, not a path", remedy));
     }
     reader.note_loaded_file(&path);
-    match crate::text::read_file(&path, 4 << 20) {
+    match crate::common::text::read_file(&path, 4 << 20) {
         Ok(pem) if holds_it(pem.as_bytes()) => Ok(pem),
         Ok(_) => Err(Fault::new(format!("{} does not hold {what}", path.display()), remedy)),
         Err(error) => Err(Fault::new(format!("cannot read {}: {error}", path.display()), remedy)),

@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use parking_lot::Mutex;
 
-const MOST_KEPT: usize = 16;
+const MAX_KEPT: usize = 16;
 
 /// The last few distinct values that were read.
 pub struct Shared<T>(Mutex<VecDeque<Arc<T>>>);
@@ -22,7 +22,7 @@ impl<T: PartialEq> Shared<T> {
         if let Some(same) = kept.iter().find(|known| ***known == value) {
             return same.clone();
         }
-        kept.truncate(MOST_KEPT - 1);
+        kept.truncate(MAX_KEPT - 1);
         let value = Arc::new(value);
         kept.push_front(value.clone());
         value

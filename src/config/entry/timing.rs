@@ -5,11 +5,11 @@ use std::time::Duration;
 
 use serde_json::Value;
 
+use crate::common::text::nearest;
 use crate::config::node::{Node, Span};
 use crate::config::scalar;
 use crate::config::section::{Fault, Parsed, Section};
 use crate::policy::{Cron, Jitter, Mode, Timing, Window, Zone};
-use crate::text::nearest;
 
 const CRON_REMEDY: &str =
     "write minute, hour, day, month and weekday, like \"30 6 * * MON-FRI\"; seconds may come first";

@@ -13,8 +13,8 @@ use super::entry::{Authorization, Context, Defaults, Dependency, Findings, Reade
 use super::section::{Fault, Section};
 use super::template::{Reference, Template, outside_placeholders};
 use super::{Machine, keys, scalar};
+use crate::common::secret::{Fingerprint, names_a_credential};
 use crate::policy::Timing;
-use crate::secret::{Fingerprint, names_a_credential};
 
 pub struct ForwardSpec {
     pub name: Arc<str>,

@@ -6,8 +6,8 @@ use regex::Regex;
 
 use super::references::{STRING, code_in, pattern};
 use super::{jinja, signing};
+use crate::common::text::nearest;
 use crate::config::section::Fault;
-use crate::text::nearest;
 
 const TIME_REMEDY: &str =
     "`now` is a value with filters: write now | date('%Y-%m-%d'), now | unix or now | shift('-1d')";

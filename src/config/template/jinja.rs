@@ -11,10 +11,10 @@ use percent_encoding::percent_encode;
 use serde_json::{Number, Value as Json};
 
 use super::{Scope, bytes, references, signing};
+use crate::common::failure::{Failure, FailureKind};
+use crate::common::text::UNRESERVED;
 use crate::config::scalar::parse_duration;
-use crate::failure::{Failure, FailureKind};
 use crate::policy::{Moment, Zone};
-use crate::text::UNRESERVED;
 
 const FUEL: u64 = 1_000_000;
 pub const USUAL_FILTERS: &str = "shift, date, unix, unix_ms, b64encode, fromjson or tojson";
@@ -50,7 +50,7 @@ fn environment(in_url: bool) -> Environment<'static> {
     });
     environment.add_filter("tojson", |value: &Value| to_json(value).map(|json| json.to_string()));
     environment.add_filter("fromjson", |text: &str| {
-        crate::query::parse_tree(text.as_bytes())
+        crate::json::parse_tree(text.as_bytes())
             .map(|json| from_json(&json))
             .map_err(|error| invalid(format!("not JSON: {error}")))
     });

@@ -19,7 +19,7 @@ pub use scope::{RequestView, Scope};
 pub use signing::without_keys;
 
 use super::section::{Fault, Parsed};
-use crate::failure::Failure;
+use crate::common::failure::Failure;
 
 #[derive(Clone, PartialEq)]
 pub struct Template(Box<str>);
@@ -128,7 +128,7 @@ impl JsonTemplate {
                 .filter(|(_, field)| !matches!(field, Self::Text(text) if text.is_left_out(scope)))
                 .map(|(name, field)| {
                     let value = field.render(scope)?;
-                    if crate::secret::names_a_credential(name) {
+                    if crate::common::secret::names_a_credential(name) {
                         scope.redactor().learn_json(&value);
                     }
                     Ok((name.clone(), value))

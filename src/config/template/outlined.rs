@@ -9,9 +9,10 @@ use quick_cache::Weighter;
 use quick_cache::sync::Cache;
 
 use super::jinja::from_json;
-use crate::content::{Content, JsonError, LIGHT_WORK, Media, blocking, weighed};
+use crate::common::content::{Content, JsonError, Media};
+use crate::common::offload::{LIGHT_WORK, blocking, offload_if_large};
+use crate::json::parse_tree;
 use crate::json::{Children, Outline};
-use crate::query::parse_tree;
 
 /// An array or object up to this size is parsed whole when it is used.
 const READ_WHOLE: usize = 1024;
@@ -50,7 +51,7 @@ impl TemplateInput {
             return Ok(Self(Value::from_object(Outlined { document: content.body.clone(), children })));
         }
         let content = content.clone();
-        weighed(content.body.len(), move || Ok(Self(from_json(&content.tree()?)))).await
+        offload_if_large(content.body.len(), move || Ok(Self(from_json(&content.tree()?)))).await
     }
 }
 
@@ -68,7 +69,7 @@ impl Outlines {
 
 impl Default for Outlines {
     fn default() -> Self {
-        Self(crate::cache::weighted(USUAL_COUNT, REMEMBERED_BYTES, ByMemory))
+        Self(crate::common::memo::weighted(USUAL_COUNT, REMEMBERED_BYTES, ByMemory))
     }
 }
 
@@ -138,10 +139,10 @@ mod tests {
     use proptest::prelude::*;
 
     use super::*;
+    use crate::common::testing::seeded;
     use crate::config::template::{Scope, Template};
     use crate::json::samples;
     use crate::policy::Moment;
-    use crate::testing::seeded;
 
     const USES: &str = "V; V.a; V.a.b; V['é']; V[0]; V[-1]; V[1].a; V[1.0]; V[true]; V[none]; V[1:]; V[::-1]; \
         V | length; V | first; V | last; V | list; V | reverse | list; V | items | list; V | dictsort; V | sort; \

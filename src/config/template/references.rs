@@ -7,7 +7,7 @@ use regex::Regex;
 use super::{RequestView, calls, jinja, signing};
 use crate::config::section::{Fault, Parsed};
 
-const LONGEST: usize = 256 * 1024;
+const MAX_SOURCE_BYTES: usize = 256 * 1024;
 const NAMES: [&str; 11] =
     ["env", "file", "api", "args", "jwt", "now", "nonce", "request", "item", "page", "previous"];
 pub const STRING: &str = r#""(?:[^"\\]|\\.)*"|'(?:[^'\\]|\\.)*'"#;
@@ -54,7 +54,7 @@ pub fn pattern(source: &str) -> Regex {
 }
 
 pub fn find(source: &str) -> Parsed<Vec<Reference>> {
-    if source.len() > LONGEST {
+    if source.len() > MAX_SOURCE_BYTES {
         return Err(Fault::new(
             "a template is limited to 256 KiB",
             "move the text to a file, and use `file()`",

@@ -8,12 +8,12 @@ use minijinja::{Error, ErrorKind, Value};
 use parking_lot::{Mutex, MutexGuard};
 
 use super::{TemplateInput, bytes, jinja, page};
+use crate::common::secret::Redactor;
+use crate::common::text;
 use crate::config::Machine;
 use crate::policy::Moment;
-use crate::secret::Redactor;
-use crate::text;
 
-const LARGEST_FILE: u64 = 16 << 20;
+const MAX_FILE_BYTES: u64 = 16 << 20;
 
 /// The values for one fetch. Whatever it reads from the machine counts as secret.
 #[derive(Clone)]
@@ -149,7 +149,7 @@ impl Scope {
 
 impl Environment {
     fn file(&self, path: &str) -> Result<String, Error> {
-        let mut text = text::read_file(&self.machine.path(path), LARGEST_FILE).map_err(|error| {
+        let mut text = text::read_file(&self.machine.path(path), MAX_FILE_BYTES).map_err(|error| {
             Error::new(ErrorKind::InvalidOperation, format!("cannot read the file `{path}`: {error}"))
         })?;
         text.truncate(text.strip_suffix('\n').map_or(text.len(), str::len));

@@ -11,8 +11,8 @@ use regex::{Captures, Regex};
 use super::bytes;
 use super::jinja::{invalid, spell};
 use super::references::{STRING, code_in, pattern};
+use crate::common::hashing::{Hash, hex};
 use crate::config::section::{Fault, Parsed};
-use crate::hashing::{Hash, hex};
 
 const HASHES: [(&str, Hash); 5] = [
     ("sha256", Hash::Sha256),

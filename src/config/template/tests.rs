@@ -2,8 +2,8 @@ use proptest::prelude::*;
 use serde_json::json;
 
 use super::*;
+use crate::common::testing::seeded;
 use crate::policy::Moment;
-use crate::testing::seeded;
 
 fn scope(value: &Value) -> Scope {
     let mut scope = Scope::new(None, Moment::from_seconds(1_800_000_000.0));

@@ -3,8 +3,8 @@
 use url::Url;
 
 use super::{Reference, Scope, Template, jinja, page, references};
+use crate::common::failure::{Failure, FailureKind};
 use crate::config::section::{Fault, Parsed};
-use crate::failure::{Failure, FailureKind};
 
 #[derive(Clone, PartialEq)]
 pub struct UrlTemplate(Template);

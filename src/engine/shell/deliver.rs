@@ -5,11 +5,11 @@ use http::Method;
 use super::context::Context;
 use super::driver::Driver;
 use super::machine::Command;
+use crate::common::failure::Failure;
+use crate::common::offload::offload_if_large;
 use crate::config::{EntrySpec, Format, Hook, Scope};
-use crate::content::weighed;
 use crate::engine::event::Event;
 use crate::engine::timetable::{Delivery, Input, Output, hook_of};
-use crate::failure::Failure;
 use crate::store::Cell;
 use crate::upstream::{Call, Outgoing};
 
@@ -37,7 +37,7 @@ pub async fn deliver(context: &Context, cell: Cell, delivery: Delivery) {
     let _running = Running(&context.driver, &cell, output);
     let result = match delivery {
         Delivery::File { path, content, is_secret } => {
-            let bare = weighed(content.body.len(), move || content.bare().body).await;
+            let bare = offload_if_large(content.body.len(), move || content.bare().body).await;
             context.machine.write_file(path, bare, is_secret).await
         }
         Delivery::Hook { output, spec, event } => {
@@ -61,7 +61,7 @@ async fn call_hook(
     event: Event,
 ) -> Result<(), Failure> {
     let is_secret = context.is_secret(&event.key);
-    let data = weighed(event.weight(), move || event.data(is_secret, true)).await;
+    let data = offload_if_large(event.weight(), move || event.data(is_secret, true)).await;
     match (hook_of(spec, output), &spec.machine) {
         (Some(Hook::Command(argv)), Some(machine)) => {
             context

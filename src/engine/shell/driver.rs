@@ -12,7 +12,8 @@ use tokio::sync::{Notify, broadcast, mpsc, oneshot};
 use tokio_util::sync::CancellationToken;
 
 use super::events::Events;
-use crate::clock::Clock;
+use crate::common::clock::Clock;
+use crate::common::secret::Fingerprint;
 use crate::engine::error::EngineError;
 use crate::engine::stats::Stats;
 use crate::engine::timetable::{
@@ -20,7 +21,6 @@ use crate::engine::timetable::{
 };
 use crate::engine::write::{Done, Operation};
 use crate::policy::{Moment, Now};
-use crate::secret::Fingerprint;
 use crate::store::{Cell, Change, Memory, RecordId, Storage};
 
 pub struct Driver {
@@ -200,20 +200,20 @@ impl Driver {
 
     /// A change as it is saved and shared.
     pub fn to_wall(&self, change: Change) -> Change {
-        change.shifted(-self.clock.lead())
+        change.shifted(-self.clock.wall_clock_offset())
     }
 
     /// Saved changes as the timetable takes them.
     pub fn to_steady(&self, changes: Vec<Change>) -> Vec<Change> {
-        let lead = self.clock.reading().lead;
-        changes.into_iter().map(|change| change.shifted(lead)).collect()
+        let wall_clock_offset = self.clock.reading().wall_clock_offset;
+        changes.into_iter().map(|change| change.shifted(wall_clock_offset)).collect()
     }
 
     fn step<T>(&self, core: &mut Core, decide: impl FnOnce(&mut Timetable, Now, &mut Vec<Action>) -> T) -> T {
         let mut actions = std::mem::take(&mut core.actions);
         let result = decide(&mut core.timetable, self.clock.reading(), &mut actions);
         #[cfg(test)]
-        crate::testing::note_verdict(core.timetable.check_invariants());
+        crate::common::testing::note_verdict(core.timetable.check_invariants());
         actions.drain(..).for_each(|action| self.carry_out(core, action));
         actions.shrink_to(64);
         core.actions = actions;

@@ -14,9 +14,9 @@ use super::link::Link;
 use super::machine::OutputMachine;
 use super::tasks::{Spawner, Tasks};
 use super::{deliver, fetch, timers, writer};
-use crate::clock::Clock;
+use crate::common::clock::Clock;
+use crate::common::offload::offload_if_large;
 use crate::config::{Config, Outlines};
-use crate::content::weighed;
 use crate::engine::stats::Stats;
 use crate::engine::timetable::{Input, Timetable};
 use crate::query::JqWorkers;
@@ -113,7 +113,7 @@ impl Engine {
 
     pub async fn reload(&self, config: Arc<Config>) {
         let (_turn, context) = (self.context.driver.turn().await, self.context.clone());
-        weighed(config.entries.len() * 100, move || configure(&context, &config)).await;
+        offload_if_large(config.entries.len() * 100, move || configure(&context, &config)).await;
     }
 
     pub fn stopping(&self) -> &CancellationToken {

@@ -13,10 +13,10 @@ use crate::engine::event::Event;
 use crate::policy::Moment;
 use crate::store::Key;
 
-const MOST_SUBSCRIBERS: usize = 1024;
+const MAX_SUBSCRIBERS: usize = 1024;
 /// The backlog, for subscribers who are slow or come back, keeps at most this much.
-const MOST_EVENTS: usize = 16_384;
-const MOST_BYTES: usize = 32 << 20;
+const MAX_EVENTS: usize = 16_384;
+const MAX_BYTES: usize = 32 << 20;
 
 pub struct Events {
     log: Mutex<Log>,
@@ -60,7 +60,7 @@ impl Events {
         Self {
             log: Log { events: VecDeque::new(), bytes: 0, next_id, is_kept: false }.into(),
             newest: watch::Sender::new(0),
-            subscribers: Semaphore::new(MOST_SUBSCRIBERS).into(),
+            subscribers: Semaphore::new(MAX_SUBSCRIBERS).into(),
             listeners: Mutex::default(),
         }
     }
@@ -77,7 +77,7 @@ impl Events {
         log.next_id += 1;
         log.bytes += event.weight();
         log.events.push_back(event.into());
-        while log.events.len() > MOST_EVENTS || (log.bytes > MOST_BYTES && log.events.len() > 1) {
+        while log.events.len() > MAX_EVENTS || (log.bytes > MAX_BYTES && log.events.len() > 1) {
             log.bytes -= log.events.pop_front().map_or(0, |event| event.weight());
         }
         self.newest.send_replace(log.next_id);
@@ -91,7 +91,7 @@ impl Events {
         stopping: CancellationToken,
     ) -> Result<Subscription, EngineError> {
         let place = self.subscribers.clone().try_acquire_owned().map_err(|_| {
-            let reason = format!("the limit of {MOST_SUBSCRIBERS} subscribers is reached; close one");
+            let reason = format!("the limit of {MAX_SUBSCRIBERS} subscribers is reached; close one");
             EngineError::unavailable(reason, Duration::from_secs(5))
         })?;
         let mut log = self.log.lock();

@@ -7,11 +7,11 @@ use tokio::sync::broadcast;
 
 use super::engine::Engine;
 use super::fetch::inputs;
+use crate::common::failure::Failure;
+use crate::common::secret::Fingerprint;
 use crate::config::Scope;
 use crate::engine::timetable::{Demand, Input};
-use crate::failure::Failure;
 use crate::policy::{Life, Moment};
-use crate::secret::Fingerprint;
 use crate::store::{Charge, Stored};
 use crate::upstream::Upstream;
 

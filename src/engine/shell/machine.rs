@@ -6,10 +6,10 @@ use std::time::Duration;
 use async_trait::async_trait;
 use bytes::Bytes;
 
+use crate::common::failure::Failure;
+use crate::common::files;
+use crate::common::offload::blocking;
 use crate::config::{Argv, Machine};
-use crate::content::blocking;
-use crate::failure::Failure;
-use crate::files;
 use crate::process::run_command;
 
 #[async_trait]

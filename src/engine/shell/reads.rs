@@ -11,7 +11,7 @@ use crate::policy::Moment;
 use crate::store::{Cell, Key, Kind};
 
 /// How often room is made for one new member, while others take it first.
-const MOST_EVICTIONS: usize = 8;
+const MAX_EVICTIONS: usize = 8;
 
 /// Waits for one key to change. While it lives, the key counts as being read.
 pub struct KeyWatch<'a> {
@@ -75,7 +75,7 @@ impl Engine {
 
     /// Makes room first, if `key` names a new member and there is none.
     pub(super) async fn want(&self, key: &str, demand: Demand) -> Answer {
-        for _ in 0..MOST_EVICTIONS {
+        for _ in 0..MAX_EVICTIONS {
             let answer = self.context.want(key, demand.clone()).await;
             if !matches!(answer.result, Err(EngineError::Full(_))) {
                 return answer;

@@ -10,9 +10,9 @@ use crate::engine::timetable::{Input, Plan, Source, Timetable};
 use crate::engine::write::{Done, Operation};
 use crate::store::{Change, StoreError};
 
-const MOST_AT_ONCE: usize = 1024;
+const MAX_AT_ONCE: usize = 1024;
 /// How often a batch is planned again after another daemon has changed one of its keys first.
-const MOST_CONFLICTS: usize = 100;
+const MAX_CONFLICTS: usize = 100;
 
 type Answers = Vec<Result<Done, EngineError>>;
 
@@ -22,7 +22,7 @@ pub async fn run(context: &Context, mut queue: mpsc::UnboundedReceiver<WriteRequ
     while context
         .tasks
         .stopping
-        .run_until_cancelled(queue.recv_many(&mut requests, MOST_AT_ONCE))
+        .run_until_cancelled(queue.recv_many(&mut requests, MAX_AT_ONCE))
         .await
         .is_some()
     {
@@ -48,7 +48,7 @@ async fn write(context: &Context, operations: &[&Operation]) -> Answers {
     loop {
         match attempt(context, operations, &turn).await {
             Ok(answers) => return answers,
-            Err(StoreError::Conflict) if conflicts < MOST_CONFLICTS => conflicts += 1,
+            Err(StoreError::Conflict) if conflicts < MAX_CONFLICTS => conflicts += 1,
             Err(error) => {
                 return operations
                     .iter()

@@ -19,10 +19,10 @@ use tokio::time::sleep;
 use tokio_util::sync::CancellationToken;
 
 use super::disk::ModelDisk;
-use crate::clock::Clock;
+use crate::common::clock::Clock;
+use crate::common::failure::Failure;
 use crate::config::Config;
 use crate::engine::shell::{Command, Engine, OutputMachine, Parts};
-use crate::failure::Failure;
 use crate::store::Fleet;
 use crate::upstream::Transport;
 

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use super::message::Source;
 use super::state::State;
-use crate::secret::{Fingerprint, Secret};
+use crate::common::secret::{Fingerprint, Secret};
 use crate::store::{Cell, Change, Credential, Position, Record, RecordId};
 
 /// Leave to send one refresh token. It lasts until the flight lands.

@@ -3,12 +3,12 @@
 use super::entry::Entry;
 use super::message::ItemCount;
 use super::state::State;
+use crate::common::text;
 use crate::engine::error::EngineError;
 use crate::engine::key::needs_arguments;
 use crate::engine::status::{ItemsStatus, RecentFetch, Span, Status, StatusError, Time};
 use crate::policy::{Life, Moment, Now, renewal_backoff};
 use crate::store::{Cell, Key, Kind};
-use crate::text;
 
 impl State {
     pub fn describe(&self, cell: &Cell, now: Now) -> Status {

@@ -6,10 +6,10 @@ use std::time::Duration;
 use super::census::Group;
 use super::message::Hold;
 use super::recent::Recent;
+use crate::common::failure::Failure;
+use crate::common::secret::Fingerprint;
 use crate::config::EntrySpec;
-use crate::failure::Failure;
 use crate::policy::{Mode, Moment, Severity, retry_after};
-use crate::secret::Fingerprint;
 use crate::store::{Cell, Change, Key, Kind, Progress, Record, RecordId, SavedEntry, Stored};
 
 /// How often credentials that were refused are read again, to see whether they have been corrected.

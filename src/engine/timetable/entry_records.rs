@@ -5,12 +5,12 @@ use std::time::Duration;
 use super::entry::{Entry, Version, cleared};
 use super::message::{Cause, Source};
 use super::state::State;
+use crate::common::secret::Fingerprint;
 use crate::policy::Moment;
-use crate::secret::Fingerprint;
 use crate::store::{Cell, Kind, Progress, SavedEntry, SavedValue};
 
 /// A daemon whose clock is further ahead than this polls for itself alone.
-const MOST_SKEW: Duration = Duration::from_secs(5);
+const MAX_SKEW: Duration = Duration::from_secs(5);
 
 impl State {
     /// The entry that a record is for. A member is made for it, unless it has been idle too long.
@@ -73,7 +73,7 @@ impl State {
     fn credible_part(&self, entry: &Entry, mut saved: SavedEntry, source: Source) -> Option<SavedEntry> {
         let (now, is_own, started_at) =
             (self.now.at, self.is_own(&saved.progress), saved.progress.started_at);
-        if source == Source::Disk && started_at > Some(if is_own { now } else { now + MOST_SKEW }) {
+        if source == Source::Disk && started_at > Some(if is_own { now } else { now + MAX_SKEW }) {
             saved = of_unknown_age(saved, now);
         }
         let removed_before = self.tombstones.removed_before(&entry.cell.key, &entry.spec.tags);
@@ -81,8 +81,8 @@ impl State {
             saved = cleared(saved.progress, removed_before);
         }
         // After this daemon's clock has been set back, an old record of its own can look like a new one.
-        let is_suspect =
-            source == Source::Fleet && (started_at > Some(now + MOST_SKEW) || (is_own && self.now.lead != 0));
+        let is_suspect = source == Source::Fleet
+            && (started_at > Some(now + MAX_SKEW) || (is_own && self.now.wall_clock_offset != 0));
         let is_older = saved.progress.started_at < entry.progress.started_at;
         let invalidation =
             saved.progress.cleared_at.filter(|&at| Some(at) > Version::of(&entry.progress).value_as_of);

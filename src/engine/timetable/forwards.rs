@@ -7,7 +7,7 @@ use std::time::Duration;
 use super::message::Source;
 use super::state::State;
 use super::tombstones::{FORWARDED, TOMBSTONE_LIFE};
-use crate::secret::Fingerprint;
+use crate::common::secret::Fingerprint;
 use crate::store::{Change, Key, Record, RecordId, Scope, Tombstone};
 
 impl State {

@@ -3,8 +3,8 @@
 use super::census::{Group, Health};
 use super::entry::Entry;
 use super::state::State;
+use crate::common::failure::{Failure, FailureKind};
 use crate::engine::status::EntryState;
-use crate::failure::{Failure, FailureKind};
 use crate::policy::{Freshness, Moment};
 use crate::store::{Cell, Kind};
 

@@ -4,8 +4,8 @@ use super::collections::Set;
 use super::due::CRON_GRACE;
 use super::entry::Entry;
 use super::state::State;
+use crate::common::secret::Fingerprint;
 use crate::policy::Moment;
-use crate::secret::Fingerprint;
 use crate::store::Kind;
 
 type Verdict = Result<(), String>;

@@ -6,8 +6,8 @@
 use super::message::{Action, Source};
 use super::state::State;
 use super::tombstones::FORWARDED;
+use crate::common::secret::Fingerprint;
 use crate::policy::Moment;
-use crate::secret::Fingerprint;
 use crate::store::{Change, Definition, Key, Record, RecordId, SavedValue, Scope, Tombstone};
 
 /// What one batch of records leaves to be done.

@@ -4,16 +4,16 @@ use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
 
+use crate::common::content::Content;
+use crate::common::failure::Failure;
+use crate::common::secret::Fingerprint;
 use crate::config::{Config, EntrySpec};
-use crate::content::Content;
 use crate::engine::error::EngineError;
 use crate::engine::event::Event;
 use crate::engine::read::{Served, Wants};
 use crate::engine::write::Operation;
-use crate::failure::Failure;
 use crate::policy::{Life, Moment, Pause, Zone};
 use crate::process::Product;
-use crate::secret::Fingerprint;
 use crate::store::{Cell, Change, Key, Position, Progress, RecordId, Round, Stored};
 use crate::upstream::{Shape, Step, TokenReply, Validators};
 

@@ -68,9 +68,9 @@ pub use replication::Unshared;
 use super::error::EngineError;
 use super::status::Status;
 use super::write::{Done, Operation};
+use crate::common::secret::{Fingerprint, Secret};
 use crate::config::EntrySpec;
 use crate::policy::{Life, Moment, Now};
-use crate::secret::{Fingerprint, Secret};
 use crate::store::{Cell, Key, Memory, Position, Record, RecordId, Stored};
 use state::State;
 
@@ -153,7 +153,7 @@ impl Timetable {
         let state = &mut self.0;
         std::mem::swap(&mut state.actions, actions);
         // Cron times are the wall clock's, so they move when it is set back.
-        if std::mem::replace(&mut state.now, now).lead != now.lead {
+        if std::mem::replace(&mut state.now, now).wall_clock_offset != now.wall_clock_offset {
             state.touched = state.entries.cells_where(|entry| entry.spec.timing.cron.is_some());
         }
         let revision = state.fleet.as_ref().map(|replica| replica.revision);
@@ -174,7 +174,7 @@ impl Timetable {
 
     /// Whether [`Input::Woke`] would find anything to do: a deadline has come, or the clock has been set back.
     pub fn needs_waking(&self, now: Now) -> bool {
-        self.next_deadline() <= now.at || self.0.saved_with_lead != now.lead
+        self.next_deadline() <= now.at || self.0.saved_with_offset != now.wall_clock_offset
     }
 
     #[cfg(test)]

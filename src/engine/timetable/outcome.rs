@@ -7,14 +7,14 @@ use super::entry::Entry;
 use super::message::{Action, Cause, Ended, Fetched, Job, Outcome, Report, Source};
 use super::recent::Attempt;
 use super::state::State;
-use crate::failure::Failure;
+use crate::common::failure::Failure;
+use crate::common::secret::Fingerprint;
 use crate::policy::{Draws, Life, Moment, Severity, renewal_backoff};
 use crate::process::Product;
-use crate::secret::Fingerprint;
 use crate::store::{Cell, Key, LastError, Refusals, SavedEntry, SavedValue, Used};
 use crate::upstream::{PROCESSING_VERSION, Shape};
 
-const MOST_REFUSED: usize = 32;
+const MAX_REFUSED: usize = 32;
 
 impl State {
     pub fn conclude(&mut self, cell: &Cell, mut ended: Ended) {
@@ -152,7 +152,7 @@ impl State {
             last.as_ref().filter(|_| refused.is_some()).map(|last| last.refused.clone()).unwrap_or_default();
         let new = refused.filter(|credentials| !all_refused.contains(credentials));
         all_refused.extend(new);
-        all_refused.drain(..all_refused.len().saturating_sub(MOST_REFUSED));
+        all_refused.drain(..all_refused.len().saturating_sub(MAX_REFUSED));
         // New credentials start their own count, since the wait protects the account from repeats.
         progress.failures = if new.is_some() { 1 } else { progress.failures.saturating_add(1) };
         self.actions.push(Action::Report(Report::Failed {

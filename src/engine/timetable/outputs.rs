@@ -13,12 +13,12 @@ use crate::engine::event::{Event, EventKind};
 use crate::policy::{Moment, Now};
 use crate::store::{Cell, Change, Record, RecordId};
 
-pub const MOST_RUNNING_HOOKS: usize = 32;
+pub const MAX_RUNNING_HOOKS: usize = 32;
 /// A hook that falls further behind than this loses its oldest events.
-const MOST_WAITING_FOR_ONE: usize = 64;
+const MAX_WAITING_FOR_ONE: usize = 64;
 /// Past this many events in all, each hook keeps only its newest.
-const MOST_WAITING: usize = 4096;
-const LONGEST_RETRY: Duration = Duration::from_secs(10);
+const MAX_WAITING: usize = 4096;
+const MAX_RETRY: Duration = Duration::from_secs(10);
 
 #[derive(Default)]
 pub struct Outputs {
@@ -144,7 +144,7 @@ impl Outputs {
         }
         let own = self.by_key.entry(entry.cell.clone()).or_default();
         let waiting = &mut own.queue(output).waiting;
-        let room = if self.waiting_events < MOST_WAITING { MOST_WAITING_FOR_ONE } else { 1 };
+        let room = if self.waiting_events < MAX_WAITING { MAX_WAITING_FOR_ONE } else { 1 };
         let dropped = waiting.drain(..(waiting.len() + 1).saturating_sub(room)).count();
         if dropped > 0 {
             let message = format!("`{}` is too far behind, and its oldest events were dropped", output.key());
@@ -194,7 +194,7 @@ impl Outputs {
     }
 
     pub fn start_hooks(&mut self, actions: &mut Vec<Action>) {
-        while self.running_hooks < MOST_RUNNING_HOOKS
+        while self.running_hooks < MAX_RUNNING_HOOKS
             && let Some((cell, output)) = self.turns.pop_front()
         {
             let Some(own) = self.by_key.get_mut(&cell) else { continue };
@@ -230,7 +230,7 @@ impl Outputs {
             file.written_until = file.running_since.take().unwrap_or_default();
             file.failures = if trouble.is_some() { file.failures.saturating_add(1) } else { 0 };
             file.retry_at =
-                trouble.as_ref().map(|_| now + (Duration::from_secs(1) * file.failures).min(LONGEST_RETRY));
+                trouble.as_ref().map(|_| now + (Duration::from_secs(1) * file.failures).min(MAX_RETRY));
             file.trouble = trouble;
         } else {
             self.running_hooks -= 1;
@@ -269,9 +269,9 @@ impl Outputs {
         let File { attempted, running_since, trouble, retry_at, .. } = &own.file;
         let is_written = *attempted == wanted_file(entry)
             && (trouble.is_none() || retry_at.is_some_and(|at| entry.deadline <= at));
-        let waits_for_room = |queue: &HookQueue| queue.has_turn && self.running_hooks == MOST_RUNNING_HOOKS;
+        let waits_for_room = |queue: &HookQueue| queue.has_turn && self.running_hooks == MAX_RUNNING_HOOKS;
         let moves = |queue: &HookQueue| queue.waiting.is_empty() || queue.is_running || waits_for_room(queue);
         let file_and_its_hook = running_since.is_some() || (is_written && moves(&own.on_change));
-        file_and_its_hook && moves(&own.on_error) && self.running_hooks <= MOST_RUNNING_HOOKS
+        file_and_its_hook && moves(&own.on_error) && self.running_hooks <= MAX_RUNNING_HOOKS
     }
 }

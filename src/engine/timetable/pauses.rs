@@ -2,8 +2,8 @@
 
 use super::message::{Action, Source};
 use super::state::State;
+use crate::common::secret::Fingerprint;
 use crate::policy::{Moment, Pause, PauseScope};
-use crate::secret::Fingerprint;
 use crate::store::{Cell, Change, Record, RecordId};
 
 impl State {

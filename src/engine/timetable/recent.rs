@@ -6,7 +6,7 @@ use thin_vec::ThinVec;
 
 use crate::policy::Moment;
 
-const MOST_KEPT: usize = 16;
+const MAX_KEPT: usize = 16;
 
 /// The oldest first.
 #[derive(Default)]
@@ -29,7 +29,7 @@ const DIGIT_BITS: u32 = 15;
 
 impl Recent {
     pub fn push(&mut self, attempt: Attempt) {
-        if self.0.len() == MOST_KEPT {
+        if self.0.len() == MAX_KEPT {
             self.0.remove(0);
         }
         self.0.reserve_exact(1);

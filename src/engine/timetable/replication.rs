@@ -9,8 +9,8 @@ use super::tombstones::TOMBSTONE_LIFE;
 use crate::policy::Moment;
 use crate::store::{Change, Position, Record, RecordId};
 
-const MOST_IN_A_COMMIT: usize = 500;
-const LARGEST_COMMIT: usize = 8 << 20;
+const MAX_IN_A_COMMIT: usize = 500;
+const MAX_COMMIT_BYTES: usize = 8 << 20;
 
 /// Changes for the fleet's store, to land only if their records are unchanged there since `seen`.
 pub struct Unshared {
@@ -70,11 +70,11 @@ impl State {
     pub fn unshared(&self) -> Option<Unshared> {
         let replica = self.fleet.as_ref().filter(|replica| !replica.unshared.is_empty())?;
         let (mut changes, mut bytes) = (Vec::new(), 0);
-        for id in replica.unshared.keys().take(MOST_IN_A_COMMIT) {
+        for id in replica.unshared.keys().take(MAX_IN_A_COMMIT) {
             let mut record = self.current_record(id);
             bytes += record.as_mut().and_then(Record::value_mut).map_or(0, |value| value.content.body.len());
             changes.push(Change { id: id.clone(), record });
-            if bytes > LARGEST_COMMIT {
+            if bytes > MAX_COMMIT_BYTES {
                 break;
             }
         }

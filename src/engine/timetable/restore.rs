@@ -4,8 +4,8 @@ use super::collections::Map;
 use super::entry::Entry;
 use super::message::Source;
 use super::state::State;
+use crate::common::secret::Fingerprint;
 use crate::engine::event::EventKind;
-use crate::secret::Fingerprint;
 use crate::store::{Change, Credential, Kind, Record, RecordId, SavedEntry, Stored, Used};
 
 impl State {
@@ -164,7 +164,9 @@ impl State {
     }
 
     pub fn save_after_clock_step(&mut self) {
-        if std::mem::replace(&mut self.saved_with_lead, self.now.lead) != self.now.lead {
+        if std::mem::replace(&mut self.saved_with_offset, self.now.wall_clock_offset)
+            != self.now.wall_clock_offset
+        {
             for id in self.record_ids().into_iter().filter(|id| !matches!(id, RecordId::Credential(..))) {
                 self.save(Change { record: self.current_record(&id), id });
             }

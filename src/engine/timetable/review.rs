@@ -14,16 +14,16 @@ use crate::policy::Moment;
 use crate::store::{Cell, Change, Kind};
 
 /// Deadlines served by one input, so that others get their turn.
-const MOST_AT_ONE_WAKE: usize = 32;
+const MAX_AT_ONE_WAKE: usize = 32;
 /// How soon a removal that was asked for is asked for again, if the entry is still there.
 const REMOVAL_RETRY: Duration = Duration::from_secs(1);
 
 impl State {
     pub fn serve_deadlines(&mut self) {
-        if self.saved_with_lead != self.now.lead {
+        if self.saved_with_offset != self.now.wall_clock_offset {
             self.actions.push(Action::Write(Operation::SaveAfterClockStep));
         }
-        for _ in 0..MOST_AT_ONE_WAKE {
+        for _ in 0..MAX_AT_ONE_WAKE {
             if let Some(id) = self.tombstones.pop_expired(self.now.at) {
                 self.unmark_unshared(&id);
                 self.save(Change::delete(id));

@@ -14,12 +14,12 @@ use super::lanes::{LaneId, Lanes};
 use super::message::{Action, Cause, Demand, ItemCount, Report, Source, WaiterId};
 use super::outputs::Outputs;
 use super::tombstones::Tombstones;
+use crate::common::failure::Failure;
+use crate::common::secret::Fingerprint;
 use crate::config::Defaults;
 use crate::engine::event::{Event, EventKind};
 use crate::engine::write::Operation;
-use crate::failure::Failure;
 use crate::policy::{Moment, Now};
-use crate::secret::Fingerprint;
 use crate::store::{Cell, Change, Credential, Definition, Key, Memory, Position, RecordId, SavedValue};
 use crate::upstream::Step;
 
@@ -51,8 +51,8 @@ pub struct State {
     pub daemon_id: Arc<str>,
     pub fleet: Option<Replica>,
     pub random: SmallRng,
-    /// The clock's lead when all records were last saved.
-    pub saved_with_lead: i64,
+    /// The clock's wall_clock_offset when all records were last saved.
+    pub saved_with_offset: i64,
 
     /// These three belong to the input that is being handled.
     pub now: Now,
@@ -137,7 +137,7 @@ impl State {
             daemon_id,
             fleet: is_in_fleet.then(Replica::default),
             random,
-            saved_with_lead: 0,
+            saved_with_offset: 0,
             now: Now::default(),
             touched: Vec::new(),
             actions: Vec::new(),

@@ -9,14 +9,14 @@ use rand::rngs::SmallRng;
 use super::{
     Action, Demand, Ended, Fetched, Input, NoExchange, Outcome, Output, Source, Timetable, WaiterId,
 };
+use crate::common::content::Content;
+use crate::common::failure::FailureKind;
+use crate::common::secret::Fingerprint;
 use crate::config::Config;
-use crate::content::Content;
 use crate::engine::read::Wants;
 use crate::engine::write::{Condition, Operation, PlainValue};
-use crate::failure::FailureKind;
 use crate::policy::{Life, Moment, Now, Pause, PauseScope};
 use crate::process::Product;
-use crate::secret::Fingerprint;
 use crate::store::{Cell, Change, Memory, Position, Record, RecordId};
 
 struct Table {
@@ -42,7 +42,8 @@ impl Table {
         let memory = Arc::<Memory>::default();
         let timetable =
             Timetable::new(memory.clone(), "here".into(), is_in_fleet, SmallRng::seed_from_u64(0));
-        let now = Now { at: Moment::from_seconds(1.8e9) + Duration::from_secs(seconds), lead: 0 };
+        let now =
+            Now { at: Moment::from_seconds(1.8e9) + Duration::from_secs(seconds), wall_clock_offset: 0 };
         let mut table = Self { timetable, memory, now, disk: disk.clone() };
         table.send(Input::Configured(&config(text)));
         disk.into_iter().for_each(|record| drop(table.send(Input::Restored(vec![record]))));
@@ -290,7 +291,7 @@ fn what_goes_into_the_request_for_a_key_is_secret_and_still_followed() {
 fn its_own_record_in_the_log_is_not_shared_again_after_the_clock_was_set_back() {
     let mut table = Table::start("api.a.url = 'http://a/'", true, 0, Vec::new());
     table.send(Input::Joined { records: Vec::new(), position: position("first"), epoch_age: Duration::ZERO });
-    table.now.lead = 1_000_000;
+    table.now.wall_clock_offset = 1_000_000;
     table.after(0);
     table.fetch("a", Some("1"), None);
     let shared = table.timetable.unshared().unwrap();

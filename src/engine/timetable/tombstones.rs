@@ -10,7 +10,7 @@ use crate::store::{Key, RecordId, Scope, Tombstone};
 pub const TOMBSTONE_LIFE: Duration = Duration::from_hours(7 * 24);
 /// Starts the key of one that stands for a write through a forward. No value's key has a control character.
 pub const FORWARDED: &str = "\u{1f}forward/";
-const MOST_TOMBSTONES: usize = 100_000;
+const MAX_TOMBSTONES: usize = 100_000;
 
 #[derive(Default)]
 pub struct Tombstones {
@@ -69,7 +69,7 @@ impl Tombstones {
 
     /// Past the limit, the one that has the least time left.
     pub fn pop_surplus(&mut self) -> Option<RecordId> {
-        (self.by_end.len() > MOST_TOMBSTONES).then(|| self.pop_first())?
+        (self.by_end.len() > MAX_TOMBSTONES).then(|| self.pop_first())?
     }
 
     fn pop_first(&mut self) -> Option<RecordId> {

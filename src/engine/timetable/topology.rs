@@ -6,9 +6,9 @@ use super::collections::{Map, Set};
 use super::entry::Entry;
 use super::message::Action;
 use super::state::{Limits, State};
+use crate::common::secret::Fingerprint;
 use crate::config::{Config, ConfigError, EntrySpec, RunTimeEntry, read_run_time_entries};
 use crate::policy::Moment;
-use crate::secret::Fingerprint;
 use crate::store::{Cell, Definition, Key, Kind};
 
 pub struct Declared {

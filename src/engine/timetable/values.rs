@@ -6,7 +6,7 @@ use super::computed::Standing;
 use super::entry::Entry;
 use super::message::Source;
 use super::state::State;
-use crate::content::Content;
+use crate::common::content::Content;
 use crate::engine::event::EventKind;
 use crate::policy::Life;
 use crate::store::{Cell, Kind, Progress, SavedEntry, SavedValue, Stored};

@@ -5,12 +5,12 @@ use std::time::Duration;
 use super::entry::Entry;
 use super::message::{Action, Answer, Cause, Demand, WaiterId};
 use super::state::{State, Waiter};
+use crate::common::text;
 use crate::engine::error::EngineError;
 use crate::engine::key::entry_name;
 use crate::engine::read::Served;
 use crate::policy::Moment;
 use crate::store::{Cell, Kind};
-use crate::text;
 
 /// Lets a fetch that fails at its `timeout` tell its waiters why.
 const GRACE: Duration = Duration::from_millis(250);

@@ -23,9 +23,9 @@ use crate::forward::{Forward, ForwardError, Visit, path};
 use crate::policy::{Draws, Life, Moment, Severity, retry_after};
 
 /// How many fetches a caller waits for in the hope that one fits its headers.
-const MOST_ROUNDS: usize = 3;
+const MAX_ROUNDS: usize = 3;
 /// The most replies kept for one path and query, since a read goes through them all.
-const MOST_VARIANTS: usize = 64;
+const MAX_VARIANTS: usize = 64;
 
 type Fetching = BoxFuture<'static, Arc<Outcome>>;
 
@@ -83,7 +83,7 @@ impl Forward {
         self.stats.misses.add(1);
         let not_before = wish.max_age.map_or(Moment::default(), |most| clock.now() - most);
         let (whole, mut vary) = (Arc::new(unconditional(&asked)), Vec::new());
-        for _ in (0..MOST_ROUNDS).filter(|_| !wish.is_head) {
+        for _ in (0..MAX_ROUNDS).filter(|_| !wish.is_head) {
             let (fetching, is_own) =
                 self.join(cache, &whole, &Terms { vary: &vary, not_before, is_for_caller: true });
             match &*fetching.await {
@@ -282,7 +282,7 @@ impl Fetch {
         if is_overtaken || !shelf.wants(target, self.id) || forward.check_in_use().is_err() {
             return;
         }
-        let surplus_variant = shelf.variants(target).nth_back(MOST_VARIANTS - 1).cloned();
+        let surplus_variant = shelf.variants(target).nth_back(MAX_VARIANTS - 1).cloned();
         surplus_variant.iter().for_each(|surplus| shelf.remove(surplus));
         if shelf.size().0 >= cache.settings.max_members {
             shelf.evict_oldest();

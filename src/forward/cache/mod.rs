@@ -15,10 +15,10 @@ use tokio::sync::Semaphore;
 pub use wish::Wish;
 
 use super::reply::Payload;
-use crate::clock::Clock;
+use crate::common::clock::Clock;
+use crate::common::secret::Fingerprint;
 use crate::config::CacheSettings;
 use crate::policy::Moment;
-use crate::secret::Fingerprint;
 use member::Member;
 use shelf::Shelf;
 

@@ -9,8 +9,8 @@ use http::HeaderMap;
 
 use super::fetch::Flight;
 use super::member::Member;
+use crate::common::secret::Fingerprint;
 use crate::policy::Moment;
-use crate::secret::Fingerprint;
 use crate::store::Charge;
 
 #[derive(Default)]

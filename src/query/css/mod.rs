@@ -13,9 +13,9 @@ use selectors::parser::{ParseRelative, SelectorList, SelectorParseErrorKind};
 use serde_json::{Map, Value};
 
 use super::QueryFault;
-use crate::text;
+use crate::common::text;
 
-const LONGEST_SELECTOR: usize = 1024;
+const MAX_SELECTOR_LENGTH: usize = 1024;
 
 #[derive(Debug)]
 pub struct Css {
@@ -46,9 +46,9 @@ struct Dialect;
 
 impl Css {
     pub fn parse(source: &str) -> Result<Self, QueryFault> {
-        if source.len() > LONGEST_SELECTOR {
+        if source.len() > MAX_SELECTOR_LENGTH {
             return Err(QueryFault::new(
-                format!("a selector is limited to {LONGEST_SELECTOR} bytes"),
+                format!("a selector is limited to {MAX_SELECTOR_LENGTH} bytes"),
                 "shorten it",
             ));
         }

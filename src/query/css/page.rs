@@ -12,13 +12,13 @@ use scraper::{Html, HtmlTreeSink};
 use super::{CssError, Deadline};
 
 /// Chromium flattens what is deeper.
-const DEEPEST: usize = 512;
-const MOST_NODES: usize = 1_000_000;
-const MOST_ATTRIBUTES: usize = 1_000_000;
-const MOST_ATTRIBUTES_OF_A_TAG: usize = 1024;
-const LONGEST_PIECE: usize = 4096;
+const MAX_DEPTH: usize = 512;
+const MAX_NODES: usize = 1_000_000;
+const MAX_ATTRIBUTES: usize = 1_000_000;
+const MAX_ATTRIBUTES_OF_A_TAG: usize = 1024;
+const MAX_PIECE_LENGTH: usize = 4096;
 
-const TOO_DEEP: CssError = CssError::PastLimit("elements nested", DEEPEST);
+const TOO_DEEP: CssError = CssError::PastLimit("elements nested", MAX_DEPTH);
 
 /// Passes tokens to the tree builder, and so knows where the tokenizer is.
 struct Observer {
@@ -49,8 +49,8 @@ pub fn parse(html: &str, deadline: &Deadline) -> Result<Html, CssError> {
     while !rest.is_empty() {
         // The tokenizer compares each attribute with all before it, so they are counted before it sees them.
         let may_start_tag = observer.saw_token.take() && !observer.is_in_raw_text.get();
-        if may_start_tag && count_attributes(rest) > MOST_ATTRIBUTES_OF_A_TAG {
-            return Err(CssError::PastLimit("the attributes of one tag", MOST_ATTRIBUTES_OF_A_TAG));
+        if may_start_tag && count_attributes(rest) > MAX_ATTRIBUTES_OF_A_TAG {
+            return Err(CssError::PastLimit("the attributes of one tag", MAX_ATTRIBUTES_OF_A_TAG));
         }
         let piece = first_piece(rest);
         rest = &rest[piece.len()..];
@@ -62,12 +62,12 @@ pub fn parse(html: &str, deadline: &Deadline) -> Result<Html, CssError> {
     }
     tokenizer.end();
     let page = tokenizer.sink.builder.sink.finish();
-    if depth(&page) > DEEPEST { Err(TOO_DEEP) } else { Ok(page) }
+    if depth(&page) > MAX_DEPTH { Err(TOO_DEEP) } else { Ok(page) }
 }
 
 /// Up to the next `<`, so that each tag starts a piece.
 fn first_piece(html: &str) -> &str {
-    let longest = &html[..html.floor_char_boundary(LONGEST_PIECE)];
+    let longest = &html[..html.floor_char_boundary(MAX_PIECE_LENGTH)];
     longest.match_indices('<').find(|&(at, _)| at > 0).map_or(longest, |(at, _)| &longest[..at])
 }
 
@@ -88,7 +88,7 @@ fn count_attributes(html: &str) -> usize {
                 (previous, last_mark) = (byte, byte);
             }
         }
-        if count > MOST_ATTRIBUTES_OF_A_TAG {
+        if count > MAX_ATTRIBUTES_OF_A_TAG {
             break;
         }
     }
@@ -116,10 +116,10 @@ impl Size {
         let elements = nodes.rev().take(added).filter_map(|node| node.as_element());
         self.nodes += added;
         self.attributes += elements.map(|element| element.attrs.len()).sum::<usize>();
-        if self.nodes > MOST_NODES {
-            Err(CssError::PastLimit("elements and texts", MOST_NODES))
-        } else if self.attributes > MOST_ATTRIBUTES {
-            Err(CssError::PastLimit("attributes", MOST_ATTRIBUTES))
+        if self.nodes > MAX_NODES {
+            Err(CssError::PastLimit("elements and texts", MAX_NODES))
+        } else if self.attributes > MAX_ATTRIBUTES {
+            Err(CssError::PastLimit("attributes", MAX_ATTRIBUTES))
         } else {
             Ok(())
         }
@@ -131,7 +131,7 @@ impl Observer {
     fn check_open_elements(&self) -> Result<(), CssError> {
         let held = Counter::default();
         self.builder.trace_handles(&held);
-        if held.0.get() > 3 * DEEPEST { Err(TOO_DEEP) } else { Ok(()) }
+        if held.0.get() > 3 * MAX_DEPTH { Err(TOO_DEEP) } else { Ok(()) }
     }
 }
 

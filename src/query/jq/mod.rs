@@ -24,8 +24,8 @@ use super::{Checked, QueryFault};
 use compile::{Mistake, compile, uncompilable};
 
 const VARIABLES: [&str; 6] = ["$status", "$headers", "$cookies", "$args", "$previous", "$item"];
-const LONGEST: usize = 16 * 1024;
-/// jaq's compiler recurses on nesting and on pipes, so it gets a stack that [`LONGEST`] cannot fill.
+const MAX_SOURCE_BYTES: usize = 16 * 1024;
+/// jaq's compiler recurses on nesting and on pipes, so it gets a stack that [`MAX_SOURCE_BYTES`] cannot fill.
 const STACK: usize = 256 << 20;
 
 /// A program that is known to compile.
@@ -44,7 +44,7 @@ const ERROR: u8 = b'!';
 
 impl Jq {
     pub fn parse(source: &str) -> Result<Checked<Self>, QueryFault> {
-        if source.len() > LONGEST {
+        if source.len() > MAX_SOURCE_BYTES {
             return Err(QueryFault::new(
                 "a jq program is limited to 16 KiB",
                 "use `command` for longer programs",

@@ -15,9 +15,9 @@ use tokio::sync::Semaphore;
 use tokio::time::{Instant, timeout};
 
 use super::{JobHead, Jq, OUTPUT, VARIABLES, worker};
-use crate::text;
+use crate::common::text;
 
-const MOST_WORKERS: usize = 32;
+const MAX_WORKERS: usize = 32;
 /// Jobs take turns at this many places, so that a burst of quick ones does not start a worker each.
 const USUAL_WORKERS: usize = 2;
 /// A job that takes longer gives up its place, so that it delays no other entry.
@@ -43,7 +43,7 @@ impl Default for JqWorkers {
     fn default() -> Self {
         Self {
             idle: Arc::default(),
-            workers: Semaphore::new(MOST_WORKERS),
+            workers: Semaphore::new(MAX_WORKERS),
             places: Semaphore::new(USUAL_WORKERS),
         }
     }

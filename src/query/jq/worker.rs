@@ -18,7 +18,7 @@ pub(super) const ARGUMENT: &str = "--freshd-jq-worker";
 pub(super) static CAN_SERVE: AtomicBool = AtomicBool::new(false);
 
 const MEMORY: u64 = 1 << 30;
-const MOST_PROGRAMS: usize = 256;
+const MAX_PROGRAMS: usize = 256;
 
 /// Lets a program that embeds freshd serve as its own jq worker. Call it first in `main`.
 ///
@@ -79,7 +79,7 @@ fn run(job: Vec<Vec<u8>>, programs: &mut HashMap<Arc<str>, Filter>) -> Result<Va
     let mut variables = values.collect::<Result<Vec<_>, _>>()?;
     let input = variables.pop().unwrap_or_default();
 
-    if programs.len() >= MOST_PROGRAMS {
+    if programs.len() >= MAX_PROGRAMS {
         programs.clear();
     }
     if !programs.contains_key(&program) {

@@ -5,15 +5,15 @@ use std::cell::OnceCell;
 use bytes::Bytes;
 use serde_json::Value;
 
-use super::{JsonPath, MOST_NODES, PathError, vetting, walk, weight_of};
-use crate::content::{Content, JsonError};
-use crate::query::parse_tree;
+use super::{JsonPath, MAX_NODES, PathError, vetting, walk, weight_of};
+use crate::common::content::{Content, JsonError};
+use crate::json::parse_tree;
 
 /// Matches can overlap, and so come to far more than their document. In a [`Document::bounded`], a part may have
 /// this many bytes more than the document,
-const MOST_GROWTH: usize = 32 << 20;
+const MAX_GROWTH: usize = 32 << 20;
 /// and a step this many more matches than the document has bytes.
-const MOST_EXTRA_MATCHES: usize = 1_000_000;
+const MAX_EXTRA_MATCHES: usize = 1_000_000;
 
 pub struct Document {
     json: Bytes,
@@ -35,8 +35,8 @@ impl Document {
     /// For paths that anyone may send: their memory stays in proportion to the document.
     pub fn bounded(content: &Content) -> Self {
         let document = Self::new(content);
-        let matches = MOST_NODES.min(document.json.len() + MOST_EXTRA_MATCHES);
-        Self { bounds: Some(Bounds { growth: MOST_GROWTH, matches }), ..document }
+        let matches = MAX_NODES.min(document.json.len() + MAX_EXTRA_MATCHES);
+        Self { bounds: Some(Bounds { growth: MAX_GROWTH, matches }), ..document }
     }
 
     pub fn tree(&self) -> Result<&Value, PathError> {
@@ -76,7 +76,7 @@ impl Document {
     fn select_in_tree(&self, path: &JsonPath) -> Result<Vec<u8>, PathError> {
         let tree = self.tree()?;
         let Bounds { growth, matches } =
-            self.bounds.unwrap_or(Bounds { growth: usize::MAX, matches: MOST_NODES });
+            self.bounds.unwrap_or(Bounds { growth: usize::MAX, matches: MAX_NODES });
         // What the crate collects inside a filter cannot be counted as it grows.
         let repeats = vetting::repeats_in_filters(&path.source);
         if self.bounds.is_some() && repeats > 1 {
@@ -100,8 +100,8 @@ mod tests {
     use proptest::prelude::*;
 
     use super::*;
+    use crate::common::testing::seeded;
     use crate::json::samples;
-    use crate::testing::seeded;
 
     fn simple_path() -> impl Strategy<Value = JsonPath> {
         let hop = prop_oneof![

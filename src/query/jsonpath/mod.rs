@@ -15,14 +15,14 @@ use jsonpath_rust::query::queryable::Queryable;
 use serde_json::Value;
 
 use super::{Checked, QueryFault};
-use crate::content::JsonError;
-use crate::text;
+use crate::common::content::JsonError;
+use crate::common::text;
 pub use document::Document;
 use node::Node;
 use walk::Hop;
 
 /// The most values that a query may visit or copy.
-const MOST_NODES: usize = 20_000_000;
+const MAX_NODES: usize = 20_000_000;
 
 #[derive(Clone, Debug, PartialEq)]
 pub struct JsonPath {
@@ -121,13 +121,13 @@ impl JsonPath {
 
     /// The matches, in order.
     pub fn nodes<'a>(&self, root: &'a Value) -> Result<Vec<&'a Value>, PathError> {
-        self.nodes_within(root, MOST_NODES)
+        self.nodes_within(root, MAX_NODES)
     }
 
     /// No step may match more than `most`.
     fn nodes_within<'a>(&self, root: &'a Value, most: usize) -> Result<Vec<&'a Value>, PathError> {
         if self.quadratic {
-            self.within(MOST_NODES, weight_of(root).saturating_pow(2))?;
+            self.within(MAX_NODES, weight_of(root).saturating_pow(2))?;
         }
         if !self.compares && !self.has_length_property {
             return self.walk(root, most);
@@ -165,7 +165,7 @@ impl JsonPath {
 
     /// The value itself for a singular query, and an array for any other.
     pub fn select(&self, root: &Value) -> Result<Value, PathError> {
-        let mut copies = self.selected(root, MOST_NODES)?.into_iter().cloned();
+        let mut copies = self.selected(root, MAX_NODES)?.into_iter().cloned();
         Ok(if self.singular { copies.next().unwrap_or_default() } else { copies.collect() })
     }
 
@@ -179,7 +179,7 @@ impl JsonPath {
         let mut weight = 0;
         for node in &nodes {
             weight += weight_of(node);
-            self.within(MOST_NODES, weight)?;
+            self.within(MAX_NODES, weight)?;
         }
         Ok(nodes)
     }
@@ -381,7 +381,7 @@ mod tests {
                     if !allowed.contains(&&found) {
                         wrong.push(&case.selector);
                     }
-                    let document = Document::new(&crate::content::Content::json(&case.document));
+                    let document = Document::new(&crate::common::content::Content::json(&case.document));
                     if let Some(walk) = document.select_in_bytes(&path) {
                         let general = path.select(&case.document).map(|part| part.to_string().into_bytes());
                         assert_eq!(format!("{walk:?}"), format!("{general:?}"), "{}", case.selector);

@@ -7,9 +7,9 @@ use jsonpath_rust::parser::model::{
 use super::dialects::without_strings;
 use super::{QueryFault, is_singular};
 
-const LONGEST: usize = 1024;
+const MAX_SOURCE_BYTES: usize = 1024;
 /// The parser backtracks, so its time doubles or more with each level.
-const DEEPEST: usize = 6;
+const MAX_DEPTH: usize = 6;
 
 type Vetted = Result<(), QueryFault>;
 
@@ -22,8 +22,9 @@ pub fn check_size(source: &str) -> Vetted {
         };
         Some(*depth)
     });
-    if source.len() > LONGEST || depths.max() > Some(DEEPEST) {
-        let cause = format!("a JSONPath is limited to {LONGEST} bytes and {DEEPEST} levels of brackets");
+    if source.len() > MAX_SOURCE_BYTES || depths.max() > Some(MAX_DEPTH) {
+        let cause =
+            format!("a JSONPath is limited to {MAX_SOURCE_BYTES} bytes and {MAX_DEPTH} levels of brackets");
         return Err(QueryFault::new(cause, "use `jq` for a query of this size"));
     }
     Ok(())

@@ -2,7 +2,7 @@
 
 use jsonpath_rust::parser::model::{Segment, Selector};
 
-use super::MOST_NODES;
+use super::MAX_NODES;
 use crate::json::{Printer, Scanner};
 
 /// One segment of a simple path.
@@ -53,7 +53,7 @@ pub fn matches(hops: &[Hop], json: &[u8], as_array: bool) -> Option<Vec<u8>> {
         return Some(walk.matches.json);
     }
     // A value takes two bytes with its comma, so this much is surely within the limit.
-    let is_within_limit = walk.visited <= MOST_NODES && walk.matches.json.len() <= 2 * MOST_NODES;
+    let is_within_limit = walk.visited <= MAX_NODES && walk.matches.json.len() <= 2 * MAX_NODES;
     walk.matches.close(b']');
     is_within_limit.then_some(walk.matches.json)
 }

@@ -8,7 +8,7 @@ use tokio::sync::oneshot;
 
 use super::{Problem, busy};
 
-const MOST_WAITING: usize = 256;
+const MAX_WAITING: usize = 256;
 
 type Job = Box<dyn FnOnce() + Send>;
 
@@ -42,11 +42,11 @@ impl Lane {
             Some(queue) => queue.clone(),
             unstarted => unstarted.insert(self.start()?).clone(),
         };
-        queue.try_send(job).map_err(|_| busy(format!("the limit of {MOST_WAITING} waiting parts is reached")))
+        queue.try_send(job).map_err(|_| busy(format!("the limit of {MAX_WAITING} waiting parts is reached")))
     }
 
     fn start(&self) -> Result<SyncSender<Job>, Problem> {
-        let (queue, jobs) = sync_channel::<Job>(MOST_WAITING);
+        let (queue, jobs) = sync_channel::<Job>(MAX_WAITING);
         let started = std::thread::Builder::new().name(self.name.into()).spawn(move || {
             lower_priority();
             for job in jobs {
@@ -90,12 +90,12 @@ mod tests {
             let done = done.clone();
             lane.run(move || done.fetch_add(1, SeqCst)).boxed()
         };
-        let mut waiting: Vec<_> = (0..MOST_WAITING).map(|_| count()).collect();
+        let mut waiting: Vec<_> = (0..MAX_WAITING).map(|_| count()).collect();
         assert!(waiting.iter_mut().all(|job| job.now_or_never().is_none()));
         let refusal = count().now_or_never().unwrap().unwrap_err();
         assert!(refusal.detail.contains("limit of 256"), "{refusal:?}");
 
-        let last_two = waiting.split_off(MOST_WAITING - 2);
+        let last_two = waiting.split_off(MAX_WAITING - 2);
         drop(waiting);
         release.send(()).unwrap();
         assert_eq!(try_join_all(last_two).await.unwrap(), [0, 1]);

@@ -15,7 +15,8 @@ use quick_cache::sync::Cache;
 use quick_cache::{Equivalent, Weighter};
 
 use super::problem::{Code, Problem};
-use crate::content::{Content, LIGHT_WORK, Media};
+use crate::common::content::{Content, Media};
+use crate::common::offload::LIGHT_WORK;
 use crate::query::{Document, JsonPath, PathError};
 use crate::store::{Stored, etag_of};
 use lane::Lane;
@@ -82,7 +83,7 @@ impl Equivalent<PartId<Box<str>>> for PartId<&str> {
 impl Default for Parts {
     fn default() -> Self {
         Self {
-            known: crate::cache::weighted(USUAL_COUNT, REMEMBERED_BYTES, ByMemory),
+            known: crate::common::memo::weighted(USUAL_COUNT, REMEMBERED_BYTES, ByMemory),
             room: Room::default(),
             simple: Lane::new("freshd-parts"),
             general: Lane::new("freshd-filters"),

@@ -6,13 +6,13 @@ use bytes::Bytes;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 
 use super::{Problem, busy};
-use crate::text;
+use crate::common::text;
 
 const ROOM: usize = 128 << 20;
 /// A part of up to this size costs less than its connection, and is never refused.
 const FREE: usize = 16 << 10;
 /// A part counts as no larger than this, so that even one of a huge value can be read.
-const LARGEST_SHARE: usize = ROOM / 2;
+const MAX_SHARE: usize = ROOM / 2;
 
 #[derive(Clone)]
 pub struct Room(Arc<Semaphore>);
@@ -31,7 +31,7 @@ impl Default for Room {
 impl Room {
     /// The same bytes, which give their room back when the last clone is dropped.
     pub fn admit(&self, body: Bytes) -> Result<Bytes, Problem> {
-        let share = body.len().min(LARGEST_SHARE) as u32;
+        let share = body.len().min(MAX_SHARE) as u32;
         let share = (body.len() > FREE).then(|| self.0.clone().try_acquire_many_owned(share)).transpose();
         let share = share.map_err(|_| {
             busy(format!("the parts being sent have reached the limit of {}", text::size(ROOM as u64)))

@@ -6,13 +6,13 @@ use serde::{Deserialize, Serialize};
 use serde_json::{Map, Value};
 
 use super::State;
-use crate::content::blocking;
+use crate::common::offload::blocking;
 use crate::engine::{Condition, EntryState, Filter, Status};
 use crate::server::access::Caller;
 use crate::server::input::{Admin, Flag, JsonBody, Key, NoParams, Params, check_batch};
 use crate::server::problem::Problem;
 
-const LARGEST_PAGE: usize = 1000;
+const MAX_PAGE_SIZE: usize = 1000;
 
 #[derive(Default, Deserialize)]
 #[cfg_attr(test, derive(utoipa::IntoParams), into_params(parameter_in = Query))]
@@ -57,7 +57,7 @@ pub async fn list(
     Params(listing): Params<Listing>,
 ) -> Result<Json<Page>, Problem> {
     let Listing { prefix, after, limit, search, state, failing } = listing;
-    let limit = limit.unwrap_or(100).min(LARGEST_PAGE);
+    let limit = limit.unwrap_or(100).min(MAX_PAGE_SIZE);
     if limit == 0 {
         return Err(Problem::invalid("limit", "it must be 1 or more"));
     }

@@ -11,7 +11,7 @@ use http::HeaderMap;
 use serde::Deserialize;
 
 use super::State;
-use crate::content::weighed;
+use crate::common::offload::offload_if_large;
 use crate::engine::{Lagged, Subscription};
 use crate::server::App;
 use crate::server::input::Params;
@@ -68,7 +68,11 @@ impl Subscriber {
             Ok(event) => {
                 let (secret, trusted) =
                     (self.app.engine.is_secret(&event.key), caller.may_read_secret(&event.key));
-                (event.id, event.name(), weighed(event.weight(), move || event.data(secret, trusted)).await)
+                (
+                    event.id,
+                    event.name(),
+                    offload_if_large(event.weight(), move || event.data(secret, trusted)).await,
+                )
             }
         };
         Some(sse::Event::default().id(id.to_string()).event(name).data(data))

@@ -14,13 +14,13 @@ use prometheus_client::metrics::histogram::Histogram;
 use prometheus_client::registry::Registry;
 
 use super::State;
-use crate::content::blocking;
+use crate::common::failure::{FailureKind, wire_name};
+use crate::common::offload::blocking;
 use crate::engine::{Engine, Status, Time};
-use crate::failure::{FailureKind, wire_name};
 use crate::forward::Forward;
 
 /// Bounds the labels. Members and plain values, whose names callers choose, never get one.
-const MOST_LABELLED_ENTRIES: usize = 1000;
+const MAX_LABELLED_ENTRIES: usize = 1000;
 
 type Labels = Vec<(&'static str, String)>;
 
@@ -30,7 +30,7 @@ pub async fn metrics(app: State) -> impl IntoResponse {
     let text = blocking(move || {
         let (mut registry, mut text) = (Registry::with_prefix("freshd"), String::new());
         register_totals(&mut registry, &app.engine);
-        register_entries(&mut registry, &app.engine.notable_statuses(MOST_LABELLED_ENTRIES));
+        register_entries(&mut registry, &app.engine.notable_statuses(MAX_LABELLED_ENTRIES));
         register_forwards(&mut registry, &app.forwards.all());
         prometheus_text::encode(&mut text, &registry).ok();
         text

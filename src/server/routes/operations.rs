@@ -5,7 +5,7 @@ use serde::{Deserialize, Serialize};
 use tokio::sync::oneshot;
 
 use super::State;
-use crate::content::blocking;
+use crate::common::offload::blocking;
 use crate::engine::{EngineError, StateCounts};
 use crate::forward::ForwardStatus;
 use crate::server::App;

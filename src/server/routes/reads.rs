@@ -11,8 +11,9 @@ use serde::{Deserialize, Serialize};
 use serde_json::value::RawValue;
 
 use super::State;
+use crate::common::content::is_string;
+use crate::common::offload::blocking;
 use crate::config::Fault;
-use crate::content::{blocking, is_string};
 use crate::engine::{Engine, Wants};
 use crate::query::JsonPath;
 use crate::server::access::Caller;
@@ -22,8 +23,8 @@ use crate::server::problem::Problem;
 use crate::server::reply::{self, Answer};
 use crate::store::Stored;
 
-const LONGEST_WAIT: Duration = Duration::from_secs(3600);
-const MOST_KEYS: usize = 100_000;
+const MAX_WAIT: Duration = Duration::from_secs(3600);
+const MAX_KEYS: usize = 100_000;
 
 #[derive(Default, Deserialize)]
 #[cfg_attr(test, derive(utoipa::IntoParams), into_params(parameter_in = Query))]
@@ -79,7 +80,7 @@ pub async fn one(
     let path = read.path.as_deref().map(JsonPath::parse).transpose();
     let path = path.map_err(|fault| Problem::invalid("path", Fault::from(fault)))?.map(Arc::new);
     let wait = read.wait.map_or(Duration::ZERO, |wait| wait.0);
-    if wait > LONGEST_WAIT {
+    if wait > MAX_WAIT {
         return Err(Problem::invalid("wait", "it is limited to 1h; ask again after each 304"));
     }
     let mut wants = read.wants();
@@ -174,12 +175,12 @@ fn gather(engine: &Engine, caller: &Caller, choices: &[(Choice, String)]) -> Res
         match choice {
             Choice::Key => keys.extend([text.as_str().into()]),
             Choice::Keys => keys.extend(text.split(',').filter(|key| !key.is_empty()).map(Box::from)),
-            Choice::Prefix => keys.extend(engine.keys(text).take(MOST_KEYS + 1).map(Box::<str>::from)),
+            Choice::Prefix => keys.extend(engine.keys(text).take(MAX_KEYS + 1).map(Box::<str>::from)),
         }
-        if keys.len() > MOST_KEYS {
+        if keys.len() > MAX_KEYS {
             return Err(Problem::invalid(
                 "prefix",
-                format!("one read is limited to {MOST_KEYS} keys; use a longer prefix"),
+                format!("one read is limited to {MAX_KEYS} keys; use a longer prefix"),
             ));
         }
     }

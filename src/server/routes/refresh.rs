@@ -116,8 +116,8 @@ pub async fn login(
         let ask = {
             let (app, name, say) = (app.clone(), name.clone(), say.clone());
             move |mut prompt: Prompt| {
-                let way_back = prompt.way_back.take();
-                match way_back.as_ref().and_then(|way| way.needs_pasting.clone()).filter(|_| !options.paste.0)
+                let callback = prompt.callback.take();
+                match callback.as_ref().and_then(|way| way.needs_pasting.clone()).filter(|_| !options.paste.0)
                 {
                     Some(failure) => {
                         say.send(LoginLine::Failed(EngineError::Failed(failure).into())).ok();
@@ -125,7 +125,7 @@ pub async fn login(
                     None => {
                         let mut logins = app.logins.lock();
                         logins.retain(|_, way| way.is_awaited());
-                        logins.extend(way_back.map(|way| (name, way)));
+                        logins.extend(callback.map(|way| (name, way)));
                         say.send(LoginLine::Prompt(prompt)).ok();
                     }
                 }
@@ -164,10 +164,10 @@ pub async fn paste(
     body: JsonBody,
 ) -> Result<StatusCode, Problem> {
     let Pasted { address } = body.parse("an object").await?;
-    let way_back = app.logins.lock().get(&name).filter(|way| way.is_awaited()).cloned().ok_or_else(|| {
+    let callback = app.logins.lock().get(&name).filter(|way| way.is_awaited()).cloned().ok_or_else(|| {
         Code::NotFound
             .because(format!("no browser login is waiting for `{name}`; run `freshd login {name} --paste`"))
     })?;
-    way_back.paste(&address).map_err(|wrong| Problem::invalid("address", wrong))?;
+    callback.paste(&address).map_err(|wrong| Problem::invalid("address", wrong))?;
     Ok(StatusCode::NO_CONTENT)
 }

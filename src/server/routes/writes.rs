@@ -10,7 +10,7 @@ use serde::{Deserialize, Serialize};
 use serde_json::value::RawValue;
 
 use super::State;
-use crate::content::Content;
+use crate::common::content::Content;
 use crate::engine::{Condition, PlainValue, Selector, Served, Status, check_key};
 use crate::server::input::{Flag, JsonBody, Keyed, Lifetime, NoParams, Params, WritableKey, check_batch};
 use crate::server::problem::Problem;

@@ -11,8 +11,8 @@ use tokio::time::{sleep, timeout};
 
 use super::model::{self, Passage};
 use super::{Claim, Fleet, Lease, Position};
+use crate::common::content::Content;
 use crate::config::RedisSettings;
-use crate::content::Content;
 use crate::policy::{Life, Moment};
 use crate::store::{Change, Codec, Record, RecordId, Redis, SavedValue, StoreError};
 

@@ -6,8 +6,8 @@ use encoding_rs::{Encoding, UTF_8, UTF_16BE, UTF_16LE, WINDOWS_1252};
 
 use super::label::Label;
 use super::{Notes, Unreadable, meta, xml};
+use crate::common::text;
 use crate::config::Format;
-use crate::text;
 use crate::upstream::compression::Coding;
 
 /// A byte-order mark counts first, then `chosen`, then the label, and then what the body says of itself.

@@ -5,8 +5,8 @@ use std::borrow::Cow;
 use bytes::Bytes;
 
 use super::{Notes, Unreadable};
-use crate::content::{Content, JsonError, compacted};
-use crate::text;
+use crate::common::content::{Content, JsonError, compacted};
+use crate::common::text;
 
 const NOT_FINITE: &str = "the reply has NaN or Infinity, which JSON lacks; each was read as null";
 
@@ -120,7 +120,7 @@ mod tests {
     use serde_json::{Value, json};
 
     use super::*;
-    use crate::testing::seeded;
+    use crate::common::testing::seeded;
 
     /// A document as a server might write it, and what it means.
     fn sloppy_json() -> impl Strategy<Value = (String, Value)> {

@@ -10,7 +10,7 @@ use html5ever::tokenizer::{
 
 /// Browsers look at this many bytes, and further only while the page's head lasts.
 const ALWAYS_SEARCHED: usize = 1024;
-const MOST_SEARCHED: usize = 128 * 1024;
+const MAX_SEARCHED: usize = 128 * 1024;
 const IN_HEAD: [&str; 8] = ["base", "link", "meta", "noscript", "object", "script", "style", "title"];
 
 #[derive(Default)]
@@ -22,7 +22,7 @@ struct Search {
 pub fn charset(page: &[u8]) -> Option<&'static Encoding> {
     let (tokenizer, input) =
         (Tokenizer::new(Search::default(), TokenizerOpts::default()), BufferQueue::default());
-    for chunk in page.chunks(ALWAYS_SEARCHED).take(MOST_SEARCHED / ALWAYS_SEARCHED) {
+    for chunk in page.chunks(ALWAYS_SEARCHED).take(MAX_SEARCHED / ALWAYS_SEARCHED) {
         input.push_back(String::from_utf8_lossy(chunk).as_ref().into());
         let _ = tokenizer.feed(&input);
         if tokenizer.sink.found.get().is_some() || tokenizer.sink.is_past_head.get() {

@@ -23,10 +23,11 @@ pub use xml::check_lists as check_xml_lists;
 
 use super::compression::{self, Coding};
 use super::{Call, Reply};
+use crate::common::content::{Content, JsonError, Media};
+use crate::common::failure::{Failure, FailureKind};
+use crate::common::offload::{blocking, offload_if_large};
+use crate::common::text;
 use crate::config::{Format, FormatOptions};
-use crate::content::{Content, JsonError, Media, blocking, weighed};
-use crate::failure::{Failure, FailureKind};
-use crate::text;
 
 /// What a reply turned out to be.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -154,7 +155,7 @@ impl Call<'_> {
             columns: Vec::new(),
         };
         let (decoded, notes) =
-            weighed(body.len(), move || (decoder.decode(body.into()), decoder.notes)).await;
+            offload_if_large(body.len(), move || (decoder.decode(body.into()), decoder.notes)).await;
         if self.spec.processing.accepts(status) {
             self.mended.extend(notes);
         }

@@ -7,10 +7,10 @@ use percent_encoding::utf8_percent_encode;
 use url::{Position, Url};
 
 use super::telling::{inserts_credential, is_stand_in, is_user_the_key, names_a_label, names_a_proof};
+use crate::common::failure::{Failure, FailureKind};
+use crate::common::secret::is_surely_a_credential;
+use crate::common::text::UNRESERVED;
 use crate::config::{Authorization, Aws, ForwardSpec, RequestView, Scope, Template};
-use crate::failure::{Failure, FailureKind};
-use crate::secret::is_surely_a_credential;
-use crate::text::UNRESERVED;
 use crate::upstream::digest::{Handshake, Sessions};
 use crate::upstream::request::looks_like_a_key;
 use crate::upstream::transport::origin;
@@ -52,7 +52,7 @@ impl Additions {
     pub fn render(spec: &ForwardSpec, mut scope: Scope) -> Result<Self, Failure> {
         let request = &spec.request;
         if let Some(jwt) = &request.jwt {
-            scope.jwt = Some(jwt::sign(jwt, jwt::Dating::of(request), &scope, [])?);
+            scope.jwt = Some(jwt::sign(jwt, jwt::ClaimTimes::of(request), &scope, [])?);
         }
         let mut filler = Filler::new(spec, scope);
         let url = filler.url()?;

@@ -17,9 +17,9 @@ use tokio_rustls::TlsConnector;
 use tokio_rustls::rustls::{self, AlertDescription, ClientConfig};
 use tower_service::Service;
 
+use crate::common::offload::blocking;
+use crate::common::socket::Socket;
 use crate::config::{Connection, Proxy};
-use crate::content::blocking;
-use crate::socket::Socket;
 use crate::upstream::client::no_proxy_exempts_all;
 use crate::upstream::tls;
 

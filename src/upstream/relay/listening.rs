@@ -6,7 +6,7 @@ use std::task::{Context, Poll};
 
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 
-use crate::socket::Socket;
+use crate::common::socket::Socket;
 
 /// Once the peer has hung up, writing stalls. Reading goes on, and finds the reply or the connection's end.
 pub struct Listening(pub Box<dyn Socket>);

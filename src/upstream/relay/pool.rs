@@ -17,8 +17,8 @@ use url::Url;
 
 use super::dial::Dialer;
 use super::sender::{RequestBody, Sender};
+use crate::common::failure::{Failure, FailureKind};
 use crate::config::{HeaderCase, RequestSpec};
-use crate::failure::{Failure, FailureKind};
 use crate::upstream::diagnosis::WireError;
 use crate::upstream::tls::ASKED_FOR_CERTIFICATE;
 use crate::upstream::transport::{SendError, origin};
@@ -26,8 +26,8 @@ use crate::upstream::transport::{SendError, origin};
 /// Then a connection is replaced, so that a host that moved is found.
 const LIFE: Duration = Duration::from_secs(300);
 /// After this, something on the way may have forgotten the connection without a word.
-const LONGEST_REST: Duration = Duration::from_secs(50);
-const MOST_IDLE: usize = 256;
+const IDLE_TIMEOUT: Duration = Duration::from_secs(50);
+const MAX_IDLE: usize = 256;
 
 pub struct Pool {
     url: Url,
@@ -125,7 +125,7 @@ impl Pool {
 
 impl Connection {
     fn is_usable(&self, now: Instant) -> bool {
-        !self.sender.is_closed() && now < self.opened_at + LIFE && now < self.used_at + LONGEST_REST
+        !self.sender.is_closed() && now < self.opened_at + LIFE && now < self.used_at + IDLE_TIMEOUT
     }
 }
 
@@ -133,7 +133,7 @@ impl Lent {
     /// For when the reply has been read to its end.
     pub fn give_back(self) {
         let mut idle = self.pool.idle.lock();
-        if idle.len() >= MOST_IDLE {
+        if idle.len() >= MAX_IDLE {
             idle.remove(0);
         }
         idle.push(self.connection);

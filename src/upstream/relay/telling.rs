@@ -5,8 +5,8 @@ use std::sync::LazyLock;
 
 use regex::Regex;
 
+use crate::common::secret::names_a_credential;
 use crate::config::{Dependency, Template, pattern};
-use crate::secret::names_a_credential;
 use crate::upstream::request::looks_like_a_key;
 
 /// A name with its fields, such as `api.login['token']`, or a string.

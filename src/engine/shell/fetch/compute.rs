@@ -5,18 +5,18 @@ use std::time::Duration;
 use super::attempt::Attempt;
 use super::inputs::{Inputs, wait_for};
 use super::setback::Setback;
+use crate::common::failure::{Failure, FailureKind};
+use crate::common::offload::offload_if_large;
+use crate::common::text;
 use crate::config::JsonTemplate;
-use crate::content::weighed;
 use crate::engine::timetable::{Demand, Fetched, Hold};
-use crate::failure::{Failure, FailureKind};
 use crate::policy::Life;
 use crate::process::Product;
 use crate::store::{Key, Stored};
-use crate::text;
 use crate::upstream::Shape;
 
 /// How often an entry is waited for that lags behind its own inputs. They may change faster than it can follow.
-const MOST_WAITS: usize = 3;
+const MAX_WAITS: usize = 3;
 const LOOK_AGAIN: Duration = Duration::from_millis(100);
 
 impl Attempt<'_> {
@@ -32,7 +32,7 @@ impl Attempt<'_> {
         let now = self.note_start();
         self.call.scope.begin_request(context.driver.clock.wall());
         let (value, scope) = (value.clone(), self.call.scope.clone());
-        let json = weighed(size, move || value.render(&scope).map(|json| json.to_string())).await?;
+        let json = offload_if_large(size, move || value.render(&scope).map(|json| json.to_string())).await?;
         if json.len() as u64 > spec.request.max_body {
             let limit = text::size(spec.request.max_body);
             let message = format!("`value` is larger than the `max_body` of {limit}; raise it");
@@ -72,7 +72,7 @@ impl Attempt<'_> {
     async fn inputs_that_agree(&self) -> Result<Vec<Stored>, Setback> {
         let (driver, mut waited_for) = (&self.context.driver, Vec::<Key>::new());
         loop {
-            let has_patience = |name: &str| waited_for.iter().filter(|it| *it == name).count() < MOST_WAITS;
+            let has_patience = |name: &str| waited_for.iter().filter(|it| *it == name).count() < MAX_WAITS;
             match driver.ask(|timetable| timetable.inputs_of(&self.job.spec, has_patience)) {
                 Ok(values) => return Ok(values),
                 Err(lagging) if has_patience(&lagging) => {

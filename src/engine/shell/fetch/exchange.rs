@@ -6,12 +6,12 @@
 use std::time::Duration;
 
 use super::setback::Setback;
+use crate::common::failure::{Failure, FailureKind};
+use crate::common::secret::{Fingerprint, Secret};
 use crate::config::{Grant, OAuth2};
 use crate::engine::shell::context::Context;
 use crate::engine::timetable::{Exchange, Hold, Input, Job, NoExchange, Source, fingerprint_of};
-use crate::failure::{Failure, FailureKind};
 use crate::policy::Severity;
-use crate::secret::{Fingerprint, Secret};
 use crate::store::{Change, Credential, Record, RecordId};
 use crate::upstream::{Call, TokenEndpoint, TokenReply};
 

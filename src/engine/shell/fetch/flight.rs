@@ -11,11 +11,11 @@ use tokio::time::sleep;
 use tokio_util::sync::CancellationToken;
 
 use super::attempt::Attempt;
+use crate::common::failure::FailureKind;
 use crate::engine::shell::context::Context;
 use crate::engine::shell::lease::LeaseOwner;
 use crate::engine::shell::link::Link;
 use crate::engine::timetable::{Ended, Input, Outcome, Ticket};
-use crate::failure::FailureKind;
 use crate::store::{Lease, StoreError};
 
 /// Daemons share their deadlines, so without a small lottery the quickest would do all the work.

@@ -1,11 +1,11 @@
 //! The values of the entries that a request uses, and their renewal when an upstream refuses them.
 
+use crate::common::failure::{Failure, FailureKind};
+use crate::common::secret::Fingerprint;
 use crate::config::{Dependency, EntrySpec, Scope};
 use crate::engine::error::EngineError;
 use crate::engine::shell::context::Context;
 use crate::engine::timetable::{Demand, Job};
-use crate::failure::{Failure, FailureKind};
-use crate::secret::Fingerprint;
 use crate::store::{Key, Kind, Stored};
 
 #[derive(Clone)]

@@ -8,17 +8,17 @@ use serde_json::Value;
 use super::attempt::{Attempt, LastReply, Siblings};
 use super::results::LastResult;
 use super::setback::Setback;
+use crate::common::content::Content;
+use crate::common::failure::{Failure, FailureKind};
+use crate::common::secret::{Fingerprint, MASK, Redactor, names_a_credential};
 use crate::config::Dependency;
-use crate::content::Content;
 use crate::engine::timetable::{Fetched, Input};
-use crate::failure::{Failure, FailureKind};
 use crate::policy::{Moment, Pause, PauseScope};
-use crate::secret::{Fingerprint, MASK, Redactor, names_a_credential};
 use crate::upstream::Step;
 
 /// How many pauses one item sits out. Other entries may spend each new quota first.
-const MOST_WAITS: usize = 8;
-const LONGEST_LABEL: usize = 100;
+const MAX_WAITS: usize = 8;
+const MAX_LABEL_LENGTH: usize = 100;
 
 /// Fetches the items of one refresh.
 pub struct ItemFetcher<'a> {
@@ -57,7 +57,7 @@ impl<'a> ItemFetcher<'a> {
         loop {
             let (ended, held_until) = self.try_item(index, item, last.as_ref(), with_steps).await;
             match held_until.filter(|until| until.since(clock.now()) <= self.list.job.spec.request.timeout) {
-                Some(until) if waits < MOST_WAITS => clock.sleep_until(until).await,
+                Some(until) if waits < MAX_WAITS => clock.sleep_until(until).await,
                 _ => return ended,
             }
             waits += 1;
@@ -118,7 +118,7 @@ impl<'a> ItemFetcher<'a> {
         }
         let json = own.mask(&without_credentials(item).to_string());
         let json = self.list.call.scope.redactor().mask(&json);
-        let cut = json.floor_char_boundary(LONGEST_LABEL);
+        let cut = json.floor_char_boundary(MAX_LABEL_LENGTH);
         format!(" ({}{})", &json[..cut], if cut < json.len() { "…" } else { "" })
     }
 

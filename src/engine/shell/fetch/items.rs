@@ -12,20 +12,20 @@ use super::inputs::Inputs;
 use super::item::{ItemEnded, ItemFetcher};
 use super::results::{self, Slot};
 use super::setback::Setback;
+use crate::common::failure::{Failure, FailureKind};
+use crate::common::offload::offload_if_large;
+use crate::common::secret::Fingerprint;
+use crate::common::text;
 use crate::config::{ForEach, OnFailure};
-use crate::content::weighed;
 use crate::engine::timetable::{Fetched, Input, ItemCount};
-use crate::failure::{Failure, FailureKind};
 use crate::policy::{Pause, Severity};
-use crate::secret::Fingerprint;
 use crate::store::Round;
-use crate::text;
 use crate::upstream::{Shape, Step};
 
 /// The most failures, and the most notes, that the status lists.
-const MOST_LISTED: usize = 50;
+const MAX_LISTED: usize = 50;
 /// The fewest items in progress at once. Where each has its own host, no `concurrency` gives a number.
-const LEAST_WIDTH: usize = 32;
+const MIN_WIDTH: usize = 32;
 
 /// What the requests of one refresh came to, besides their results.
 #[derive(Default)]
@@ -94,7 +94,7 @@ impl Attempt<'_> {
         let (round, value) = (self.job.progress.round.clone(), self.processor.previous.clone());
         let size =
             self.inputs.as_ref().map_or(0, Inputs::size) + value.as_ref().map_or(0, |it| it.body.len());
-        weighed(size, move || {
+        offload_if_large(size, move || {
             let Value::Array(items) = template.render(&scope)? else {
                 return Err(FailureKind::Template.because("`for_each` does not give an array; point it at one"));
             };
@@ -151,7 +151,7 @@ impl Attempt<'_> {
     fn width(&self, item: &Value, fetcher: &ItemFetcher<'_>) -> usize {
         let url = self.for_item(item, &fetcher.siblings).call.url();
         let concurrency = url.map_or(0, |url| self.context.upstream.hosts.limits(&url).1.concurrency);
-        LEAST_WIDTH.max(2 * concurrency as usize)
+        MIN_WIDTH.max(2 * concurrency as usize)
     }
 
     fn check_size(&self, size: usize) -> Result<(), Failure> {
@@ -190,7 +190,7 @@ impl Tally {
         }
         match ended.result {
             Ok(mut fetched) => {
-                let room = MOST_LISTED.saturating_sub(self.notes.len());
+                let room = MAX_LISTED.saturating_sub(self.notes.len());
                 self.notes.extend(fetched.product.notes.take().into_iter().flatten().take(room));
                 return Some(fetched);
             }
@@ -208,7 +208,7 @@ impl Tally {
                 self.failures.insert(index, failure);
             }
         }
-        if self.failures.len() > MOST_LISTED {
+        if self.failures.len() > MAX_LISTED {
             self.failures.pop_last();
         }
         None

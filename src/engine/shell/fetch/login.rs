@@ -4,9 +4,9 @@ use tokio_util::sync::CancellationToken;
 
 use super::exchange::start_chain;
 use super::inputs::Inputs;
+use crate::common::failure::{Failure, FailureKind};
 use crate::config::{EntrySpec, Scope};
 use crate::engine::shell::context::Context;
-use crate::failure::{Failure, FailureKind};
 use crate::store::RecordId;
 use crate::upstream::{self, Call, Prompt, TokenEndpoint, TokenReply};
 

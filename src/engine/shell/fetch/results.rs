@@ -8,12 +8,12 @@ use bytes::Bytes;
 use serde_json::Value;
 use xxhash_rust::xxh3::xxh3_64;
 
+use crate::common::content::Content;
+use crate::common::secret::Fingerprint;
 use crate::config::OnFailure;
-use crate::content::Content;
 use crate::engine::timetable::Fetched;
 use crate::policy::{Life, Moment};
 use crate::process::Product;
-use crate::secret::Fingerprint;
 use crate::store::{ItemJson, ItemRecord, ItemResult, Round};
 use crate::upstream::{Shape, Validators};
 

@@ -1,6 +1,6 @@
+use crate::common::failure::Failure;
+use crate::common::secret::Fingerprint;
 use crate::engine::timetable::Hold;
-use crate::failure::Failure;
-use crate::secret::Fingerprint;
 
 /// Why one try gave no value.
 pub enum Setback {

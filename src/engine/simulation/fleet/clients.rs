@@ -11,7 +11,7 @@ use tokio::time::timeout;
 use super::daemon::Running;
 use super::history::Pending;
 use super::run::{ENTRIES, MEMBERS, PLAIN_KEYS, Run};
-use crate::content::Content;
+use crate::common::content::Content;
 use crate::engine::{Condition, Engine, EngineError, PlainValue, Selector, Wants};
 
 pub async fn put(engine: &Engine, key: &str, text: String, ttl: Option<Duration>, sliding: bool) -> bool {

@@ -8,12 +8,12 @@ use rand::rngs::SmallRng;
 use rand::{RngExt, SeedableRng};
 
 use super::world::World;
+use crate::common::testing::SteppedWall;
 use crate::config::Config;
 use crate::engine::Engine;
 use crate::engine::simulation::disk::ModelDisk;
 use crate::engine::simulation::process::{Boot, ModelMachine, Process};
 use crate::store::model::{Passage, Server};
-use crate::testing::SteppedWall;
 
 pub const LEASE: Duration = Duration::from_secs(10);
 

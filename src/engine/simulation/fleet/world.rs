@@ -10,8 +10,8 @@ use parking_lot::Mutex;
 use serde_json::{Value, json};
 use tokio::time::{Instant, sleep};
 
+use crate::common::testing::take_broken_invariant;
 use crate::config::Connection;
-use crate::testing::take_broken_invariant;
 use crate::upstream::{SendError, Transport};
 
 #[derive(Clone, Copy, Debug, Default)]

@@ -11,9 +11,9 @@ use rand::rngs::SmallRng;
 use serde_json::{Value, json};
 use tokio::time::{Instant, sleep};
 
+use crate::common::failure::FailureKind;
+use crate::common::testing::{SteppedWall, take_broken_invariant};
 use crate::config::Connection;
-use crate::failure::FailureKind;
-use crate::testing::{SteppedWall, take_broken_invariant};
 use crate::upstream::{Reach, SendError, Transport};
 
 pub const MINUTE: Duration = Duration::from_secs(60);

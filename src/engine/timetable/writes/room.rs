@@ -1,11 +1,11 @@
 //! Makes room under `max_keys` and `max_memory`, by evicting what was least recently read.
 
 use super::batch::Batch;
+use crate::common::text;
 use crate::engine::error::EngineError;
 use crate::engine::timetable::collections::Set;
 use crate::policy::Moment;
 use crate::store::{Cell, Kind};
-use crate::text;
 
 fn weight(cell: &Cell) -> i64 {
     (cell.key.len() + cell.value().map_or(0, |value| value.size())) as i64

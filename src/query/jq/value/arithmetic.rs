@@ -5,7 +5,7 @@ use std::rc::Rc;
 
 use super::{Error, Object, Outcome, Value, fail};
 
-const LONGEST_REPEAT: f64 = i32::MAX as f64;
+const MAX_REPEAT: f64 = i32::MAX as f64;
 
 impl Add for Value {
     type Output = Outcome;
@@ -108,7 +108,7 @@ fn mismatch(left: &Value, right: &Value, action: &str) -> Error {
 fn repeat(text: &str, times: f64) -> Outcome {
     if times < 0.0 || times.is_nan() {
         Ok(Value::Null)
-    } else if text.len() as f64 * times.trunc() >= LONGEST_REPEAT {
+    } else if text.len() as f64 * times.trunc() >= MAX_REPEAT {
         Err(fail("Repeat string result too long"))
     } else {
         Ok(text.repeat(times as usize).into())

@@ -10,7 +10,7 @@ use hifijson::{Expect, SliceLexer, Write as _};
 use super::{Number, Object, Value};
 
 /// jq's own limit.
-const DEEPEST: usize = 10_000;
+const MAX_DEPTH: usize = 10_000;
 
 /// How to write a decimal that no arithmetic has touched.
 #[derive(Clone, Copy, PartialEq)]
@@ -70,7 +70,7 @@ impl fmt::Display for Value {
 
 fn read(first: u8, lexer: &mut SliceLexer<'_>, depth: usize) -> Result<Value, hifijson::Error> {
     match first {
-        b'[' | b'{' if depth == DEEPEST => Err(hifijson::Error::Depth),
+        b'[' | b'{' if depth == MAX_DEPTH => Err(hifijson::Error::Depth),
         b'"' => Ok(Value::String(lexer.discarded().str_string()?.into())),
         b'[' => {
             let mut items = Vec::new();

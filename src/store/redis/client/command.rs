@@ -1,6 +1,6 @@
 //! Commands, as they are sent.
 
-use crate::hashing::{Hash, hex};
+use crate::common::hashing::{Hash, hex};
 
 /// Each word goes with its length, so no argument can be taken for a command.
 #[derive(Default)]

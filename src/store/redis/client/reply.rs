@@ -7,10 +7,10 @@ use tokio::io::{AsyncBufRead, AsyncBufReadExt, AsyncReadExt};
 
 use super::Error;
 
-const LONGEST_LINE: u64 = 64 << 10;
+const MAX_LINE_LENGTH: u64 = 64 << 10;
 /// Redis's own limit.
-const LONGEST_STRING: u64 = 512 << 20;
-const DEEPEST: usize = 16;
+const MAX_STRING_LENGTH: u64 = 512 << 20;
+const MAX_DEPTH: usize = 16;
 
 const NOT_RESP: Error = Error::Protocol("its reply is not in Redis's protocol");
 const WRONG_SHAPE: Error = Error::Protocol("its reply is not what the command gives");
@@ -34,7 +34,7 @@ impl Reply {
 
     async fn read_nested(source: &mut Source<'_>, depth: usize) -> Result<Self, Error> {
         let kind = source.read_u8().await?;
-        if !b"+-:$*".contains(&kind) || depth > DEEPEST {
+        if !b"+-:$*".contains(&kind) || depth > MAX_DEPTH {
             return Err(NOT_RESP);
         }
         let line = read_line(source).await?;
@@ -43,7 +43,7 @@ impl Reply {
             (b'-', _) => Self::Error(String::from_utf8_lossy(&line).into()),
             (b':', _) => Self::Integer(number(&line).ok_or(NOT_RESP)?),
             _ if line == b"-1" => Self::Nil,
-            (b'$', Some(length @ ..=LONGEST_STRING)) => Self::String(read_string(source, length).await?),
+            (b'$', Some(length @ ..=MAX_STRING_LENGTH)) => Self::String(read_string(source, length).await?),
             (b'*', Some(length)) => {
                 let mut items = Vec::new();
                 for _ in 0..length {
@@ -65,11 +65,11 @@ impl Reply {
 
 async fn read_line(source: &mut Source<'_>) -> Result<Vec<u8>, Error> {
     let mut line = Vec::new();
-    let length = source.take(LONGEST_LINE).read_until(b'\n', &mut line).await?;
+    let length = source.take(MAX_LINE_LENGTH).read_until(b'\n', &mut line).await?;
     if line.ends_with(b"\r\n") {
         line.truncate(length - 2);
         Ok(line)
-    } else if line.ends_with(b"\n") || length as u64 == LONGEST_LINE {
+    } else if line.ends_with(b"\n") || length as u64 == MAX_LINE_LENGTH {
         Err(NOT_RESP)
     } else {
         Err(Error::closed())

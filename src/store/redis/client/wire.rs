@@ -12,8 +12,8 @@ use tokio_rustls::rustls::pki_types::ServerName;
 use tokio_rustls::rustls::{ClientConfig, RootCertStore, crypto};
 
 use super::{Command, Error, Reply};
+use crate::common::socket::Socket;
 use crate::config::{RedisAddress, RedisServer};
-use crate::socket::Socket;
 
 /// A socket that is logged in, and on the right database.
 pub struct Wire {

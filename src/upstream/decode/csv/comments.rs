@@ -2,7 +2,7 @@
 
 use super::layout::SEPARATORS;
 use super::rows::Rows;
-use crate::text;
+use crate::common::text;
 
 /// How many lines at the start of `text` are comments, empty ones included.
 pub fn count(text: &str, separator: Option<char>) -> usize {

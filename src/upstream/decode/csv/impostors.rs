@@ -5,11 +5,11 @@ use xxhash_rust::xxh3::xxh3_64;
 
 use super::layout::SEPARATORS;
 use super::rows::Rows;
-use crate::content::Content;
-use crate::text;
+use crate::common::content::Content;
+use crate::common::text;
 use crate::upstream::decode::{Unreadable, json, looks_like_html};
 
-const LONGEST_MESSAGE: usize = 1024;
+const MAX_MESSAGE_LENGTH: usize = 1024;
 const COMPLAINTS: [&str; 10] = [
     "please ",
     "try again",
@@ -56,7 +56,9 @@ fn is_message(text: &str) -> bool {
         line.contains(' ') && !line.contains('|') && fields.all(|field| field.starts_with(' '))
     };
     let mut lines = text::lines(text).map(str::trim).filter(|line| !line.is_empty());
-    if text.len() > LONGEST_MESSAGE || !text.starts_with(char::is_alphabetic) || !lines.clone().all(is_prose)
+    if text.len() > MAX_MESSAGE_LENGTH
+        || !text.starts_with(char::is_alphabetic)
+        || !lines.clone().all(is_prose)
     {
         return false;
     }

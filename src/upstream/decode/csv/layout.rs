@@ -5,8 +5,8 @@ use super::rows::{Row, Rows};
 use crate::config::CsvOptions;
 
 pub const SEPARATORS: [char; 3] = [',', ';', '\t'];
-const MOST_TITLE_ROWS: usize = 50;
-const SAMPLED_ROWS: usize = 2 * MOST_TITLE_ROWS;
+const MAX_TITLE_ROWS: usize = 50;
+const SAMPLED_ROWS: usize = 2 * MAX_TITLE_ROWS;
 
 pub struct Layout {
     pub separator: char,
@@ -89,7 +89,7 @@ impl<'a> Sample<'a> {
 
     /// The first row of a table that has several columns and no ragged row.
     fn header(&self, options: &CsvOptions) -> Option<usize> {
-        let candidates = if is_settled(options) { 1 } else { MOST_TITLE_ROWS + 1 };
+        let candidates = if is_settled(options) { 1 } else { MAX_TITLE_ROWS + 1 };
         let starts_table = |&at: &usize| {
             let first = &self.rows[at];
             let columns = options.columns.as_ref().map_or(first.width(), Vec::len);
@@ -135,7 +135,7 @@ impl<'a> Sample<'a> {
     fn likely_header(&self) -> usize {
         let comments = self.rows.iter().take_while(|row| row.fields[0].starts_with("# ")).count();
         let is_wide = |row: &Row<'_>| row.width() > 1 && !is_caption(row);
-        let first_wide = self.rows.iter().take(MOST_TITLE_ROWS + 1).position(is_wide);
+        let first_wide = self.rows.iter().take(MAX_TITLE_ROWS + 1).position(is_wide);
         match first_wide {
             // Ragged rows that look like a title and a table must not pass for them.
             Some(at) if self.rows[at..].iter().any(|row| !row.fits(self.rows[at].width())) => at,

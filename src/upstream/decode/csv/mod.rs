@@ -14,13 +14,13 @@ use rows::{Row, Rows};
 use serde_json::Value;
 
 use super::{Notes, Unreadable};
+use crate::common::content::Content;
+use crate::common::failure::{Failure, FailureKind};
+use crate::common::text;
 use crate::config::CsvOptions;
-use crate::content::Content;
-use crate::failure::{Failure, FailureKind};
-use crate::text;
 
 /// Each row repeats the header's names, so the JSON can be far larger than the reply.
-const MOST_GROWTH: u64 = 4;
+const MAX_GROWTH: u64 = 4;
 const ALWAYS_ALLOWED: u64 = 64 << 20;
 
 pub struct Table {
@@ -40,7 +40,7 @@ pub fn read(text: &str, options: &CsvOptions, max_body: u64, notes: &mut Notes) 
         impostors::check_skipped_header(text, names.len(), options.separator)?;
     }
     Ok(Table {
-        json: write(&names, rows, max_body.saturating_mul(MOST_GROWTH).max(ALWAYS_ALLOWED), notes)?,
+        json: write(&names, rows, max_body.saturating_mul(MAX_GROWTH).max(ALWAYS_ALLOWED), notes)?,
         columns: names.iter().filter(|name| !name.is_empty()).map(|name| ColumnMark::of(name)).collect(),
     })
 }

@@ -6,10 +6,10 @@
 use std::borrow::Cow;
 
 use super::Unreadable;
-use crate::text;
+use crate::common::text;
 
 /// As many as a spreadsheet has.
-const MOST_COLUMNS: usize = 16_384;
+const MAX_COLUMNS: usize = 16_384;
 
 pub struct Row<'a> {
     /// Where it starts, from 1.
@@ -54,8 +54,8 @@ impl<'a> Rows<'a> {
     fn row(&mut self, follows_empty_row: bool) -> Result<Row<'a>, Unreadable> {
         let mut row = Row { line: self.line, fields: Vec::new(), follows_empty_row, is_padded: false };
         loop {
-            if row.fields.len() == MOST_COLUMNS {
-                let cause = format!("line {} is past the limit of {MOST_COLUMNS} columns", row.line);
+            if row.fields.len() == MAX_COLUMNS {
+                let cause = format!("line {} is past the limit of {MAX_COLUMNS} columns", row.line);
                 return Err(Unreadable::because(cause));
             }
             let (field, is_padded) = self.field()?;

@@ -3,7 +3,7 @@ use proptest::prelude::*;
 use serde_json::{Map, Value};
 
 use super::*;
-use crate::testing::seeded;
+use crate::common::testing::seeded;
 
 #[derive(Debug)]
 struct Table {

@@ -4,14 +4,14 @@
 
 use quick_xml::events::BytesStart;
 
-use super::{DEEPEST_ELEMENT, Unreadable, too_deep};
+use super::{MAX_ELEMENT_DEPTH, Unreadable, too_deep};
 
 const ROOTS: [&str; 3] = ["rss", "feed", "rdf:RDF"];
 const POSTS: [&str; 2] = ["item", "entry"];
 /// Elements that people paste HTML into, by the name after any prefix.
 const PROSE: [&str; 7] = ["title", "subtitle", "description", "summary", "content", "encoded", "rights"];
 /// How much may stand before the root, such as a PHP warning.
-const LONGEST_PREAMBLE: usize = 16 * 1024;
+const MAX_PREAMBLE_LENGTH: usize = 16 * 1024;
 
 #[derive(Clone, Copy)]
 enum Token<'a> {
@@ -50,7 +50,7 @@ struct Open<'a> {
 /// Where the root element starts, if `text` is a feed.
 pub fn root(text: &str) -> Option<usize> {
     let mut offset = 0;
-    for (token, source) in Tokens(&text[..text.floor_char_boundary(LONGEST_PREAMBLE)]) {
+    for (token, source) in Tokens(&text[..text.floor_char_boundary(MAX_PREAMBLE_LENGTH)]) {
         match token {
             Token::Start(tag) if is_among(tag.name, &ROOTS) => return Some(offset),
             // What PHP wraps its warnings in.
@@ -106,7 +106,7 @@ impl<'a> Mender<'a> {
         if is_among(tag.name, &POSTS) {
             self.end(tag.name);
         }
-        if self.open.len() > DEEPEST_ELEMENT {
+        if self.open.len() > MAX_ELEMENT_DEPTH {
             return Err(too_deep());
         }
         if let Some(parent) = self.open.last_mut() {

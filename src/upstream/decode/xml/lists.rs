@@ -10,7 +10,7 @@ use serde_json::Value;
 use crate::query::{JsonPath, PathError};
 
 /// How many of an element's repeats are tried in its place.
-const MOST_REPEATS: usize = 8;
+const MAX_REPEATS: usize = 8;
 
 /// `tree` is a decoded XML document. The error is the cause and the remedy.
 pub fn check(path: &JsonPath, tree: &Value) -> Result<(), String> {
@@ -34,7 +34,7 @@ fn check_one(path: &JsonPath, tree: &Value, name: &str, after: &str) -> Result<(
             element.as_array_mut()?.iter_mut().take(nth + 1).next_back().map(Value::take)
         })
     };
-    if (0..repeats.min(MOST_REPEATS)).any(is_for_one) {
+    if (0..repeats.min(MAX_REPEATS)).any(is_for_one) {
         return Err(format!(
             "`{source}` takes <{name}> for one element, and the reply has a list of them; set xml_lists = [\"{name}\"], \
              and write `{name}[0]`, `{name}[*]` or in a filter `@.{name}[?@ == 'a']`"

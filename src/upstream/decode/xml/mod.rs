@@ -14,10 +14,10 @@ use quick_xml::events::{BytesStart, Event};
 use serde_json::{Map, Value};
 
 use super::{Notes, Unreadable};
-use crate::json::DEEPEST;
+use crate::json::MAX_DEPTH;
 
 /// Each element can become an array and an object.
-const DEEPEST_ELEMENT: usize = DEEPEST / 2 - 1;
+const MAX_ELEMENT_DEPTH: usize = MAX_DEPTH / 2 - 1;
 
 /// A document that is being read.
 struct Document<'a> {
@@ -98,7 +98,7 @@ impl<'a> Document<'a> {
     }
 
     fn open(&mut self, tag: &BytesStart<'_>) -> Result<(), Unreadable> {
-        if self.parents.len() == DEEPEST_ELEMENT {
+        if self.parents.len() == MAX_ELEMENT_DEPTH {
             return Err(too_deep());
         }
         let mut element = Element { name: tag.name().0.into(), ..Element::default() };
@@ -153,7 +153,7 @@ fn not_xml(cause: impl std::fmt::Display) -> Unreadable {
 }
 
 fn too_deep() -> Unreadable {
-    Unreadable::because(format!("its elements are nested past the limit of {DEEPEST_ELEMENT} levels"))
+    Unreadable::because(format!("its elements are nested past the limit of {MAX_ELEMENT_DEPTH} levels"))
 }
 
 /// A name that comes again turns its field into an array. `value` is never one itself.

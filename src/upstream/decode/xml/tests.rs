@@ -3,7 +3,7 @@ use quick_xml::escape::escape;
 use serde_json::json;
 
 use super::*;
-use crate::testing::seeded;
+use crate::common::testing::seeded;
 
 /// Any value that the mapping can give for one element.
 fn element() -> impl Strategy<Value = Value> {

@@ -15,7 +15,7 @@ use super::{Data, Native};
 use crate::query::jq::value::{Error, Outcome, Value, fail, refuse};
 use dialect::Options;
 
-const MOST_COMPILED: usize = 64;
+const MAX_COMPILED: usize = 64;
 
 type Patterns = HashMap<(Rc<str>, Options), Rc<Pattern>>;
 
@@ -214,7 +214,7 @@ fn compiled(source: &Rc<str>, options: Options) -> Outcome<Rc<Pattern>> {
         let pattern = compile(source, options).map(Rc::new);
         let pattern =
             pattern.map_err(|cause| refuse(format!("the regex {source:?} cannot be used: {cause}")))?;
-        if compiled.len() >= MOST_COMPILED {
+        if compiled.len() >= MAX_COMPILED {
             compiled.clear();
         }
         compiled.insert(key, pattern.clone());

@@ -15,7 +15,7 @@ use tokio::time::Instant;
 use crate::policy::{Moment, Now};
 
 /// Smaller differences between the two clocks are the time it takes to read them.
-const SMALLEST_STEP_MICROS: u64 = 50_000;
+const MIN_STEP_MICROS: u64 = 50_000;
 
 #[derive(Clone)]
 pub struct Clock(Arc<Inner>);
@@ -47,7 +47,7 @@ impl Clock {
     pub fn now(&self) -> Moment {
         let elapsed = self.elapsed();
         let wall_base = (self.0.wall)().micros().saturating_sub(elapsed);
-        if wall_base.abs_diff(self.0.wall_base.load(Relaxed)) > SMALLEST_STEP_MICROS {
+        if wall_base.abs_diff(self.0.wall_base.load(Relaxed)) > MIN_STEP_MICROS {
             self.follow_step();
         }
         Moment::from_micros(self.0.base.load(Relaxed).saturating_add(elapsed))
@@ -64,23 +64,23 @@ impl Clock {
         let wall_base = wall.saturating_sub(after);
         let step = wall_base.saturating_sub(self.0.wall_base.load(Relaxed));
         // A thread that was held up between two readings has seen a step that never was.
-        if after.abs_diff(before) < SMALLEST_STEP_MICROS / 2 && step.unsigned_abs() > SMALLEST_STEP_MICROS {
+        if after.abs_diff(before) < MIN_STEP_MICROS / 2 && step.unsigned_abs() > MIN_STEP_MICROS {
             self.0.base.fetch_add(step.max(0), Relaxed);
             self.0.wall_base.store(wall_base, Relaxed);
         }
     }
 
     /// How far ahead of the wall clock we are, in microseconds: the sum of its backward steps.
-    pub fn lead(&self) -> i64 {
+    pub fn wall_clock_offset(&self) -> i64 {
         self.0.base.load(Relaxed).saturating_sub(self.0.wall_base.load(Relaxed))
     }
 
     pub fn to_wall(&self, moment: Moment) -> Moment {
-        moment.shifted(-self.lead())
+        moment.shifted(-self.wall_clock_offset())
     }
 
     pub fn reading(&self) -> Now {
-        Now { at: self.now(), lead: self.lead() }
+        Now { at: self.now(), wall_clock_offset: self.wall_clock_offset() }
     }
 
     pub fn wall(&self) -> Moment {
@@ -102,7 +102,7 @@ impl Clock {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::testing::SteppedWall;
+    use crate::common::testing::SteppedWall;
 
     const HOUR: Duration = Duration::from_secs(3600);
 

@@ -9,7 +9,7 @@ use hifijson::token::Lex;
 use hifijson::{Error, Expect, SliceLexer};
 use serde_json::{Map, Value};
 
-use crate::json::DEEPEST;
+use crate::json::MAX_DEPTH;
 
 pub fn parse_tree(json: &[u8]) -> serde_json::Result<Value> {
     let tree = SliceLexer::new(json).exactly_one(Lex::ws_peek, |first, lexer| read(first, lexer, 1));
@@ -18,7 +18,7 @@ pub fn parse_tree(json: &[u8]) -> serde_json::Result<Value> {
 
 fn read(first: u8, lexer: &mut SliceLexer<'_>, depth: usize) -> Result<Value, Error> {
     match first {
-        b'[' | b'{' if depth == DEEPEST => Err(Error::Depth),
+        b'[' | b'{' if depth == MAX_DEPTH => Err(Error::Depth),
         b'"' => Ok(lexer.discarded().str_string()?.into()),
         b'[' => {
             let mut items = Vec::new();

@@ -12,8 +12,8 @@ use secrecy::{ExposeSecret, SecretString};
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
-use crate::content::Content;
-use crate::text::UNRESERVED;
+use crate::common::content::Content;
+use crate::common::text::UNRESERVED;
 
 pub const MASK: &str = "***";
 
@@ -134,11 +134,11 @@ impl SecretValue {
 
 impl Redactor {
     /// Shorter strings would mask ordinary words and numbers.
-    const SHORTEST: usize = 4;
-    const LONGEST_MESSAGE: usize = 600;
+    const MIN_LENGTH: usize = 4;
+    const MAX_MESSAGE_LENGTH: usize = 600;
 
     pub fn learn(&mut self, secret: &str) {
-        if secret.len() >= Self::SHORTEST {
+        if secret.len() >= Self::MIN_LENGTH {
             self.secrets.push(secret.into());
         }
     }
@@ -165,7 +165,7 @@ impl Redactor {
     pub fn mask(&self, text: &str) -> String {
         let mut spellings: Vec<_> = (self.secrets().filter(|secret| secret.len() <= text.len()))
             .flat_map(|secret| spellings_of(secret))
-            .filter(|spelling| spelling.len() >= Self::SHORTEST && text.contains(spelling))
+            .filter(|spelling| spelling.len() >= Self::MIN_LENGTH && text.contains(spelling))
             .collect();
         spellings.sort_by_key(|spelling| std::cmp::Reverse(spelling.len()));
         spellings.iter().fold(text.into(), |text: String, spelling| text.replace(spelling, MASK))
@@ -175,8 +175,8 @@ impl Redactor {
     pub fn message(&self, text: &str) -> String {
         let masked = self.mask(text);
         let printable = masked.trim().chars().map(|c| if c.is_control() { ' ' } else { c });
-        let mut line: String = printable.take(Self::LONGEST_MESSAGE).collect();
-        if masked.trim().chars().nth(Self::LONGEST_MESSAGE).is_some() {
+        let mut line: String = printable.take(Self::MAX_MESSAGE_LENGTH).collect();
+        if masked.trim().chars().nth(Self::MAX_MESSAGE_LENGTH).is_some() {
             line.push('…');
         }
         line

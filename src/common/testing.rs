@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use proptest::test_runner::{Config, RngSeed};
 
-use crate::clock::Clock;
+use crate::common::clock::Clock;
 use crate::policy::Moment;
 
 pub fn seeded() -> Config {

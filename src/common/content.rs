@@ -1,6 +1,5 @@
 //! A value as it travels: already serialised, so that storing and serving it parse nothing.
 
-use std::any::Any;
 use std::borrow::Cow;
 
 use base64::Engine;
@@ -8,10 +7,7 @@ use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
-use crate::json::{self, DEEPEST};
-
-/// Work on more bytes than this leaves the threads that serve reads.
-pub const LIGHT_WORK: usize = 32 * 1024;
+use crate::json::{self, MAX_DEPTH};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
@@ -37,7 +33,7 @@ pub struct Content {
 pub enum JsonError {
     #[error("it is not JSON: {0}")]
     Syntax(#[from] serde_json::Error),
-    #[error("it is nested to the limit of {DEEPEST} levels or more")]
+    #[error("it is nested to the limit of {MAX_DEPTH} levels or more")]
     TooDeep,
 }
 
@@ -71,7 +67,7 @@ impl Content {
     }
 
     pub fn tree(&self) -> Result<Value, JsonError> {
-        Ok(crate::query::parse_tree(&self.to_json())?)
+        Ok(crate::json::parse_tree(&self.to_json())?)
     }
 
     /// A JSON string without its quotes; anything else as it is.
@@ -110,7 +106,7 @@ pub fn mend_or_explain(text: &str, mut depth: usize) -> Result<Vec<u8>, JsonErro
             b'"' => in_string = !in_string,
             _ if in_string => {}
             b' ' | b'\t' | b'\n' | b'\r' => continue,
-            b'[' | b'{' if depth + 1 == DEEPEST => return Err(JsonError::TooDeep),
+            b'[' | b'{' if depth + 1 == MAX_DEPTH => return Err(JsonError::TooDeep),
             b'[' | b'{' => depth += 1,
             b']' | b'}' => depth -= 1,
             _ => {}
@@ -140,26 +136,6 @@ fn mend_surrogates(json: &mut [u8]) {
     }
 }
 
-/// Runs `work` here if `bytes` is small, and otherwise on a thread for blocking work.
-pub async fn weighed<T: Send + 'static>(bytes: usize, work: impl FnOnce() -> T + Send + 'static) -> T {
-    if bytes <= LIGHT_WORK { work() } else { blocking(work).await }
-}
-
-pub async fn blocking<T: Send + 'static>(work: impl FnOnce() -> T + Send + 'static) -> T {
-    let result = run_erased(Box::new(|| Box::new(work()))).await;
-    *result.downcast().unwrap_or_else(|_| unreachable!("`work` returns a `T`"))
-}
-
-/// Not generic, since tokio's task code is compiled again for each type that is spawned.
-async fn run_erased(work: Box<dyn FnOnce() -> Box<dyn Any + Send> + Send>) -> Box<dyn Any + Send> {
-    match tokio::task::spawn_blocking(work).await.map_err(tokio::task::JoinError::try_into_panic) {
-        Ok(result) => result,
-        Err(Ok(panic)) => std::panic::resume_unwind(panic),
-        // The runtime is ending, and takes this task with it.
-        Err(Err(_)) => std::future::pending().await,
-    }
-}
-
 #[cfg(test)]
 mod tests {
     use super::*;
@@ -174,8 +150,8 @@ mod tests {
     #[test]
     fn whatever_passes_the_depth_limit_can_become_a_tree() {
         let nested = |depth| Content::parse_json(&("[".repeat(depth) + &"]".repeat(depth)));
-        assert!(nested(DEEPEST - 1).unwrap().tree().is_ok());
-        assert!(matches!(nested(DEEPEST), Err(JsonError::TooDeep)));
+        assert!(nested(MAX_DEPTH - 1).unwrap().tree().is_ok());
+        assert!(matches!(nested(MAX_DEPTH), Err(JsonError::TooDeep)));
     }
 
     #[test]

@@ -1,0 +1,15 @@
+//! The small types that every layer shares. They use only `policy` and `json`.
+
+pub mod clock;
+pub mod content;
+pub mod failure;
+pub mod files;
+pub mod hashing;
+pub mod local_site;
+pub mod memo;
+pub mod offload;
+pub mod secret;
+pub mod socket;
+#[cfg(test)]
+pub mod testing;
+pub mod text;
