@@ -7,6 +7,7 @@ mod error;
 mod event;
 mod key;
 mod read;
+mod reply_cache;
 mod shell;
 #[cfg(test)]
 mod simulation;
@@ -19,7 +20,8 @@ pub use error::EngineError;
 pub use event::EventKind;
 pub use key::{check_key, entry_name};
 pub use read::{Served, Wants};
-pub use shell::{Engine, Lagged, LocalMachine, Parts, Subscription};
+pub use reply_cache::{Outdated, ReplyCache};
+pub use shell::{Engine, Lagged, LocalMachine, Parts, Renewal, Subscription};
 pub use stats::Counter;
 pub use status::{EntryState, Filter, StateCounts, Status, Time};
 pub use write::{Condition, PlainValue, Selector};

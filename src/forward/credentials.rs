@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use parking_lot::{Mutex, RwLock};
+use parking_lot::RwLock;
 use tokio::time::{Instant, timeout, timeout_at};
 
 use super::Forward;
@@ -15,17 +15,13 @@ use crate::common::failure::{Failure, FailureKind};
 use crate::common::secret::Fingerprint;
 use crate::common::text;
 use crate::config::Scope;
+use crate::engine::Renewal;
 use crate::policy::Moment;
 use crate::store::Stored;
 use crate::upstream::{Additions, Pool, account_of};
 
 /// How soon a change to a file that a template reads is noticed.
 const RENDERED_FOR: Duration = Duration::from_secs(1);
-/// How long a path that was refused even a new credential causes no further renewal.
-const REFUSAL_MEMORY: Duration = Duration::from_secs(10);
-/// With this many such paths, other paths must wait for [`RENEWAL_GAP`] too.
-const MANY_REFUSALS: usize = 4;
-const RENEWAL_GAP: Duration = Duration::from_secs(2);
 /// How many replaced credentials are still masked, since they may still be valid.
 const MAX_FORMER: usize = 4;
 
@@ -41,15 +37,13 @@ pub struct Credentials {
     /// The secrets of earlier editions, newest first.
     former_secrets: Vec<Vec<String>>,
     /// In the order of the forward's dependencies.
-    inputs: Vec<Stored>,
+    pub inputs: Vec<Stored>,
     rendered_at: Moment,
 }
 
 #[derive(Default)]
 pub struct Keeper {
     last: RwLock<Option<Arc<Credentials>>>,
-    /// The paths for which a renewal has lately been in vain, oldest first.
-    refusals: Mutex<Vec<(Fingerprint, Moment)>>,
 }
 
 impl Forward {
@@ -150,18 +144,13 @@ impl Forward {
         Ok(credentials)
     }
 
-    /// After a 401: whether there is now something better to send than `refused`.
-    pub(super) async fn renew(&self, refused: &Credentials, path: Fingerprint) -> bool {
-        timeout(self.spec.request.timeout, self.await_renewal(refused, path)).await.unwrap_or(false)
+    /// After a 401, returns whether there is now something better to send than `refused`.
+    pub(super) async fn renew(&self, refused: &Credentials, renewal: &Renewal<'_>) -> bool {
+        timeout(self.spec.request.timeout, self.await_renewal(refused, renewal)).await.unwrap_or(false)
     }
 
-    async fn await_renewal(&self, refused: &Credentials, path: Fingerprint) -> bool {
-        let mut is_renewed = false;
-        if self.keeper.may_renew(path, self.engine.clock.now()) {
-            for (used, value) in self.spec.dependencies.iter().zip(&refused.inputs) {
-                is_renewed |= self.engine.renew(&used.name, value.life).await;
-            }
-        }
+    async fn await_renewal(&self, refused: &Credentials, renewal: &Renewal<'_>) -> bool {
+        let is_renewed = renewal.renew(&refused.inputs).await;
         // Another caller may have had it renewed, or a file may have a new one.
         let newest = self.gather_credentials().await;
         newest.is_ok_and(|newest| is_renewed || !newest.additions.is_same_as(&refused.additions))
@@ -178,30 +167,10 @@ impl Credentials {
         let all = [&self.additions.secrets].into_iter().chain(&self.former_secrets);
         all.filter(|secrets| **secrets != successor.secrets).take(MAX_FORMER).cloned().collect()
     }
-
-    pub fn were_fetched_before(&self, moment: Moment) -> bool {
-        self.inputs.iter().map(|input| input.life.fetched_at).max().is_some_and(|newest| newest < moment)
-    }
 }
 
 impl Keeper {
     pub fn edition(&self) -> Option<u64> {
         self.last.read().as_ref().map(|last| last.edition)
-    }
-
-    /// A path that is always refused must not cost a renewal each time, nor keep others from having one.
-    fn may_renew(&self, path: Fingerprint, now: Moment) -> bool {
-        let mut refusals = self.refusals.lock();
-        refusals.retain(|(_, at)| now < *at + REFUSAL_MEMORY);
-        let is_too_soon =
-            refusals.len() >= MANY_REFUSALS && refusals.last().is_some_and(|(_, at)| now < *at + RENEWAL_GAP);
-        !is_too_soon && !refusals.iter().any(|(refused, _)| *refused == path)
-    }
-
-    /// `path` was refused a renewed credential too.
-    pub fn note_refusal(&self, path: Fingerprint, now: Moment) {
-        if self.may_renew(path, now) {
-            self.refusals.lock().push((path, now));
-        }
     }
 }

@@ -19,6 +19,7 @@ use super::{Forward, ForwardError, Right, path};
 use crate::common::failure::FailureKind;
 use crate::common::secret::Fingerprint;
 use crate::common::text;
+use crate::engine::Renewal;
 use crate::policy::{Moment, PauseScope};
 use crate::upstream::{
     Busy, DigestSessions, Endpoint, Handshake, Leaving, Lent, Reach, RequestBody, SendError, Turn, origin,
@@ -93,34 +94,35 @@ impl Exchange<'_> {
     }
 
     async fn send_and_renew(&self, sessions: &DigestSessions) -> Result<Answered, ForwardError> {
-        let (forward, mut refusals) = (self.forward, Vec::<(Moment, bool)>::new());
+        let (forward, mut renewal) = (self.forward, None);
+        let new_renewal = || {
+            Renewal::new(
+                &forward.engine,
+                &forward.spec.dependencies,
+                path::identity(&forward.spec, self.asked.path()),
+            )
+        };
         loop {
             let mut answered = self.meet_challenges(sessions).await?;
             if answered.response.status() != StatusCode::UNAUTHORIZED {
+                if !self.upload.can_be_sent_again() {
+                    new_renewal().note_path_accepted();
+                }
                 return Ok(answered);
             }
             // The issuer may be on the same host.
             answered.turn = None;
-            let is_renewing =
-                forward.spec.dependencies.iter().any(|used| forward.engine.is_fetching(&used.name));
-            let (path, now) = (path::identity(&forward.spec, self.asked.path()), forward.engine.clock.now());
-            let is_in_vain = match refusals[..] {
-                [] => false,
-                // A successor that was on its way already may have been revoked together with the first.
-                [(refused_at, was_renewing)] => {
-                    !was_renewing && !answered.credentials.were_fetched_before(refused_at)
-                }
-                _ => true,
-            };
-            if is_in_vain {
-                forward.keeper.note_refusal(path, now);
+            let renewal = renewal.get_or_insert_with(new_renewal);
+            if !renewal.may_help_after_refusal(&answered.credentials.inputs)
+                || !Box::pin(forward.renew(&answered.credentials, renewal)).await
+            {
                 return Ok(answered);
             }
-            let is_renewed = Box::pin(forward.renew(&answered.credentials, path)).await;
-            if !is_renewed || !self.upload.can_be_sent_again() {
+            if !self.upload.can_be_sent_again() {
+                // Only the caller's next request can show whether the renewal has helped.
+                renewal.note_path_refused();
                 return Ok(answered);
             }
-            refusals.push((now, is_renewing));
         }
     }
 

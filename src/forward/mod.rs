@@ -31,7 +31,6 @@ use std::collections::BTreeMap;
 use std::sync::{Arc, Weak};
 
 use parking_lot::RwLock;
-use tokio::sync::broadcast::error::RecvError;
 
 pub use error::ForwardError;
 pub use reply::Payload;
@@ -40,7 +39,7 @@ pub use route::{Forward, Visit};
 pub use stats::ForwardStatus;
 
 use crate::config::Config;
-use crate::engine::Engine;
+use crate::engine::{Engine, Outdated, ReplyCache};
 
 pub const ROUTE: &str = "/v1/forward/";
 
@@ -53,12 +52,12 @@ pub struct Forwards {
 #[derive(Default)]
 struct Table {
     by_name: BTreeMap<Arc<str>, Arc<Forward>>,
-    max_memory: u64,
 }
 
 impl Forwards {
     pub fn new(engine: Arc<Engine>, config: &Config) -> Arc<Self> {
         let forwards = Arc::new(Self { engine, table: RwLock::default() });
+        forwards.engine.manage_reply_cache(Arc::downgrade(&forwards) as _);
         forwards.configure(config);
         forwards.open();
         forwards
@@ -79,10 +78,8 @@ impl Forwards {
             };
             table.by_name.extend(forward.map(|forward| (spec.name.clone(), forward)));
         }
-        table.max_memory = config.server.max_memory;
         drop(table);
         earlier.values().for_each(|old| old.retire());
-        self.make_room(0);
     }
 
     /// For when the engine has the same config.
@@ -97,40 +94,27 @@ impl Forwards {
     pub fn all(&self) -> Vec<Arc<Forward>> {
         self.table.read().by_name.values().cloned().collect()
     }
+}
 
-    /// Evicts the replies that were least recently read, until `bytes` more fit. `false` if they do not.
-    pub fn make_room(&self, bytes: u64) -> bool {
-        let table = self.table.read();
-        let caches = || table.by_name.values().filter_map(|forward| forward.cache.as_ref());
-        let excess = || self.engine.bytes_held().saturating_add(bytes).saturating_sub(table.max_memory);
-        let is_in_vain = bytes > 0 && excess() > caches().map(|cache| cache.size().1).sum();
-        while excess() > 0 && !is_in_vain {
-            let oldest = caches().filter_map(|cache| Some((cache.oldest_read()?, cache)));
-            let Some((_, cache)) = oldest.min_by_key(|(read_at, _)| *read_at) else { break };
-            cache.evict_oldest();
-            self.engine.stats.evictions.add(1);
-        }
-        excess() == 0
-    }
-
-    /// For when a credential may have come to stand for someone else.
-    pub fn clear_caches(&self) {
-        self.all().iter().filter_map(|forward| forward.cache.as_ref()).for_each(cache::Cache::clear);
-    }
-
-    /// Drops what the other daemons of a fleet have written to.
-    pub async fn follow_fleet(&self) {
-        let mut writes = self.engine.writes_elsewhere();
-        loop {
-            match writes.recv().await {
-                Ok(path) => {
-                    let all = self.all();
-                    all.iter().filter_map(|forward| forward.cache.as_ref()).for_each(|it| it.drop_path(path));
-                }
-                Err(RecvError::Lagged(_)) => self.clear_caches(),
-                Err(RecvError::Closed) => return,
+impl ReplyCache for Forwards {
+    fn invalidate(&self, outdated: &Outdated) {
+        for forward in self.table.read().by_name.values() {
+            let Some(cache) = &forward.cache else { continue };
+            let uses =
+                |name: &crate::store::Key| forward.spec.dependencies.iter().any(|used| *used.name == **name);
+            match outdated {
+                Outdated::Path(path) => cache.drop_path(*path),
+                Outdated::FetchedWith(names) if !names.iter().any(uses) => {}
+                Outdated::FetchedWith(_) | Outdated::All => cache.clear(),
             }
         }
+    }
+
+    fn evict_oldest(&self) -> bool {
+        let table = self.table.read();
+        let caches = table.by_name.values().filter_map(|forward| forward.cache.as_ref());
+        let oldest = caches.filter_map(|cache| Some((cache.oldest_read()?, cache))).min_by_key(|(at, _)| *at);
+        oldest.inspect(|(_, cache)| cache.evict_oldest()).is_some()
     }
 }
 

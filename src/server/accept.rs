@@ -27,11 +27,7 @@ pub async fn serve(app: Arc<App>, listeners: Vec<Listener>) {
         let accepting = accept(listener, app.clone(), router.clone(), connections.clone());
         tasks.spawn(stopping.clone().run_until_cancelled_owned(accepting));
     }
-    stopping
-        .run_until_cancelled(async {
-            tokio::join!(connections.sweep(), app.parts.sweep(), app.forwards.follow_fleet())
-        })
-        .await;
+    stopping.run_until_cancelled(async { tokio::join!(connections.sweep(), app.parts.sweep()) }).await;
     tasks.close();
     tasks.wait().await;
     connections.close(PATIENCE_AT_STOP).await;

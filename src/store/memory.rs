@@ -14,11 +14,13 @@ pub struct Memory {
     cells: DashSet<Cell>,
     /// The same cells in key order, for listings. Reads of one key never come here.
     ordered: Mutex<BTreeSet<Cell>>,
-    /// Of keys and values.
+    /// The size of all keys and values.
     bytes: AtomicU64,
+    /// The size of the forwards' cached replies, which may use only the room that values leave.
+    cached_reply_bytes: AtomicU64,
 }
 
-/// Bytes that are held elsewhere, and count as the store's while this lives.
+/// Counts one cached reply against `max_memory`, until it is dropped.
 pub struct Charge {
     memory: Arc<Memory>,
     bytes: u64,
@@ -26,7 +28,7 @@ pub struct Charge {
 
 impl Drop for Charge {
     fn drop(&mut self) {
-        self.memory.bytes.fetch_sub(self.bytes, Relaxed);
+        self.memory.cached_reply_bytes.fetch_sub(self.bytes, Relaxed);
     }
 }
 
@@ -67,8 +69,12 @@ impl Memory {
         self.bytes.load(Relaxed)
     }
 
+    pub fn bytes_with_cached_replies(&self) -> u64 {
+        self.bytes() + self.cached_reply_bytes.load(Relaxed)
+    }
+
     pub fn charge(self: &Arc<Self>, bytes: u64) -> Charge {
-        self.bytes.fetch_add(bytes, Relaxed);
+        self.cached_reply_bytes.fetch_add(bytes, Relaxed);
         Charge { memory: self.clone(), bytes }
     }
 

@@ -4,24 +4,24 @@
 //! lock is never held across an `await`. A read of a value that is there never takes it.
 
 use std::collections::HashMap;
-use std::sync::Arc;
 use std::sync::atomic::{AtomicI64, Ordering::Relaxed};
+use std::sync::{Arc, OnceLock, Weak};
 
 use parking_lot::Mutex;
-use tokio::sync::{Notify, broadcast, mpsc, oneshot};
+use tokio::sync::{Notify, mpsc, oneshot};
 use tokio_util::sync::CancellationToken;
 
 use super::events::Events;
 use crate::common::clock::Clock;
-use crate::common::secret::Fingerprint;
 use crate::engine::error::EngineError;
+use crate::engine::reply_cache::ReplyCache;
 use crate::engine::stats::Stats;
 use crate::engine::timetable::{
     Action, Answer, Delivery, Demand, Input, Report, Ticket, Timetable, WaiterId,
 };
 use crate::engine::write::{Done, Operation};
 use crate::policy::{Moment, Now};
-use crate::store::{Cell, Change, Memory, RecordId, Storage};
+use crate::store::{Cell, Change, Charge, Memory, RecordId, Storage};
 
 pub struct Driver {
     pub clock: Clock,
@@ -32,8 +32,8 @@ pub struct Driver {
     pub deadline_moved: Notify,
     pub crons_changed: Notify,
     pub has_unshared: Notify,
-    /// Where other daemons have forwarded writes to.
-    pub written_paths: broadcast::Sender<Fingerprint>,
+    /// Unset for an engine that serves no forwards.
+    pub reply_cache: OnceLock<Weak<dyn ReplyCache>>,
     pauses_end: AtomicI64,
     core: Mutex<Core>,
     turns: tokio::sync::Mutex<()>,
@@ -104,7 +104,7 @@ impl Driver {
             deadline_moved: Notify::new(),
             crons_changed: Notify::new(),
             has_unshared: Notify::new(),
-            written_paths: broadcast::Sender::new(256),
+            reply_cache: OnceLock::new(),
             pauses_end: 0.into(),
             core: core.into(),
             turns: Default::default(),
@@ -231,18 +231,55 @@ impl Driver {
                 core.flights.insert(ticket.cell.clone(), abandoned.clone());
                 self.work.send(Work::Fetch { ticket, abandoned }).ok();
             }
-            Action::Abandon(cell) => core.flights.get(&cell).into_iter().for_each(CancellationToken::cancel),
-            Action::Answer(id, answer) => drop(core.waiters.remove(&id).map(|waiter| waiter.send(answer))),
+            Action::Abandon(cell) => {
+                if let Some(flight) = core.flights.get(&cell) {
+                    flight.cancel();
+                }
+            }
+            Action::Answer(id, answer) => {
+                if let Some(waiter) = core.waiters.remove(&id) {
+                    waiter.send(answer).ok();
+                }
+            }
             Action::Save(change) => self.storage.save_soon(self.to_wall(change)),
             Action::Share => self.has_unshared.notify_one(),
             Action::Write(operation) => self.write_unawaited(operation),
             Action::Announce(event) => self.events.announce(event),
-            Action::Deliver(cell, delivery) => drop(self.work.send(Work::Deliver(cell, delivery))),
+            Action::Deliver(cell, delivery) => {
+                self.work.send(Work::Deliver(cell, delivery)).ok();
+            }
             Action::CronsChanged => self.crons_changed.notify_one(),
-            Action::Paused(until) => drop(self.pauses_end.fetch_max(until.micros(), Relaxed)),
-            Action::DropForwarded(path) => drop(self.written_paths.send(path)),
+            Action::Paused(until) => {
+                self.pauses_end.fetch_max(until.micros(), Relaxed);
+            }
+            Action::DropCachedReplies(outdated) => {
+                if let Some(cache) = self.reply_cache() {
+                    cache.invalidate(&outdated);
+                }
+            }
+            Action::EvictCachedReplies => self.evict_cached_replies(core.timetable.max_memory()),
             Action::Report(report) => self.report(report),
         }
+    }
+
+    fn reply_cache(&self) -> Option<Arc<dyn ReplyCache>> {
+        self.reply_cache.get()?.upgrade()
+    }
+
+    /// Evicts cached replies, least recently read first, until they and the values take at most `limit` bytes.
+    fn evict_cached_replies(&self, limit: u64) {
+        let Some(cache) = self.reply_cache() else { return };
+        while self.memory.bytes_with_cached_replies() > limit && cache.evict_oldest() {
+            self.stats.evictions.add(1);
+        }
+    }
+
+    /// Makes room for a reply of this size by evicting other replies. `None` if values leave too little room.
+    pub fn charge_cached_reply(&self, bytes: u64) -> Option<Charge> {
+        let core = self.core.lock();
+        let limit = core.timetable.max_memory().checked_sub(bytes).filter(|&it| self.memory.bytes() <= it)?;
+        self.evict_cached_replies(limit);
+        (self.memory.bytes_with_cached_replies() <= limit).then(|| self.memory.charge(bytes))
     }
 
     fn report(&self, report: Report) {

@@ -1,17 +1,17 @@
 //! What forwarded requests need of the engine: credentials, pauses, memory and the fleet. While nothing changes,
 //! none of it takes the timetable's lock.
 
+use std::sync::Weak;
 use std::time::Duration;
-
-use tokio::sync::broadcast;
 
 use super::engine::Engine;
 use super::fetch::inputs;
 use crate::common::failure::Failure;
 use crate::common::secret::Fingerprint;
-use crate::config::Scope;
-use crate::engine::timetable::{Demand, Input};
-use crate::policy::{Life, Moment};
+use crate::config::{Dependency, Scope};
+use crate::engine::reply_cache::ReplyCache;
+use crate::engine::timetable::{Demand, Input, Refused};
+use crate::policy::Moment;
 use crate::store::{Charge, Stored};
 use crate::upstream::Upstream;
 
@@ -41,15 +41,6 @@ impl Engine {
         inputs::load(&self.context, name, value, scope).await
     }
 
-    pub fn is_fetching(&self, name: &str) -> bool {
-        self.context.driver.ask(|timetable| timetable.is_fetching(name))
-    }
-
-    /// Renews a credential, once for all who were refused the value with this life.
-    pub async fn renew(&self, name: &str, refused: Life) -> bool {
-        self.is_secret(name) && self.context.want(name, Demand::Renewal(refused)).await.result.is_ok()
-    }
-
     /// How long the longest pause of the accounts and quotas that `covering` gives has left.
     pub fn pause_left(&self, now: Moment, covering: impl FnOnce() -> Vec<Fingerprint>) -> Option<Duration> {
         let driver = &self.context.driver;
@@ -63,13 +54,14 @@ impl Engine {
         self.context.driver.send(Input::ForwardPaused { covered, length });
     }
 
-    /// Counts `bytes` against `max_memory`, until the result is dropped.
-    pub fn charge(&self, bytes: u64) -> Charge {
-        self.memory.charge(bytes)
+    /// From now on the engine evicts and invalidates the replies in `cache`.
+    pub fn manage_reply_cache(&self, cache: Weak<dyn ReplyCache>) {
+        self.context.driver.reply_cache.set(cache).ok();
     }
 
-    pub fn bytes_held(&self) -> u64 {
-        self.memory.bytes()
+    /// Counts a cached reply against `max_memory` until the result is dropped. `None` if there is no room for it.
+    pub fn charge_cached_reply(&self, bytes: u64) -> Option<Charge> {
+        self.context.driver.charge_cached_reply(bytes)
     }
 
     /// Tells the other daemons to drop the replies that they have cached for `path`, and could keep for `kept_for`.
@@ -85,9 +77,68 @@ impl Engine {
             link.share().await.ok();
         }
     }
+}
 
-    /// The paths that other daemons announce.
-    pub fn writes_elsewhere(&self) -> broadcast::Receiver<Fingerprint> {
-        self.context.driver.written_paths.subscribe()
+/// Renews the credentials of one forwarded request after each 401, for as long as that may help.
+pub struct Renewal<'a> {
+    engine: &'a Engine,
+    dependencies: &'a [Dependency],
+    path: Fingerprint,
+    stage: Stage,
+}
+
+#[derive(Clone, Copy)]
+enum Stage {
+    NotRefused,
+    RefusedOnce { at: Moment, was_being_renewed: bool },
+    RefusedTwice,
+}
+
+impl<'a> Renewal<'a> {
+    pub fn new(engine: &'a Engine, dependencies: &'a [Dependency], path: Fingerprint) -> Self {
+        Self { engine, dependencies, path, stage: Stage::NotRefused }
+    }
+
+    /// Counts a refusal of these `values` of the dependencies. Returns `false` if they were renewed in vain.
+    pub fn may_help_after_refusal(&mut self, values: &[Stored]) -> bool {
+        let driver = &self.engine.context.driver;
+        // A successor that was already on its way may have been revoked together with the first credential.
+        let predate = |moment| !values.is_empty() && values.iter().all(|it| it.life.fetched_at < moment);
+        self.stage = match self.stage {
+            Stage::NotRefused => Stage::RefusedOnce {
+                at: driver.clock.now(),
+                was_being_renewed: driver
+                    .ask(|timetable| self.dependencies.iter().any(|used| timetable.is_fetching(&used.name))),
+            },
+            Stage::RefusedOnce { at, was_being_renewed } if was_being_renewed || predate(at) => {
+                Stage::RefusedTwice
+            }
+            Stage::RefusedOnce { .. } | Stage::RefusedTwice => {
+                self.note_path_refused();
+                return false;
+            }
+        };
+        true
+    }
+
+    /// Returns whether any of the refused `values` has a successor now.
+    pub async fn renew(&self, values: &[Stored]) -> bool {
+        let mut is_renewed = false;
+        for (used, value) in self.dependencies.iter().zip(values) {
+            is_renewed |=
+                inputs::renew(&self.engine.context, &used.name, value, Refused::Path(self.path)).await;
+        }
+        is_renewed
+    }
+
+    /// Keeps this path from causing another renewal for a while.
+    pub fn note_path_refused(&self) {
+        for used in self.dependencies {
+            self.engine.context.driver.send(Input::PathRefused { credential: &used.name, path: self.path });
+        }
+    }
+
+    pub fn note_path_accepted(&self) {
+        self.engine.context.driver.send(Input::PathAccepted(self.path));
     }
 }

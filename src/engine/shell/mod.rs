@@ -31,6 +31,7 @@ mod writer;
 
 pub use engine::{Engine, Parts};
 pub use events::{Lagged, Subscription};
+pub use forwarding::Renewal;
 pub use machine::LocalMachine;
 #[cfg(test)]
 pub use machine::{Command, OutputMachine};

@@ -74,7 +74,7 @@ impl Engine {
 
     /// The keys held, and the bytes of them and their values.
     pub fn size(&self) -> (usize, u64) {
-        (self.memory.len(), self.memory.bytes())
+        (self.memory.len(), self.memory.bytes_with_cached_replies())
     }
 
     pub fn reset_counters(&self) {

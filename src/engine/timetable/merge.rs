@@ -3,10 +3,8 @@
 //! Each kind of record has an order, and the newer state wins wherever it comes from. So the order of arrival
 //! cannot matter, and daemons that have seen the same records agree. Where ours is the newer, the fleet gets it.
 
-use super::message::{Action, Source};
+use super::message::Source;
 use super::state::State;
-use super::tombstones::FORWARDED;
-use crate::common::secret::Fingerprint;
 use crate::policy::Moment;
 use crate::store::{Change, Definition, Key, Record, RecordId, SavedValue, Scope, Tombstone};
 
@@ -188,8 +186,9 @@ impl State {
                 source,
             );
             batch.tombstones.push((scope, key.clone(), merged.at));
-            let path = key.strip_prefix(FORWARDED).filter(|_| source == Source::Fleet);
-            self.actions.extend(path.and_then(Fingerprint::parse).map(Action::DropForwarded));
+            if source == Source::Fleet {
+                self.follow_tombstone_in_caches(scope, key);
+            }
         }
         if let Some(surplus) = self.tombstones.pop_surplus() {
             self.record(Change::delete(surplus), Source::Local);

@@ -11,6 +11,7 @@ use crate::config::{Config, EntrySpec};
 use crate::engine::error::EngineError;
 use crate::engine::event::Event;
 use crate::engine::read::{Served, Wants};
+use crate::engine::reply_cache::Outdated;
 use crate::engine::write::Operation;
 use crate::policy::{Life, Moment, Pause, Zone};
 use crate::process::Product;
@@ -63,6 +64,13 @@ pub enum Input<'a> {
         path: Fingerprint,
         kept_for: Duration,
     },
+    /// A renewal of this credential did not help a forwarded request to this path, or is not known to have.
+    PathRefused {
+        credential: &'a str,
+        path: Fingerprint,
+    },
+    /// A forwarded request to this path was not refused.
+    PathAccepted(Fingerprint),
     /// A fetch of a list has got this far.
     ItemsCounted(&'a Cell, ItemCount),
     FetchEnded(&'a Cell, Box<Ended>),
@@ -108,8 +116,9 @@ pub enum Action {
     CronsChanged,
     /// Some pause now lasts until then.
     Paused(Moment),
-    /// Another daemon has forwarded a write to this path.
-    DropForwarded(Fingerprint),
+    DropCachedReplies(Outdated),
+    /// Values and cached replies together have passed `max_memory`.
+    EvictCachedReplies,
     Report(Report),
 }
 
@@ -250,6 +259,8 @@ pub struct Plan {
     pub evicted: Vec<Cell>,
     /// Each daemon lets these go by its own clock, so they are not shared.
     pub expired: Vec<Cell>,
+    /// Set if every key is invalidated, which empties the forwards' caches too.
+    pub invalidates_all: bool,
 }
 
 /// Names the states of records that were handed out to be shared.

@@ -8,7 +8,7 @@
 //! | `message` | inputs and actions |
 //! | `census`, `recent`, `entry`, `entries`, `deadlines`, `lanes`, `eviction`, `tombstones`, `outputs` | data, each with its own rules |
 //! | `state` | holds all of that |
-//! | `due`, `health`, `computed`, `plain`, `values`, `credentials`, `pauses`, `sweep` | one key's rules |
+//! | `due`, `health`, `computed`, `plain`, `values`, `credentials`, `refusals`, `pauses`, `sweep` | one key's rules |
 //! | `membership`, `topology` | which entries there are |
 //! | `entry_records`, `merge`, `restore`, `replication`, `writes`, `forwards` | records, from the disk, the fleet and clients |
 //! | `flights`, `outcome`, `waiters` | fetches, and those who wait for them |
@@ -39,6 +39,7 @@ mod outputs;
 mod pauses;
 mod plain;
 mod recent;
+mod refusals;
 mod replication;
 mod restore;
 mod review;
@@ -63,6 +64,7 @@ pub use message::{
     Outcome, Output, Plan, Report, Source, Ticket, WaiterId,
 };
 pub use outputs::hook_of;
+pub use refusals::Refused;
 pub use replication::Unshared;
 
 use super::error::EngineError;
@@ -105,6 +107,8 @@ impl Timetable {
                 state.merge_pause(covered, now.at + length, Source::Local);
             }
             Input::ForwardWritten { path, kept_for } => state.share_forwarded_write(path, kept_for),
+            Input::PathRefused { credential, path } => state.refused_paths.insert(credential, path, now.at),
+            Input::PathAccepted(path) => state.refused_paths.remove(path),
             Input::ItemsCounted(cell, count) => state.count_items(cell, count),
             Input::FetchEnded(cell, ended) => state.conclude(cell, *ended),
             Input::Landed(cell) => state.land(cell),
@@ -160,6 +164,7 @@ impl Timetable {
         let result = change(state);
         state.review_touched();
         state.save_position();
+        state.evict_cached_replies_if_over();
         if state.fleet.as_ref().map(|replica| replica.revision) != revision {
             state.actions.push(Action::Share);
         }
@@ -207,8 +212,12 @@ impl Timetable {
         self.0.entries.get(name).is_some_and(|entry| self.0.flights.contains_key(&entry.cell))
     }
 
-    pub fn may_renew(&self, name: &str, refused: Life, user: &Job, now: Moment) -> bool {
-        self.0.may_renew(name, refused, user, now)
+    pub fn may_renew(&self, name: &str, life: Life, refused: Refused<'_>, now: Moment) -> bool {
+        self.0.may_renew(name, life, refused, now)
+    }
+
+    pub fn max_memory(&self) -> u64 {
+        self.0.limits.max_memory
     }
 
     /// The values of the entries that a computed one uses, or else the name of an entry that it must wait for.

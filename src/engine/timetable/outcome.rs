@@ -4,14 +4,14 @@ use rand::RngExt;
 use thin_vec::ThinVec;
 
 use super::entry::Entry;
-use super::message::{Action, Cause, Ended, Fetched, Job, Outcome, Report, Source};
+use super::message::{Action, Cause, Ended, Fetched, Outcome, Report, Source};
 use super::recent::Attempt;
 use super::state::State;
 use crate::common::failure::Failure;
 use crate::common::secret::Fingerprint;
-use crate::policy::{Draws, Life, Moment, Severity, renewal_backoff};
+use crate::policy::{Draws, Moment, Severity};
 use crate::process::Product;
-use crate::store::{Cell, Key, LastError, Refusals, SavedEntry, SavedValue, Used};
+use crate::store::{Cell, Key, LastError, SavedEntry, SavedValue, Used};
 use crate::upstream::{PROCESSING_VERSION, Shape};
 
 const MAX_REFUSED: usize = 32;
@@ -176,38 +176,6 @@ impl State {
             if counts {
                 waiter.outcome.get_or_insert_with(|| outcome.clone());
             }
-        }
-    }
-
-    /// Whether the secret `name`, whose value with the life `refused` was turned down, may be renewed for `user`.
-    pub fn may_renew(&self, name: &str, refused: Life, user: &Job, now: Moment) -> bool {
-        let Some(secret) = self.entries.get(name) else { return false };
-        let Some(refusals) = &secret.progress.refusals else { return true };
-        let is_renewed = secret.fetched().is_some_and(|value| value.life != refused);
-        // One entry that is always refused must not keep a revoked token from being renewed for the others.
-        let has_worked_since = user.progress.failures == 0 && user.progress.started_at > Some(refusals.at);
-        is_renewed || has_worked_since || now >= refusals.at + renewal_backoff(refusals.count)
-    }
-
-    /// Notes on the secrets that a fetch used that they were accepted, or refused although just renewed.
-    fn note_refusals(&mut self, user: &Cell, ended: &Ended) {
-        let (is_accepted, now) = (matches!(ended.outcome, Outcome::Fetched(_)), self.now.at);
-        for (name, _) in ended.inputs.iter().flatten().filter(|_| is_accepted || ended.renewal_was_refused) {
-            let Some(secret) = self.entries.get_mut(name).filter(|entry| entry.cell.is_secret()) else {
-                continue;
-            };
-            secret.progress.refusals = match secret.progress.refusals.as_deref() {
-                Some(last) if is_accepted && last.by == user.key => None,
-                _ if is_accepted => continue,
-                // All who shared one renewal report it.
-                Some(last) if now < last.at + renewal_backoff(last.count) => continue,
-                last => {
-                    let count = last.map_or(1, |last| last.count.saturating_add(1));
-                    Some(Refusals { count, at: now, by: user.key.clone() }.into())
-                }
-            };
-            let change = secret.change();
-            self.save(change);
         }
     }
 }

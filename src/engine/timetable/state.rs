@@ -13,6 +13,7 @@ use super::eviction::Candidates;
 use super::lanes::{LaneId, Lanes};
 use super::message::{Action, Cause, Demand, ItemCount, Report, Source, WaiterId};
 use super::outputs::Outputs;
+use super::refusals::RefusedPaths;
 use super::tombstones::Tombstones;
 use crate::common::failure::Failure;
 use crate::common::secret::Fingerprint;
@@ -34,6 +35,7 @@ pub struct State {
     pub pauses: Map<Fingerprint, Moment>,
     pub credentials: Map<RecordId, Credential>,
     pub tombstones: Tombstones,
+    pub refused_paths: RefusedPaths,
 
     pub deadlines: Deadlines,
     pub census: Census,
@@ -51,7 +53,7 @@ pub struct State {
     pub daemon_id: Arc<str>,
     pub fleet: Option<Replica>,
     pub random: SmallRng,
-    /// The clock's wall_clock_offset when all records were last saved.
+    /// The wall clock's offset when all records were last saved.
     pub saved_with_offset: i64,
 
     /// These three belong to the input that is being handled.
@@ -123,6 +125,7 @@ impl State {
             pauses: Map::default(),
             credentials: Map::default(),
             tombstones: Tombstones::default(),
+            refused_paths: RefusedPaths::default(),
             deadlines: Deadlines::default(),
             census: Census::default(),
             lanes: Lanes::default(),

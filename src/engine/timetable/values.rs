@@ -61,6 +61,9 @@ impl State {
         if step.is_invalidation {
             self.abandon_fetch(cell);
         }
+        if step.is_other_principal {
+            self.drop_replies_fetched_with(&cell.key);
+        }
         self.wake_users(cell, &step, has_changed);
     }
 

@@ -272,9 +272,7 @@ impl Fetch {
         let Some(last_read) = self.remove_outdated(cache) else { return };
         let Some(kept) = kept.filter(|kept| !is_unshareable(&kept.head.headers)) else { return };
         let size = kept.size();
-        if !forward.siblings.upgrade().is_some_and(|forwards| forwards.make_room(size)) {
-            return;
-        }
+        let Some(charge) = forward.engine.charge_cached_reply(size) else { return };
         let life = Life::new(self.began_at, cache.settings.timing.ttl);
         let member = Arc::new(Member::new(kept.clone(), life, last_read));
         let mut shelf = cache.shelf.write();
@@ -288,7 +286,7 @@ impl Fetch {
             shelf.evict_oldest();
             forward.engine.stats.evictions.add(1);
         }
-        shelf.insert(member.clone(), size, forward.engine.charge(size));
+        shelf.insert(member.clone(), size, charge);
         drop(shelf);
         let forward = forward.clone();
         self.forward.engine.spawn(async move {

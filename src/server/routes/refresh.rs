@@ -132,7 +132,6 @@ pub async fn login(
             }
         };
         let ended = app.engine.login(&name, ask, abandoned).await;
-        ended.iter().for_each(|()| app.forwards.clear_caches());
         say.send(ended.map_or_else(|error| LoginLine::Failed(error.into()), |()| LoginLine::Done)).ok();
     });
     let lines = stream::unfold(Some((said, on_hanging_up)), async |open| {

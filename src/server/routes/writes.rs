@@ -48,7 +48,6 @@ pub async fn put(
     condition: Condition,
     JsonBody(content): JsonBody,
 ) -> Result<Response, Problem> {
-    app.forwards.make_room((key.len() + content.body.len()) as u64);
     let done = app.engine.put(vec![life.of(key.clone(), content, "ttl")?], condition).await?;
     let etag = done.value.as_ref().and_then(|value| HeaderValue::from_bytes(value.etag()).ok());
     let headers: HeaderMap = etag.map(|etag| (ETAG, etag)).into_iter().collect();
@@ -93,7 +92,6 @@ pub async fn put_many(
         Life { ttl, sliding }.of(key, content, &format!("[{index}].ttl"))
     };
     let values: Vec<_> = items.into_iter().enumerate().map(checked).collect::<Result<_, _>>()?;
-    app.forwards.make_room(values.iter().map(|it| (it.key.len() + it.content.body.len()) as u64).sum());
     Ok(Json(StoredCount { stored: app.engine.put(values, Condition::default()).await?.count }))
 }
 

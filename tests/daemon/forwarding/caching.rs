@@ -356,3 +356,81 @@ async fn a_renewed_token_keeps_the_cache_but_not_its_validators() {
     assert_eq!(get(&daemon, "/me").await.header("freshd-cache"), Some("hit"));
     assert_eq!(get_with(&daemon, "/me", "cache-control", "no-cache").await.text(), "2");
 }
+
+/// Gives `access-for-NAME` for the refresh token `NAME`, and echoes the token of any other request.
+async fn issuer_of_two_accounts() -> Upstream {
+    Upstream::answering(|request| match request.path() {
+        "/token" => {
+            let token = format!("access-for-{}", request.form()["refresh_token"]);
+            Json(json!({ "access_token": token, "expires_in": 3600 })).into_response()
+        }
+        _ => request.header("authorization").unwrap().rsplit('-').next().unwrap().to_owned().into_response(),
+    })
+    .await
+}
+
+#[tokio::test]
+async fn another_account_s_refresh_token_empties_the_cache_also_through_a_computed_credential() {
+    for bearer in ["api.token", "api.copy"] {
+        let upstream = issuer_of_two_accounts().await;
+        let settings = format!(
+            "bearer = '{{{{ {bearer} }}}}'\ncache.ttl = '1h'\n[api.copy]\nvalue = '{{{{ api.token }}}}'\n\
+             [api.token]\nurl = 'URL/token'\nmin_gap = 0\n\
+             oauth2 = {{ client_id = 'id', refresh_token = '{{{{ file(\"seed\") }}}}' }}"
+        );
+        let project = Project::new(&config(&format!("{}/base", upstream.url), &settings));
+        project.write("seed", "first");
+        let daemon = project.start().await;
+        assert_eq!(get(&daemon, "/me").await.text(), "first");
+        daemon.refresh("token").await.expect(200);
+        assert_eq!(get(&daemon, "/me").await.header("freshd-cache"), Some("hit"));
+        daemon.project.write("seed", "second");
+        daemon.refresh("token").await.expect(200);
+        assert_eq!(get(&daemon, "/me").await.text(), "second", "{bearer}");
+    }
+}
+
+#[tokio::test]
+async fn invalidating_all_keys_empties_the_cache_and_invalidating_some_does_not() {
+    let upstream = Upstream::counting().await;
+    let daemon = forwarding(&upstream, CACHE).await;
+    assert_eq!(number(&daemon, "/x").await, 1);
+    daemon.project.run(&["invalidate", "--prefix", "a"]).await.success();
+    assert_eq!(number(&daemon, "/x").await, 1);
+    daemon.project.run(&["invalidate", "--all"]).await.success();
+    assert_eq!(number(&daemon, "/x").await, 2);
+}
+
+#[tokio::test]
+async fn replies_go_before_plain_values_whatever_needs_the_room() {
+    let size = Arc::new(AtomicU16::new(10));
+    let polled = size.clone();
+    let upstream = Upstream::answering(move |request| match request.path() {
+        "/polled" => "x".repeat(polled.load(SeqCst).into()),
+        _ => "x".repeat(30_000),
+    })
+    .await;
+    let settings =
+        format!("{CACHE}[server]\nmax_memory = 100000\n[api.polled]\nurl = 'URL/polled'\nmin_gap = 0");
+    let daemon = forwarding(&upstream, &settings).await;
+    for key in ["a", "b", "c"] {
+        daemon
+            .send(Method::PUT, &format!("/v1/values/{key}?ttl=1h"), &"y".repeat(1000).into())
+            .await
+            .expect(201);
+    }
+    for rest in ["/1", "/2"] {
+        get(&daemon, rest).await.expect(200);
+    }
+    assert_eq!(stats(&daemon).await["cached"], 2);
+    size.store(40_000, SeqCst);
+    daemon.refresh("polled").await.expect(200);
+    assert_eq!(stats(&daemon).await["cached"], 1);
+    let entry = json!({ "url": format!("{}/new", upstream.url) });
+    daemon.send(Method::PUT, "/v1/entries/new", &entry).await.expect(201);
+    daemon.read("new").await.expect(200);
+    assert_eq!(stats(&daemon).await["cached"], 0);
+    for key in ["a", "b", "c"] {
+        daemon.read(key).await.expect(200);
+    }
+}

@@ -244,3 +244,20 @@ async fn a_successor_that_was_revoked_on_its_way_is_renewed_as_well() {
     });
     assert_eq!(status, 200);
 }
+
+#[tokio::test]
+async fn uploads_too_large_to_repeat_cost_one_renewal_until_their_path_is_accepted() {
+    let (upstream, valid) = provider(3600).await;
+    let daemon = forwarding(&upstream, SETTINGS).await;
+    let upload = async |rest| Reply::to(request(&daemon, Method::POST, rest).body(vec![0; 2 << 20])).await;
+    upload("/x").await.expect(200);
+    for _ in 0..20 {
+        upload("/denied").await.expect(401);
+    }
+    assert_eq!(upstream.requests_to("/token").len(), 2);
+    for _ in 0..2 {
+        valid.lock().clear();
+        upload("/x").await.expect(401);
+        upload("/x").await.expect(200);
+    }
+}

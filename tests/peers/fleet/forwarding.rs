@@ -6,6 +6,7 @@ use axum::Json;
 use axum::response::IntoResponse;
 use futures_util::future::join_all;
 use http::{Method, StatusCode};
+use serde_json::json;
 
 use super::harness::*;
 use super::redis::Redis;
@@ -56,4 +57,41 @@ async fn a_write_through_one_daemon_drops_what_the_others_have_cached() {
     assert_eq!(get(&fleet[1], "/other").await.json(), untouched);
     let [writer, ..] = fleet;
     get(&writer.restart().await, "/x").await.expect(200);
+}
+
+#[tokio::test]
+#[ignore = "needs redis-server"]
+async fn another_account_or_an_invalidation_of_all_keys_empties_every_daemon_s_cache() {
+    let upstream = Upstream::answering(|request| match request.path() {
+        "/token" => Json(json!({ "access_token": request.form()["refresh_token"], "expires_in": 3600 })),
+        _ => Json(json!({ "token": request.header("authorization"), "number": request.number })),
+    });
+    let (redis, upstream, seed) =
+        (Redis::new().await, upstream.await, tempfile::NamedTempFile::new().unwrap());
+    std::fs::write(&seed, "one").unwrap();
+    let config = format!(
+        "[forward.api]\nurl = '{0}'\nbearer = '{{{{ api.token }}}}'\ncache.ttl = '1h'\n\
+         [api.token]\nurl = '{0}/token'\nmin_gap = 0\n\
+         oauth2 = {{ client_id = 'id', refresh_token = '{{{{ file(\"{1}\") }}}}' }}",
+        upstream.url,
+        seed.path().display()
+    );
+    let fleet = three(&redis, &config).await;
+    for daemon in &fleet {
+        assert_eq!(get(daemon, "/me").await.json()["token"], "Bearer one");
+    }
+    std::fs::write(&seed, "two").unwrap();
+    fleet[0].refresh("token").await.expect(200);
+    for daemon in &fleet {
+        daemon.value_becomes("token", &"two".into()).await;
+        assert_eq!(get(daemon, "/me").await.json()["token"], "Bearer two");
+    }
+    let before = upstream.count();
+    fleet[0].project.run(&["invalidate", "--all"]).await.success();
+    for daemon in &fleet {
+        until("it is fetched again", async || {
+            get(daemon, "/me").await.json()["number"].as_u64() > Some(before as u64)
+        })
+        .await;
+    }
 }

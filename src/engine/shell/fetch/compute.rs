@@ -9,7 +9,7 @@ use crate::common::failure::{Failure, FailureKind};
 use crate::common::offload::offload_if_large;
 use crate::common::text;
 use crate::config::JsonTemplate;
-use crate::engine::timetable::{Demand, Fetched, Hold};
+use crate::engine::timetable::{Demand, Fetched, Hold, Refused};
 use crate::policy::Life;
 use crate::process::Product;
 use crate::store::{Key, Stored};
@@ -53,7 +53,7 @@ impl Attempt<'_> {
                 wait_for(context, name, Demand::Use { counts_as_read: !job.only_follows_inputs }).await?;
             let may_renew = || {
                 let now = context.driver.clock.now();
-                context.is_secret(name) && context.driver.ask(|it| it.may_renew(name, value.life, job, now))
+                context.driver.ask(|it| it.may_renew(name, value.life, Refused::Entry(job), now))
             };
             let is_as_it_was =
                 job.progress.used.iter().any(|used| used.name == name && used.value == Some(value.hash()));

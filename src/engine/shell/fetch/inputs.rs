@@ -5,7 +5,7 @@ use crate::common::secret::Fingerprint;
 use crate::config::{Dependency, EntrySpec, Scope};
 use crate::engine::error::EngineError;
 use crate::engine::shell::context::Context;
-use crate::engine::timetable::{Demand, Job};
+use crate::engine::timetable::{Demand, Job, Refused};
 use crate::store::{Key, Kind, Stored};
 
 #[derive(Clone)]
@@ -49,6 +49,13 @@ pub async fn wait_for(context: &Context, name: &str, demand: Demand) -> Result<S
     let served = context.want(name, demand).await.result;
     let served = served.and_then(|served| served.ok_or_else(|| EngineError::unmet(name, None)));
     Ok(served.map_err(|error| missing(context, name, &error))?.value)
+}
+
+/// Renews the credential `name`, once for all who were refused this `value`. Returns whether it has a successor.
+pub async fn renew(context: &Context, name: &str, value: &Stored, refused: Refused<'_>) -> bool {
+    let driver = &context.driver;
+    driver.ask(|timetable| timetable.may_renew(name, value.life, refused, driver.clock.now()))
+        && context.want(name, Demand::Renewal(value.life)).await.result.is_ok()
 }
 
 /// Whether `used` may be renewed in the middle of a fetch. A list is not, even a secret one.
@@ -117,15 +124,11 @@ impl Inputs {
 
     /// Renews the credentials among them, once for all who were refused them. `false` if none was renewed.
     pub async fn renew(&self, context: &Context, user: &Job) -> bool {
-        let (driver, mut renewed) = (&context.driver, false);
-        for (Dependency { name, .. }, value) in
-            self.values.iter().filter(|(used, _)| is_credential(context, used))
-        {
-            if driver.ask(|timetable| timetable.may_renew(name, value.life, user, driver.clock.now())) {
-                renewed |= context.want(name, Demand::Renewal(value.life)).await.result.is_ok();
-            }
+        let mut is_renewed = false;
+        for (used, value) in self.values.iter().filter(|(used, _)| is_credential(context, used)) {
+            is_renewed |= renew(context, &used.name, value, Refused::Entry(user)).await;
         }
-        renewed
+        is_renewed
     }
 
     /// Of those that can change what a request gives. A renewed token cannot.

@@ -10,6 +10,7 @@ impl Batch<'_> {
         let cells = self.selected(selector);
         let at = cells.iter().map(|cell| self.stamp(&cell.key)).fold(self.now, Moment::max);
         let prefixes = self.whole_prefixes(selector);
+        self.plan.invalidates_all |= selector.prefix.as_deref() == Some("") && may_write_all(selector, "");
         let mut count = 0;
         for key in cells.iter().map(|cell| &cell.key) {
             if self.is_touched(key) {

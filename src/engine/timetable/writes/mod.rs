@@ -10,6 +10,7 @@ mod room;
 use super::message::{Plan, Source};
 use super::state::State;
 use crate::engine::error::EngineError;
+use crate::engine::reply_cache::Outdated;
 use crate::engine::write::{Done, Operation};
 use batch::Batch;
 
@@ -23,7 +24,11 @@ impl State {
         (batch.finish(), answers)
     }
 
-    pub fn carry_out(&mut self, Plan { changes, evicted, expired }: Plan, source: Source) {
+    pub fn carry_out(&mut self, plan: Plan, source: Source) {
+        let Plan { changes, evicted, expired, invalidates_all } = plan;
+        if invalidates_all {
+            self.drop_cached_replies(Outdated::All);
+        }
         evicted.iter().for_each(|cell| self.evict(cell));
         expired.iter().for_each(|cell| self.expire_plain(cell));
         self.merge(changes, source);
