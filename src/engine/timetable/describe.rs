@@ -1,7 +1,7 @@
 //! How each key is doing.
 
-use super::entry::Entry;
 use super::message::ItemCount;
+use super::parts::Entry;
 use super::state::State;
 use crate::common::text;
 use crate::engine::error::EngineError;

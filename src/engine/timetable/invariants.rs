@@ -1,8 +1,7 @@
 //! What must hold after every input. Tests check it each time.
 
-use super::collections::Set;
-use super::due::CRON_GRACE;
-use super::entry::Entry;
+use super::parts::{Entry, Set};
+use super::rules::CRON_GRACE;
 use super::state::State;
 use crate::common::secret::Fingerprint;
 use crate::policy::Moment;

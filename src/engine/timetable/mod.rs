@@ -1,71 +1,35 @@
 //! The engine's core: which entries exist, what each waits for, and when it is next due.
 //!
 //! It is synchronous, and has no clock, task or I/O. Inputs go in, and actions come out for the shell to carry out.
-//! Its files call only those above them in this list:
-//!
-//! | Files | Job |
-//! |---|---|
-//! | `message` | inputs and actions |
-//! | `census`, `recent`, `entry`, `entries`, `deadlines`, `lanes`, `eviction`, `tombstones`, `outputs` | data, each with its own rules |
-//! | `state` | holds all of that |
-//! | `due`, `health`, `computed`, `plain`, `values`, `credentials`, `refusals`, `pauses`, `sweep` | one key's rules |
-//! | `membership`, `topology` | which entries there are |
-//! | `entry_records`, `merge`, `restore`, `replication`, `writes`, `forwards` | records, from the disk, the fleet and clients |
-//! | `flights`, `outcome`, `waiters` | fetches, and those who wait for them |
-//! | `review`, `describe`, `invariants` | the end of each input, and what can be asked after it |
+//! `message` defines both. `state` holds the `parts`, and the other folders are its methods, from the lowest level to
+//! the highest: `rules`, `topology`, `records`, `writes` and `fetches`. Every input ends with `review`.
 
-mod census;
-mod collections;
-mod computed;
-mod credentials;
-mod deadlines;
 mod describe;
-mod due;
-mod entries;
-mod entry;
-mod entry_records;
-mod eviction;
-mod flights;
-mod forwards;
-mod health;
+mod fetches;
 #[cfg(test)]
 mod invariants;
-mod lanes;
-mod membership;
-mod merge;
 mod message;
-mod outcome;
-mod outputs;
-mod pauses;
-mod plain;
-mod recent;
-mod refusals;
-mod replication;
-mod restore;
+mod parts;
+mod records;
 mod review;
+mod rules;
 mod state;
-mod sweep;
 #[cfg(test)]
 mod tests;
-mod tombstones;
 mod topology;
-mod values;
-mod waiters;
 mod writes;
 
 use std::sync::Arc;
 
 use rand::rngs::SmallRng;
 
-pub use census::{Census, Group, Health};
-pub use credentials::{Exchange, NoExchange, fingerprint_of};
 pub use message::{
     Action, Answer, Cause, CronSchedule, Delivery, Demand, Ended, Fetched, Hold, Input, ItemCount, Job,
     Outcome, Output, Plan, Report, Source, Ticket, WaiterId,
 };
-pub use outputs::hook_of;
-pub use refusals::Refused;
-pub use replication::Unshared;
+pub use parts::{Census, Group, Health, hook_of};
+pub use records::Unshared;
+pub use rules::{Exchange, NoExchange, Refused, fingerprint_of};
 
 use super::error::EngineError;
 use super::status::Status;

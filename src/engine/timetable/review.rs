@@ -3,9 +3,8 @@
 
 use std::time::Duration;
 
-use super::entry::Entry;
 use super::message::{Action, Output};
-use super::outputs::hook_of;
+use super::parts::{Entry, hook_of};
 use super::state::State;
 use crate::config::Hook;
 use crate::engine::event::EventKind;

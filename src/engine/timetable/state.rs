@@ -5,16 +5,9 @@ use std::sync::Arc;
 
 use rand::rngs::SmallRng;
 
-use super::census::Census;
-use super::collections::Map;
-use super::deadlines::Deadlines;
-use super::entries::Entries;
-use super::eviction::Candidates;
-use super::lanes::{LaneId, Lanes};
 use super::message::{Action, Cause, Demand, ItemCount, Report, Source, WaiterId};
-use super::outputs::Outputs;
-use super::refusals::RefusedPaths;
-use super::tombstones::Tombstones;
+use super::parts::{Candidates, Census, Deadlines, Entries, LaneId, Lanes, Map, Outputs, Tombstones};
+use super::rules::RefusedPaths;
 use crate::common::failure::Failure;
 use crate::common::secret::Fingerprint;
 use crate::config::Defaults;

@@ -3,10 +3,9 @@
 use std::collections::BTreeMap;
 use std::time::Duration;
 
-use crate::engine::timetable::collections::Map;
 use crate::engine::timetable::message::Plan;
+use crate::engine::timetable::parts::{Map, TOMBSTONE_LIFE};
 use crate::engine::timetable::state::State;
-use crate::engine::timetable::tombstones::TOMBSTONE_LIFE;
 use crate::policy::Moment;
 use crate::store::{Change, Key, Record, RecordId, SavedValue, Scope, Stored, Tombstone};
 

@@ -3,7 +3,7 @@
 use super::batch::Batch;
 use crate::common::text;
 use crate::engine::error::EngineError;
-use crate::engine::timetable::collections::Set;
+use crate::engine::timetable::parts::Set;
 use crate::policy::Moment;
 use crate::store::{Cell, Kind};
 

@@ -5,10 +5,10 @@
 
 use std::time::Duration;
 
-use super::collections::Map;
-use super::message::{Ended, Job, Outcome};
-use super::state::State;
 use crate::common::secret::Fingerprint;
+use crate::engine::timetable::message::{Ended, Job, Outcome};
+use crate::engine::timetable::parts::Map;
+use crate::engine::timetable::state::State;
 use crate::policy::{Life, Moment, renewal_backoff};
 use crate::store::{Cell, Key, Refusals};
 

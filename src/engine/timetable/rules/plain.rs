@@ -2,9 +2,9 @@
 
 use std::time::Duration;
 
-use super::message::Source;
-use super::state::State;
 use crate::engine::event::EventKind;
+use crate::engine::timetable::message::Source;
+use crate::engine::timetable::state::State;
 use crate::policy::Moment;
 use crate::store::{Cell, Change, Kind, Record, RecordId, SavedValue, Stored};
 

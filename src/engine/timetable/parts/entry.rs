@@ -4,11 +4,11 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::census::Group;
-use super::message::Hold;
 use super::recent::Recent;
 use crate::common::failure::Failure;
 use crate::common::secret::Fingerprint;
 use crate::config::EntrySpec;
+use crate::engine::timetable::message::Hold;
 use crate::policy::{Mode, Moment, Severity, retry_after};
 use crate::store::{Cell, Change, Key, Kind, Progress, Record, RecordId, SavedEntry, Stored};
 

@@ -3,12 +3,11 @@
 use rand::RngExt;
 use thin_vec::ThinVec;
 
-use super::entry::Entry;
-use super::message::{Action, Cause, Ended, Fetched, Outcome, Report, Source};
-use super::recent::Attempt;
-use super::state::State;
 use crate::common::failure::Failure;
 use crate::common::secret::Fingerprint;
+use crate::engine::timetable::message::{Action, Cause, Ended, Fetched, Outcome, Report, Source};
+use crate::engine::timetable::parts::{Attempt, Entry};
+use crate::engine::timetable::state::State;
 use crate::policy::{Draws, Moment, Severity};
 use crate::process::Product;
 use crate::store::{Cell, Key, LastError, SavedEntry, SavedValue, Used};

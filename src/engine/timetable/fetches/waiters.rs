@@ -2,13 +2,13 @@
 
 use std::time::Duration;
 
-use super::entry::Entry;
-use super::message::{Action, Answer, Cause, Demand, WaiterId};
-use super::state::{State, Waiter};
 use crate::common::text;
 use crate::engine::error::EngineError;
 use crate::engine::key::entry_name;
 use crate::engine::read::Served;
+use crate::engine::timetable::message::{Action, Answer, Cause, Demand, WaiterId};
+use crate::engine::timetable::parts::Entry;
+use crate::engine::timetable::state::{State, Waiter};
 use crate::policy::Moment;
 use crate::store::{Cell, Kind};
 

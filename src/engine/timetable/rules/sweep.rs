@@ -1,7 +1,7 @@
 //! Removes the values that tombstones cover, and keeps fetches that began before them from bringing them back.
 
-use super::message::Source;
-use super::state::State;
+use crate::engine::timetable::message::Source;
+use crate::engine::timetable::state::State;
 use crate::store::{Cell, Key, Scope};
 
 impl State {

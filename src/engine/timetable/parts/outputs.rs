@@ -7,9 +7,9 @@ use std::time::Duration;
 
 use super::collections::Map;
 use super::entry::Entry;
-use super::message::{Action, Delivery, Output, Report};
 use crate::config::{EntrySpec, Hook};
 use crate::engine::event::{Event, EventKind};
+use crate::engine::timetable::message::{Action, Delivery, Output, Report};
 use crate::policy::{Moment, Now};
 use crate::store::{Cell, Change, Record, RecordId};
 

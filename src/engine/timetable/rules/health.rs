@@ -1,10 +1,9 @@
 //! Which state a key is in, and for how long.
 
-use super::census::{Group, Health};
-use super::entry::Entry;
-use super::state::State;
 use crate::common::failure::{Failure, FailureKind};
 use crate::engine::status::EntryState;
+use crate::engine::timetable::parts::{Entry, Group, Health};
+use crate::engine::timetable::state::State;
 use crate::policy::{Freshness, Moment};
 use crate::store::{Cell, Kind};
 

@@ -1,11 +1,10 @@
 //! The disk's records at start, and what must be saved although no fetch or write has changed it.
 
-use super::collections::Map;
-use super::entry::Entry;
-use super::message::Source;
-use super::state::State;
 use crate::common::secret::Fingerprint;
 use crate::engine::event::EventKind;
+use crate::engine::timetable::message::Source;
+use crate::engine::timetable::parts::{Entry, Map};
+use crate::engine::timetable::state::State;
 use crate::store::{Change, Credential, Kind, Record, RecordId, SavedEntry, Stored, Used};
 
 impl State {

@@ -3,11 +3,11 @@
 use std::time::Duration;
 
 use super::computed::Standing;
-use super::entry::Entry;
-use super::message::Source;
-use super::state::State;
 use crate::common::content::Content;
 use crate::engine::event::EventKind;
+use crate::engine::timetable::message::Source;
+use crate::engine::timetable::parts::Entry;
+use crate::engine::timetable::state::State;
 use crate::policy::Life;
 use crate::store::{Cell, Kind, Progress, SavedEntry, SavedValue, Stored};
 

@@ -2,11 +2,10 @@
 
 use std::time::Duration;
 
-use super::collections::Set;
 use super::due::follows;
-use super::entry::Entry;
-use super::state::State;
 use crate::config::EntrySpec;
+use crate::engine::timetable::parts::{Entry, Set};
+use crate::engine::timetable::state::State;
 use crate::policy::{Life, Mode, Moment};
 use crate::store::{Key, Stored};
 

@@ -2,10 +2,9 @@
 
 use std::time::Duration;
 
-use super::collections::Set;
-use super::message::{Receipt, Source};
-use super::state::State;
-use super::tombstones::TOMBSTONE_LIFE;
+use crate::engine::timetable::message::{Receipt, Source};
+use crate::engine::timetable::parts::{Set, TOMBSTONE_LIFE};
+use crate::engine::timetable::state::State;
 use crate::policy::Moment;
 use crate::store::{Change, Position, Record, RecordId};
 

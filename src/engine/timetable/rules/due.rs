@@ -3,10 +3,10 @@
 
 use std::time::Duration;
 
-use super::entry::Entry;
-use super::message::Demand;
-use super::state::State;
 use crate::config::{Dependency, EntrySpec};
+use crate::engine::timetable::message::Demand;
+use crate::engine::timetable::parts::Entry;
+use crate::engine::timetable::state::State;
 use crate::policy::{Life, Mode, Moment, Now, Severity};
 use crate::store::{Kind, Used};
 

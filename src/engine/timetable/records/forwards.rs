@@ -5,12 +5,11 @@
 
 use std::time::Duration;
 
-use super::collections::Set;
-use super::message::{Action, Source};
-use super::state::State;
-use super::tombstones::{FORWARDED, TOMBSTONE_LIFE};
 use crate::common::secret::Fingerprint;
 use crate::engine::reply_cache::Outdated;
+use crate::engine::timetable::message::{Action, Source};
+use crate::engine::timetable::parts::{FORWARDED, Set, TOMBSTONE_LIFE};
+use crate::engine::timetable::state::State;
 use crate::store::{Change, Key, Record, RecordId, Scope, Tombstone};
 
 impl State {

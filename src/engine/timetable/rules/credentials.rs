@@ -2,9 +2,9 @@
 
 use std::sync::Arc;
 
-use super::message::Source;
-use super::state::State;
 use crate::common::secret::{Fingerprint, Secret};
+use crate::engine::timetable::message::Source;
+use crate::engine::timetable::state::State;
 use crate::store::{Cell, Change, Credential, Position, Record, RecordId};
 
 /// Leave to send one refresh token. It lasts until the flight lands.

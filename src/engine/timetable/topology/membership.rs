@@ -1,11 +1,11 @@
 //! Entries come and go, and so do the members of families: one for each distinct set of arguments.
 
-use super::entry::Entry;
-use super::message::{Action, Report};
-use super::state::State;
 use crate::engine::error::EngineError;
 use crate::engine::event::EventKind;
 use crate::engine::key::check_arguments;
+use crate::engine::timetable::message::{Action, Report};
+use crate::engine::timetable::parts::Entry;
+use crate::engine::timetable::state::State;
 use crate::policy::Moment;
 use crate::store::{Cell, Change, Kind};
 

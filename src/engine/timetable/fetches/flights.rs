@@ -2,9 +2,9 @@
 
 use std::time::Duration;
 
-use super::lanes::LaneId;
-use super::message::{Action, Cause, Demand, ItemCount, Job, Ticket};
-use super::state::{Flight, State};
+use crate::engine::timetable::message::{Action, Cause, Demand, ItemCount, Job, Ticket};
+use crate::engine::timetable::parts::LaneId;
+use crate::engine::timetable::state::{Flight, State};
 use crate::store::Cell;
 
 /// Frequent polls that have no deadline, or have long missed it, are a backlog. Begun at full speed, they would

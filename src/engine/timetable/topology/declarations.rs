@@ -2,12 +2,11 @@
 
 use std::sync::Arc;
 
-use super::collections::{Map, Set};
-use super::entry::Entry;
-use super::message::Action;
-use super::state::{Limits, State};
 use crate::common::secret::Fingerprint;
 use crate::config::{Config, ConfigError, EntrySpec, RunTimeEntry, read_run_time_entries};
+use crate::engine::timetable::message::Action;
+use crate::engine::timetable::parts::{Entry, Map, Set};
+use crate::engine::timetable::state::{Limits, State};
 use crate::policy::Moment;
 use crate::store::{Cell, Definition, Key, Kind};
 

@@ -2,10 +2,10 @@
 
 use std::time::Duration;
 
-use super::entry::{Entry, Version, cleared};
-use super::message::{Cause, Source};
-use super::state::State;
 use crate::common::secret::Fingerprint;
+use crate::engine::timetable::message::{Cause, Source};
+use crate::engine::timetable::parts::{Entry, Version, cleared};
+use crate::engine::timetable::state::State;
 use crate::policy::Moment;
 use crate::store::{Cell, Kind, Progress, SavedEntry, SavedValue};
 

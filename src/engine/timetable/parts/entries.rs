@@ -7,9 +7,9 @@ use std::time::Duration;
 use super::collections::{Map, Set};
 use super::entry::Entry;
 use super::eviction::Candidates;
-use super::message::CronSchedule;
 use crate::config::EntrySpec;
 use crate::engine::key::entry_name;
+use crate::engine::timetable::message::CronSchedule;
 use crate::policy::{Mode, Timing};
 use crate::store::{Cell, Kind};
 

@@ -3,8 +3,8 @@
 //! Each kind of record has an order, and the newer state wins wherever it comes from. So the order of arrival
 //! cannot matter, and daemons that have seen the same records agree. Where ours is the newer, the fleet gets it.
 
-use super::message::Source;
-use super::state::State;
+use crate::engine::timetable::message::Source;
+use crate::engine::timetable::state::State;
 use crate::policy::Moment;
 use crate::store::{Change, Definition, Key, Record, RecordId, SavedValue, Scope, Tombstone};
 

@@ -1,8 +1,8 @@
 //! Pauses that upstreams ask for.
 
-use super::message::{Action, Source};
-use super::state::State;
 use crate::common::secret::Fingerprint;
+use crate::engine::timetable::message::{Action, Source};
+use crate::engine::timetable::state::State;
 use crate::policy::{Moment, Pause, PauseScope};
 use crate::store::{Cell, Change, Record, RecordId};
 
