@@ -3,7 +3,7 @@
 use super::engine::Engine;
 use crate::engine::error::EngineError;
 use crate::engine::status::{EntryState, Filter, StateCounts, Status};
-use crate::engine::timetable::{Group, Health, Input, Timetable};
+use crate::engine::timetable::{Health, HealthGroup, Input, Timetable};
 use crate::store::{Cell, Kind, Stored, in_pages};
 
 fn is_asked_for(filter: &Filter, health: Health) -> bool {
@@ -40,25 +40,25 @@ impl Engine {
         self.candidates(filter).filter(is_found).filter(passes).map(|cell| self.describe(&cell))
     }
 
-    /// The keys under the filter's prefix that may pass it. The census has no plain values, which are always fresh.
+    /// The keys under the filter's prefix that may pass it. The health_index has no plain values, which are always fresh.
     fn candidates<'a>(&'a self, filter: &'a Filter) -> Box<dyn Iterator<Item = Cell> + 'a> {
         let (prefix, after) = (&filter.prefix, filter.after.as_deref());
         if is_asked_for(filter, Health { state: EntryState::Fresh, is_failing: false }) {
             return Box::new(self.memory.scan(prefix, after));
         }
-        let is_wanted = |group: Group| is_asked_for(filter, group.health);
+        let is_wanted = |group: HealthGroup| is_asked_for(filter, group.health);
         Box::new(in_pages(prefix, after, move |most, from| {
-            self.context.driver.ask(|timetable| timetable.census().first(most, from, is_wanted))
+            self.context.driver.ask(|timetable| timetable.health_index().first(most, from, is_wanted))
         }))
     }
 
     pub fn state_counts(&self) -> StateCounts {
-        self.context.driver.ask(|timetable| timetable.census().counts())
+        self.context.driver.ask(|timetable| timetable.health_index().counts())
     }
 
     /// At most `limit` declared entries: secret and unhealthy ones first.
     pub fn notable_statuses(&self, limit: usize) -> Vec<Status> {
-        let cells = self.context.driver.ask(|timetable| timetable.census().most_notable(limit));
+        let cells = self.context.driver.ask(|timetable| timetable.health_index().most_notable(limit));
         cells.iter().filter_map(|cell| self.status(&cell.key).ok()).collect()
     }
 

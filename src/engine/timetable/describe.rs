@@ -115,7 +115,7 @@ impl State {
         if entry.progress.resent {
             notes.push("the reply to an exchange was lost, so its refresh token was sent again".into());
         }
-        notes.extend(entry.hold.as_ref().map(|hold| format!("waiting: {}", hold.reason)));
+        notes.extend(entry.deferral.as_ref().map(|deferral| format!("waiting: {}", deferral.reason)));
         if let Some(last) = &entry.progress.refusals {
             let left = (last.at + renewal_backoff(last.count)).since(now);
             if !left.is_zero() {
@@ -134,7 +134,7 @@ impl State {
                 user.key
             ));
         }
-        notes.extend(self.outputs.troubles(&entry.cell));
+        notes.extend(self.outputs.errors(&entry.cell));
         notes
     }
 

@@ -34,8 +34,8 @@ impl State {
         let due = due.max(self.now.at);
         if self.flights.contains_key(&entry.cell) || due == Moment::NEVER {
             Ok(())
-        } else if entry.waits_for_lane {
-            require(self.lanes.will_wake(&entry.cell), "waits for a lane that nothing will leave")
+        } else if entry.waits_for_slot {
+            require(self.slots.will_wake(&entry.cell), "waits for a lane that nothing will leave")
         } else if self.waits_for_read(entry) {
             require(
                 entry.cell.wants_refresh_from_read(due),
@@ -52,7 +52,7 @@ impl State {
     fn check_value(&self, entry: &Entry, due: Moment) -> Verdict {
         require(entry.identity == self.expected_identity(entry), "has the identity of other definitions")?;
         require(!self.is_for_other_principal(entry), "has a value that was fetched for another account")?;
-        require(self.with_outdated_standing(entry).is_none(), "is fresher or staler than its inputs")?;
+        require(self.with_outdated_validity(entry).is_none(), "is fresher or staler than its inputs")?;
         let is_computed_from_secret = entry
             .spec
             .repeated_inputs()
@@ -100,7 +100,7 @@ impl State {
 
     fn check_owners(&self) -> Verdict {
         let in_lanes = self.flights.values().filter(|flight| flight.lane.is_some()).count();
-        require(self.lanes.running() == in_lanes, "a place in a lane has no flight")?;
+        require(self.slots.running() == in_lanes, "a place in a lane has no flight")?;
         let is_for_old_entry = |cell| self.entries.get(cell).is_none();
         let mut wanted = self.flights.iter().filter(|(_, flight)| !flight.is_abandoned);
         require(!wanted.any(|(cell, _)| is_for_old_entry(&cell.key)), "a flight has outlived its entry")?;
@@ -132,9 +132,12 @@ impl State {
         let counted = self
             .entries
             .iter()
-            .filter(|entry| entry.group.is_some_and(|group| self.census.has(group, &entry.cell)));
+            .filter(|entry| entry.group.is_some_and(|group| self.health_index.has(group, &entry.cell)));
         let with_values = self.entries.iter().filter(|entry| entry.cell.kind != Kind::Family).count();
-        require([counted.count(), self.census.len()] == [with_values; 2], "the census has other keys")?;
+        require(
+            [counted.count(), self.health_index.len()] == [with_values; 2],
+            "the health index has other keys",
+        )?;
         let unready = self.entries.iter().filter(|entry| entry.delays_readiness).count();
         require(unready == self.startup.unready, "readiness waits for an entry that is gone")?;
         let is_held = |(_, cell): &(Moment, crate::store::Cell)| {

@@ -73,7 +73,7 @@ pub enum Input<'a> {
     PathAccepted(Fingerprint),
     /// A fetch of a list has got this far.
     ItemsCounted(&'a Cell, ItemCount),
-    FetchEnded(&'a Cell, Box<Ended>),
+    FetchEnded(&'a Cell, Box<FetchResult>),
     /// The flight's task is over, however it ended.
     Landed(&'a Cell),
 
@@ -211,7 +211,7 @@ pub struct ItemCount {
     pub total: usize,
 }
 
-pub struct Ended {
+pub struct FetchResult {
     pub started_at: Moment,
     pub outcome: Outcome,
     pub account: Option<Fingerprint>,
@@ -233,7 +233,7 @@ pub enum Outcome {
     Failed(Failure, Option<Fingerprint>),
     /// Nothing was sent: a pause covers the request, or the credentials are still those that were refused.
     Skipped,
-    Held(Hold),
+    Deferred(Deferral),
 }
 
 pub struct Fetched {
@@ -246,7 +246,7 @@ pub struct Fetched {
 
 /// A reason not to fetch that is no failure of the entry's.
 #[derive(Clone)]
-pub struct Hold {
+pub struct Deferral {
     pub until: Moment,
     pub reason: String,
 }
@@ -328,7 +328,7 @@ impl Demand {
     }
 }
 
-impl Ended {
+impl FetchResult {
     pub fn new(started_at: Moment, outcome: Outcome) -> Self {
         Self {
             started_at,

@@ -24,10 +24,10 @@ use std::sync::Arc;
 use rand::rngs::SmallRng;
 
 pub use message::{
-    Action, Answer, Cause, CronSchedule, Delivery, Demand, Ended, Fetched, Hold, Input, ItemCount, Job,
-    Outcome, Output, Plan, Report, Source, Ticket, WaiterId,
+    Action, Answer, Cause, CronSchedule, Deferral, Delivery, Demand, FetchResult, Fetched, Input, ItemCount,
+    Job, Outcome, Output, Plan, Report, Source, Ticket, WaiterId,
 };
-pub use parts::{Census, Group, Health, hook_of};
+pub use parts::{Health, HealthGroup, HealthIndex, hook_of};
 pub use records::Unshared;
 pub use rules::{Exchange, NoExchange, Refused, fingerprint_of};
 
@@ -74,7 +74,7 @@ impl Timetable {
             Input::PathRefused { credential, path } => state.refused_paths.insert(credential, path, now.at),
             Input::PathAccepted(path) => state.refused_paths.remove(path),
             Input::ItemsCounted(cell, count) => state.count_items(cell, count),
-            Input::FetchEnded(cell, ended) => state.conclude(cell, *ended),
+            Input::FetchEnded(cell, ended) => state.end_fetch(cell, *ended),
             Input::Landed(cell) => state.land(cell),
             Input::Written(plan, source) => state.carry_out(plan, source),
             Input::WriteFailed => state.evictable.forget(),
@@ -160,8 +160,8 @@ impl Timetable {
         self.0.entries.get(name).map(|entry| entry.spec.clone())
     }
 
-    pub fn census(&self) -> &Census {
-        &self.0.census
+    pub fn health_index(&self) -> &HealthIndex {
+        &self.0.health_index
     }
 
     pub fn cron_schedules(&self) -> Vec<CronSchedule> {
@@ -188,9 +188,9 @@ impl Timetable {
     pub fn inputs_of(
         &self,
         spec: &EntrySpec,
-        has_patience: impl Fn(&str) -> bool,
+        may_wait_for: impl Fn(&str) -> bool,
     ) -> Result<Vec<Stored>, Key> {
-        self.0.inputs_of(spec, has_patience)
+        self.0.inputs_of(spec, may_wait_for)
     }
 
     pub fn record(&self, id: &RecordId) -> Option<Record> {

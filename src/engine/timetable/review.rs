@@ -43,7 +43,7 @@ impl State {
         let hook = self.entries.get(&cell.key).and_then(|entry| hook_of(&entry.spec, Output::OnChange));
         // A command that ran while the file could not be written may have read the old one.
         if file_has_recovered && matches!(hook, Some(Hook::Command(_))) {
-            self.make_up_hook(&cell.key);
+            self.run_missed_hook(&cell.key);
         }
         self.review_later(cell);
     }
@@ -138,7 +138,7 @@ impl State {
         self.deadlines.shift(&entry.cell, entry.deadline, deadline);
         if let Some(entry) = self.entries.get_mut(key) {
             let group = entry.group_at(self.now.at);
-            self.census.shift(&entry.cell, entry.group, group);
+            self.health_index.shift(&entry.cell, entry.group, group);
             (entry.deadline, entry.group) = (deadline, group);
             entry.delays_readiness &= !is_ready;
             self.startup.unready -= usize::from(is_ready);

@@ -6,7 +6,9 @@ use std::sync::Arc;
 use rand::rngs::SmallRng;
 
 use super::message::{Action, Cause, Demand, ItemCount, Report, Source, WaiterId};
-use super::parts::{Candidates, Census, Deadlines, Entries, LaneId, Lanes, Map, Outputs, Tombstones};
+use super::parts::{
+    Deadlines, Entries, EvictionCandidates, HealthIndex, HostId, HostSlots, Map, Outputs, Tombstones,
+};
 use super::rules::RefusedPaths;
 use crate::common::failure::Failure;
 use crate::common::secret::Fingerprint;
@@ -31,14 +33,14 @@ pub struct State {
     pub refused_paths: RefusedPaths,
 
     pub deadlines: Deadlines,
-    pub census: Census,
-    pub lanes: Lanes,
+    pub health_index: HealthIndex,
+    pub slots: HostSlots,
     /// These three go by key, since each can outlive an entry and serve the one that replaces it.
     pub flights: Map<Cell, Flight>,
     pub waiters: Map<Key, BTreeMap<WaiterId, Waiter>>,
     pub watchers: Map<Key, usize>,
     pub outputs: Outputs,
-    pub evictable: Candidates,
+    pub evictable: EvictionCandidates,
 
     pub limits: Limits,
     pub defaults: Arc<Defaults>,
@@ -92,7 +94,7 @@ pub struct Flight {
     pub is_abandoned: bool,
     /// Its result has been taken on, and is being shared.
     pub has_ended: bool,
-    pub lane: Option<LaneId>,
+    pub lane: Option<HostId>,
     /// The refresh token that it is spending.
     pub token: Option<Fingerprint>,
     /// How far it has got with its items, and since when.
@@ -120,13 +122,13 @@ impl State {
             tombstones: Tombstones::default(),
             refused_paths: RefusedPaths::default(),
             deadlines: Deadlines::default(),
-            census: Census::default(),
-            lanes: Lanes::default(),
+            health_index: HealthIndex::default(),
+            slots: HostSlots::default(),
             flights: Map::default(),
             waiters: Map::default(),
             watchers: Map::default(),
             outputs: Outputs::default(),
-            evictable: Candidates::default(),
+            evictable: EvictionCandidates::default(),
             limits: Limits::default(),
             defaults: Arc::default(),
             startup: Startup::default(),

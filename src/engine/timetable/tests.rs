@@ -7,7 +7,7 @@ use rand::SeedableRng;
 use rand::rngs::SmallRng;
 
 use super::{
-    Action, Demand, Ended, Fetched, Input, NoExchange, Outcome, Output, Source, Timetable, WaiterId,
+    Action, Demand, FetchResult, Fetched, Input, NoExchange, Outcome, Output, Source, Timetable, WaiterId,
 };
 use crate::common::content::Content;
 use crate::common::failure::FailureKind;
@@ -103,7 +103,8 @@ impl Table {
             let product = Product { content, life, reply_lifetime: None, notes: None };
             Outcome::Fetched(Fetched { product, shape: None, validators: None, principal: None })
         });
-        let (cell, ended) = (self.cell(key), Ended { account, ..Ended::new(self.now.at, outcome) });
+        let (cell, ended) =
+            (self.cell(key), FetchResult { account, ..FetchResult::new(self.now.at, outcome) });
         [self.send(Input::FetchEnded(&cell, ended.into())), self.send(Input::Landed(&cell))].concat()
     }
 
@@ -324,7 +325,7 @@ fn an_old_epoch_that_lacks_a_value_has_deleted_it_only_if_the_value_is_older_sti
 fn counts_follow_a_value_from_pending_to_expired_with_no_fetch_to_prompt_them() {
     let mut table = Table::new("[api.a]\nurl = 'http://a.test'\nttl = 60\nstale_for = 30\nmode = 'manual'");
     let counts = |table: &Table| {
-        let counts = table.timetable.census().counts();
+        let counts = table.timetable.health_index().counts();
         [counts.pending, counts.fresh, counts.stale, counts.expired]
     };
     assert_eq!(counts(&table), [1, 0, 0, 0]);

@@ -7,14 +7,14 @@ use futures_util::future::OptionFuture;
 use http::{Method, StatusCode};
 use serde_json::Value;
 
+use super::error::AttemptError;
 use super::exchange::{TokenRequest, credentials_of, principal_of};
 use super::inputs::Inputs;
-use super::setback::Setback;
 use crate::common::failure::{Failure, FailureKind};
 use crate::config::{Expires, OAuth2, Scope, TemplateInput};
 use crate::engine::key::arguments;
 use crate::engine::shell::context::Context;
-use crate::engine::timetable::{Cause, Demand, Ended, Fetched, Input, Job, Outcome};
+use crate::engine::timetable::{Cause, Demand, FetchResult, Fetched, Input, Job, Outcome};
 use crate::policy::Moment;
 use crate::process::{Processor, Product};
 use crate::store::Round;
@@ -65,7 +65,12 @@ pub fn fetched(product: Product, reply: &Reply) -> Fetched {
 }
 
 impl Attempt<'_> {
-    pub async fn run(context: &Context, job: &Job, has_lease: bool, is_exchanging: &AtomicBool) -> Ended {
+    pub async fn run(
+        context: &Context,
+        job: &Job,
+        has_lease: bool,
+        is_exchanging: &AtomicBool,
+    ) -> FetchResult {
         let (driver, secret) = (&context.driver, job.cell.is_secret());
         let (began, heeds_pauses) = (driver.clock.now(), !secret && !job.cause.is_forced());
         let paused_until = |covered| {
@@ -121,7 +126,7 @@ impl Attempt<'_> {
         }
     }
 
-    fn end(self, began: Moment, result: Result<Fetched, Setback>) -> Ended {
+    fn end(self, began: Moment, result: Result<Fetched, AttemptError>) -> FetchResult {
         let Self { mut call, inputs, started_at, resent, renewal_was_refused, round, .. } = self;
         let mut steps = call.steps.take().unwrap_or_default();
         let redactor = call.scope.redactor();
@@ -130,16 +135,16 @@ impl Attempt<'_> {
         let outcome = match result {
             Ok(fetched) => Outcome::Fetched(fetched),
             Err(_) if call.held_until.is_some() => Outcome::Skipped,
-            Err(Setback::Unchanged) => Outcome::Skipped,
-            Err(Setback::Held(hold)) => Outcome::Held(hold),
-            Err(Setback::Failed(failure) | Setback::InputRefused(failure)) => {
+            Err(AttemptError::Unchanged) => Outcome::Skipped,
+            Err(AttemptError::Deferred(hold)) => Outcome::Deferred(hold),
+            Err(AttemptError::Failed(failure) | AttemptError::InputRefused(failure)) => {
                 Outcome::Failed(masked(failure), None)
             }
-            Err(Setback::GrantRefused(failure, credentials)) => {
+            Err(AttemptError::GrantRefused(failure, credentials)) => {
                 Outcome::Failed(masked(failure), Some(credentials))
             }
         };
-        Ended {
+        FetchResult {
             started_at: started_at.unwrap_or(began),
             outcome,
             account: call.account,
@@ -153,7 +158,7 @@ impl Attempt<'_> {
         }
     }
 
-    async fn refresh(&mut self) -> Result<Fetched, Setback> {
+    async fn refresh(&mut self) -> Result<Fetched, AttemptError> {
         let spec = &*self.job.spec;
         if let Some(mistake) = &spec.mistake {
             return Err(FailureKind::Template.because(&**mistake).into());
@@ -185,7 +190,7 @@ impl Attempt<'_> {
     }
 
     /// Makes the request, with all its pages.
-    pub async fn fetch(&mut self) -> Result<Fetched, Setback> {
+    pub async fn fetch(&mut self) -> Result<Fetched, AttemptError> {
         self.load_previous().await?;
         let request = &self.job.spec.request;
         if let (Some(pages), None) = (&request.pages, &request.oauth2) {
@@ -213,9 +218,9 @@ impl Attempt<'_> {
         Ok(())
     }
 
-    /// Whether `setback` is the refusal of a credential, and that has now been renewed.
-    pub async fn renew_after(&mut self, setback: Option<&Setback>) -> bool {
-        let (Some(Setback::InputRefused(_)), Some(inputs)) = (setback, &self.inputs) else { return false };
+    /// Whether `error` is the refusal of a credential, and that has now been renewed.
+    pub async fn renew_after(&mut self, error: Option<&AttemptError>) -> bool {
+        let (Some(AttemptError::InputRefused(_)), Some(inputs)) = (error, &self.inputs) else { return false };
         let is_in_vain = self.siblings.is_some_and(|siblings| siblings.renewal_was_refused.load(Relaxed));
         let is_renewed = !is_in_vain && inputs.renew(self.context, self.job).await;
         if is_renewed {
@@ -226,15 +231,15 @@ impl Attempt<'_> {
         is_renewed
     }
 
-    pub fn note_second_try(&mut self, setback: Option<&Setback>) {
-        self.renewal_was_refused = matches!(setback, Some(Setback::InputRefused(_)));
+    pub fn note_second_try(&mut self, error: Option<&AttemptError>) {
+        self.renewal_was_refused = matches!(error, Some(AttemptError::InputRefused(_)));
         if let Some(siblings) = self.siblings {
             self.call.urgent = false;
             siblings.renewal_was_refused.fetch_or(self.renewal_was_refused, Relaxed);
         }
     }
 
-    async fn once(&mut self) -> Result<Fetched, Setback> {
+    async fn once(&mut self) -> Result<Fetched, AttemptError> {
         self.freshen_inputs().await?;
         self.call.reset_size_limit();
         match self.job.spec.request.oauth2.as_deref() {
@@ -270,7 +275,7 @@ impl Attempt<'_> {
         *self.started_at.get_or_insert(now)
     }
 
-    async fn request(&mut self) -> Result<Fetched, Setback> {
+    async fn request(&mut self) -> Result<Fetched, AttemptError> {
         let spec = &self.job.spec.request;
         let mut url = self.call.url()?;
         self.take_turn(&url).await?;
@@ -296,7 +301,7 @@ impl Attempt<'_> {
         request.method == Method::GET && !reads_body && !reads_headers
     }
 
-    async fn one_page(&mut self, mut request: Outgoing) -> Result<Fetched, Setback> {
+    async fn one_page(&mut self, mut request: Outgoing) -> Result<Fetched, AttemptError> {
         let job = self.job;
         let fingerprint = self.may_be_conditional(&request).then(|| request.fingerprint());
         let known = self.last_reply.validators.filter(|_| !matches!(job.cause.demand(), Some(Demand::Trial)));
@@ -320,7 +325,7 @@ impl Attempt<'_> {
         Ok(Fetched { validators, ..fetched(product, &reply) })
     }
 
-    pub async fn check_credential(&self, reply: &Reply) -> Result<(), Setback> {
+    pub async fn check_credential(&self, reply: &Reply) -> Result<(), AttemptError> {
         let spec = &self.job.spec;
         let is_unauthorized = reply.status == StatusCode::UNAUTHORIZED;
         let has_credential = || spec.dependencies.iter().any(|used| self.context.is_secret(&used.name));
@@ -328,7 +333,7 @@ impl Attempt<'_> {
         if is_kept || !self.processor.asks_for_renewal(&self.call, reply).await? {
             return Ok(());
         }
-        Err(Setback::InputRefused(if is_unauthorized {
+        Err(AttemptError::InputRefused(if is_unauthorized {
             reply.status_failure()
         } else {
             FailureKind::Unauthorized
@@ -336,11 +341,11 @@ impl Attempt<'_> {
         }))
     }
 
-    async fn token(&mut self, oauth2: &OAuth2) -> Result<Fetched, Setback> {
+    async fn token(&mut self, oauth2: &OAuth2) -> Result<Fetched, AttemptError> {
         let (context, job) = (self.context, self.job);
         let are_new = || credentials_of(&self.call, oauth2).is_ok_and(|now| !job.refused.contains(&now));
         if !job.refused.is_empty() && !are_new() {
-            return Err(Setback::Unchanged);
+            return Err(AttemptError::Unchanged);
         }
         let endpoint = TokenEndpoint::find(&mut self.call, oauth2).await?;
         let fetched = if let Some(Demand::Login(reply)) = job.cause.demand() {
@@ -357,11 +362,11 @@ impl Attempt<'_> {
         Ok(Fetched { principal: Some(principal_of(context, job, &endpoint)), ..fetched })
     }
 
-    async fn token_value(&mut self, answer: &TokenReply) -> Result<Fetched, Setback> {
+    async fn token_value(&mut self, answer: &TokenReply) -> Result<Fetched, AttemptError> {
         let (reply, processing) = (&answer.reply, &self.job.spec.processing);
         answer.access_token.iter().for_each(|token| self.call.scope.redactor().learn(token));
         if self.processor.asks_for_renewal(&self.call, reply).await? {
-            return Err(Setback::InputRefused(answer.failure()));
+            return Err(AttemptError::InputRefused(answer.failure()));
         }
         // A processor may find the token elsewhere, but not in a reply that says it has failed.
         let is_elsewhere = processing.transforms() && !answer.says_it_failed();

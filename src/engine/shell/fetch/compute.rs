@@ -3,13 +3,13 @@
 use std::time::Duration;
 
 use super::attempt::Attempt;
+use super::error::AttemptError;
 use super::inputs::{Inputs, wait_for};
-use super::setback::Setback;
 use crate::common::failure::{Failure, FailureKind};
 use crate::common::offload::offload_if_large;
 use crate::common::text;
 use crate::config::JsonTemplate;
-use crate::engine::timetable::{Demand, Fetched, Hold, Refused};
+use crate::engine::timetable::{Deferral, Demand, Fetched, Refused};
 use crate::policy::Life;
 use crate::process::Product;
 use crate::store::{Key, Stored};
@@ -20,7 +20,7 @@ const MAX_WAITS: usize = 3;
 const LOOK_AGAIN: Duration = Duration::from_millis(100);
 
 impl Attempt<'_> {
-    pub async fn compute(&mut self, value: &JsonTemplate) -> Result<Fetched, Setback> {
+    pub async fn compute(&mut self, value: &JsonTemplate) -> Result<Fetched, AttemptError> {
         let (context, spec) = (self.context, &*self.job.spec);
         self.pass_on_demand().await?;
         let values = self.inputs_that_agree().await?;
@@ -69,19 +69,22 @@ impl Attempt<'_> {
     }
 
     /// The inputs as they are at one moment, once none of them is still made from an older value of another.
-    async fn inputs_that_agree(&self) -> Result<Vec<Stored>, Setback> {
+    async fn inputs_that_agree(&self) -> Result<Vec<Stored>, AttemptError> {
         let (driver, mut waited_for) = (&self.context.driver, Vec::<Key>::new());
         loop {
-            let has_patience = |name: &str| waited_for.iter().filter(|it| *it == name).count() < MAX_WAITS;
-            match driver.ask(|timetable| timetable.inputs_of(&self.job.spec, has_patience)) {
+            let may_wait_for = |name: &str| waited_for.iter().filter(|it| *it == name).count() < MAX_WAITS;
+            match driver.ask(|timetable| timetable.inputs_of(&self.job.spec, may_wait_for)) {
                 Ok(values) => return Ok(values),
-                Err(lagging) if has_patience(&lagging) => {
+                Err(lagging) if may_wait_for(&lagging) => {
                     self.context.want(&lagging, Demand::CatchUp).await;
                     waited_for.push(lagging);
                 }
                 Err(lagging) => {
                     let reason = format!("`{lagging}` has yet to follow a change");
-                    return Err(Setback::Held(Hold { until: driver.clock.now() + LOOK_AGAIN, reason }));
+                    return Err(AttemptError::Deferred(Deferral {
+                        until: driver.clock.now() + LOOK_AGAIN,
+                        reason,
+                    }));
                 }
             }
         }

@@ -5,12 +5,12 @@
 
 use std::time::Duration;
 
-use super::setback::Setback;
+use super::error::AttemptError;
 use crate::common::failure::{Failure, FailureKind};
 use crate::common::secret::{Fingerprint, Secret};
 use crate::config::{Grant, OAuth2};
 use crate::engine::shell::context::Context;
-use crate::engine::timetable::{Exchange, Hold, Input, Job, NoExchange, Source, fingerprint_of};
+use crate::engine::timetable::{Deferral, Exchange, Input, Job, NoExchange, Source, fingerprint_of};
 use crate::policy::Severity;
 use crate::store::{Change, Credential, Record, RecordId};
 use crate::upstream::{Call, TokenEndpoint, TokenReply};
@@ -72,7 +72,7 @@ async fn keep(context: &Context, id: &RecordId, credential: Credential) {
 }
 
 impl TokenRequest<'_, '_> {
-    pub async fn send(mut self) -> Result<TokenReply, Setback> {
+    pub async fn send(mut self) -> Result<TokenReply, AttemptError> {
         let id = RecordId::Credential(self.job.cell.key.clone(), self.endpoint.binding);
         match self.endpoint.oauth2.grant {
             Grant::Password => self.with_password(&id).await,
@@ -81,7 +81,7 @@ impl TokenRequest<'_, '_> {
         }
     }
 
-    async fn with_refresh_token(&mut self, id: &RecordId) -> Result<TokenReply, Setback> {
+    async fn with_refresh_token(&mut self, id: &RecordId) -> Result<TokenReply, AttemptError> {
         let seed = self.seed();
         let why = match self.begin(id, seed.clone().unwrap_or_default()) {
             Ok(exchange) => match self.spend(id, exchange).await? {
@@ -104,7 +104,7 @@ impl TokenRequest<'_, '_> {
     }
 
     /// A refresh token spares the password, which can start a new chain by itself.
-    async fn with_password(&mut self, id: &RecordId) -> Result<TokenReply, Setback> {
+    async fn with_password(&mut self, id: &RecordId) -> Result<TokenReply, AttemptError> {
         match self.begin(id, self.seed().unwrap_or_default()) {
             Ok(exchange) => match self.spend(id, exchange).await? {
                 reply if reply.is_revoked() || matches!(reply.reply.status.as_u16(), 400 | 401) => {}
@@ -121,7 +121,7 @@ impl TokenRequest<'_, '_> {
     }
 
     /// Issuers say `invalid_grant` for passing troubles too, so a grant that needs no person is tried again.
-    async fn with_own_grant(&mut self) -> Result<TokenReply, Setback> {
+    async fn with_own_grant(&mut self) -> Result<TokenReply, AttemptError> {
         let (endpoint, credentials) = (self.endpoint, credentials_of(self.call, self.endpoint.oauth2)?);
         let form = endpoint.grant(self.call, None)?;
         let request = endpoint.request(self.call, endpoint.url.clone(), form)?;
@@ -144,7 +144,7 @@ impl TokenRequest<'_, '_> {
             _ => (Severity::Passing, "check `oauth2.client_id` and `client_secret`; it is tried again"),
         };
         let failure = FailureKind::Oauth.because(format!("{}; {remedy}", self.refusal(&reply)));
-        Err(Setback::GrantRefused(Failure { severity, ..failure }, credentials))
+        Err(AttemptError::GrantRefused(Failure { severity, ..failure }, credentials))
     }
 
     fn seed(&self) -> Result<Option<Secret>, Failure> {
@@ -159,7 +159,7 @@ impl TokenRequest<'_, '_> {
         })
     }
 
-    async fn spend(&mut self, id: &RecordId, exchange: Exchange) -> Result<TokenReply, Setback> {
+    async fn spend(&mut self, id: &RecordId, exchange: Exchange) -> Result<TokenReply, AttemptError> {
         let (endpoint, Exchange { token, held, .. }) = (self.endpoint, &exchange);
         self.check_fleet(exchange.other_sender.as_deref()).await?;
         let form = endpoint.grant(self.call, Some(token))?;
@@ -191,7 +191,7 @@ impl TokenRequest<'_, '_> {
         id: &RecordId,
         exchange: &Exchange,
         unmarked: &Credential,
-    ) -> Result<(), Setback> {
+    ) -> Result<(), AttemptError> {
         let (Context { driver, link, daemon_id, .. }, held) = (self.context, &exchange.held);
         let marked = Credential { turn: held.turn + 1, sent_by: Some(daemon_id.clone()), ..unmarked.clone() };
         let change = Change::put(id.clone(), Record::Credential(marked));
@@ -220,7 +220,7 @@ impl TokenRequest<'_, '_> {
     }
 
     /// In a fleet, a refresh token is used only under a lease, and not while another daemon may have its successor.
-    async fn check_fleet(&self, other_sender: Option<&str>) -> Result<(), Setback> {
+    async fn check_fleet(&self, other_sender: Option<&str>) -> Result<(), AttemptError> {
         let Some(link) = &self.context.link else { return Ok(()) };
         if !self.has_lease {
             return Err(self.hold(
@@ -241,12 +241,12 @@ impl TokenRequest<'_, '_> {
         }
     }
 
-    fn busy(&self) -> Setback {
+    fn busy(&self) -> AttemptError {
         self.hold("another entry is exchanging the same refresh token".into())
     }
 
-    fn hold(&self, reason: String) -> Setback {
-        Setback::Held(Hold { until: self.context.driver.clock.now() + LOOK_AGAIN, reason })
+    fn hold(&self, reason: String) -> AttemptError {
+        AttemptError::Deferred(Deferral { until: self.context.driver.clock.now() + LOOK_AGAIN, reason })
     }
 
     fn refusal(&self, reply: &TokenReply) -> String {

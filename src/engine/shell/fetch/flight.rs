@@ -15,27 +15,27 @@ use crate::common::failure::FailureKind;
 use crate::engine::shell::context::Context;
 use crate::engine::shell::lease::LeaseOwner;
 use crate::engine::shell::link::Link;
-use crate::engine::timetable::{Ended, Input, Outcome, Ticket};
+use crate::engine::timetable::{FetchResult, Input, Outcome, Ticket};
 use crate::store::{Lease, StoreError};
 
 /// Daemons share their deadlines, so without a small lottery the quickest would do all the work.
 const LOTTERY: Duration = Duration::from_millis(25);
 
 /// Dropping it lands the flight, so that no entry stays in flight for ever.
-struct Flight {
+struct FlightTask {
     context: Arc<Context>,
     ticket: Ticket,
     abandoned: CancellationToken,
 }
 
-impl Drop for Flight {
+impl Drop for FlightTask {
     fn drop(&mut self) {
         self.context.driver.land(&self.ticket.cell);
     }
 }
 
 pub fn fly(context: Arc<Context>, ticket: Ticket, abandoned: CancellationToken) -> impl Future<Output = ()> {
-    let flight = Flight { context, ticket, abandoned };
+    let flight = FlightTask { context, ticket, abandoned };
     async move {
         match &flight.context.link {
             Some(link) => Box::pin(flight.in_fleet(link)).await,
@@ -44,7 +44,7 @@ pub fn fly(context: Arc<Context>, ticket: Ticket, abandoned: CancellationToken) 
     }
 }
 
-impl Flight {
+impl FlightTask {
     async fn in_fleet(&self, link: &Arc<Link>) {
         let Context { tasks, daemon_id, random, .. } = &*self.context;
         let holder = format!("{daemon_id}:{:016x}", random.lock().random::<u64>());
@@ -96,7 +96,7 @@ impl Flight {
         }
     }
 
-    async fn attempt(&self, has_lease: bool) -> Option<Ended> {
+    async fn attempt(&self, has_lease: bool) -> Option<FetchResult> {
         let (driver, cell) = (&self.context.driver, &self.ticket.cell);
         let job = driver.decide(|timetable, now, actions| timetable.begin_fetch(cell, now, actions))?;
         let (started_at, is_exchanging) = (driver.clock.now(), AtomicBool::new(false));
@@ -112,11 +112,11 @@ impl Flight {
         Some(result.unwrap_or_else(|_| {
             let failure =
                 FailureKind::Processor.because("freshd failed on this reply; please report it, with the log");
-            Ended::new(started_at, Outcome::Failed(failure, None))
+            FetchResult::new(started_at, Outcome::Failed(failure, None))
         }))
     }
 
-    fn hand_in(&self, ended: Ended) {
+    fn hand_in(&self, ended: FetchResult) {
         self.context.driver.send(Input::FetchEnded(&self.ticket.cell, ended.into()));
     }
 }

@@ -6,8 +6,8 @@ use parking_lot::Mutex;
 use serde_json::Value;
 
 use super::attempt::{Attempt, LastReply, Siblings};
+use super::error::AttemptError;
 use super::results::LastResult;
-use super::setback::Setback;
 use crate::common::content::Content;
 use crate::common::failure::{Failure, FailureKind};
 use crate::common::secret::{Fingerprint, MASK, Redactor, names_a_credential};
@@ -91,12 +91,14 @@ impl<'a> ItemFetcher<'a> {
         let mut steps = call.steps.take().unwrap_or_default();
         let redactor = call.scope.redactor();
         steps.iter_mut().for_each(|step| step.detail = redactor.mask(&step.detail));
-        let result = result.map_err(|setback| {
-            let failure = match setback {
-                Setback::Failed(failure)
-                | Setback::InputRefused(failure)
-                | Setback::GrantRefused(failure, _) => failure,
-                Setback::Unchanged | Setback::Held(_) => FailureKind::Dependency.because("nothing was sent"),
+        let result = result.map_err(|error| {
+            let failure = match error {
+                AttemptError::Failed(failure)
+                | AttemptError::InputRefused(failure)
+                | AttemptError::GrantRefused(failure, _) => failure,
+                AttemptError::Unchanged | AttemptError::Deferred(_) => {
+                    FailureKind::Dependency.because("nothing was sent")
+                }
             };
             let (label, cause) = (self.label(item, &redactor), redactor.mask(&failure.message));
             Failure { message: format!("item {}{label}: {cause}", index + 1), ..failure }

@@ -8,10 +8,10 @@ use futures_util::stream::FuturesUnordered;
 use serde_json::Value;
 
 use super::attempt::Attempt;
+use super::error::AttemptError;
 use super::inputs::Inputs;
 use super::item::{ItemEnded, ItemFetcher};
 use super::results::{self, Slot};
-use super::setback::Setback;
 use crate::common::failure::{Failure, FailureKind};
 use crate::common::offload::offload_if_large;
 use crate::common::secret::Fingerprint;
@@ -47,7 +47,7 @@ struct Tally {
 }
 
 impl Attempt<'_> {
-    pub async fn all_items(&mut self, for_each: &ForEach) -> Result<Fetched, Setback> {
+    pub async fn all_items(&mut self, for_each: &ForEach) -> Result<Fetched, AttemptError> {
         let (job, now) = (self.job, self.note_start());
         let (ttl, last_round) = (job.spec.timing.ttl, job.progress.round.as_deref());
         self.inputs.iter_mut().for_each(Inputs::pin);

@@ -2,6 +2,7 @@
 
 mod attempt;
 mod compute;
+mod error;
 mod exchange;
 mod flight;
 pub mod inputs;
@@ -9,7 +10,6 @@ mod item;
 mod items;
 mod login;
 mod results;
-mod setback;
 mod walk;
 
 pub use flight::fly;

@@ -1,15 +1,15 @@
 //! An attempt's way through the pages of a list.
 
 use super::attempt::{Attempt, fetched};
+use super::error::AttemptError;
 use super::inputs::Inputs;
-use super::setback::Setback;
 use crate::config::{Format, Pages};
 use crate::engine::timetable::{Fetched, Input};
 use crate::upstream::{Pager, Reply};
 
 impl Attempt<'_> {
     /// The processors get the first page's reply, with the items of all pages as its body.
-    pub async fn all_pages(&mut self, pages: &Pages) -> Result<Fetched, Setback> {
+    pub async fn all_pages(&mut self, pages: &Pages) -> Result<Fetched, AttemptError> {
         let mut pager = Pager::new(pages, &self.call.scope)?;
         let (mut first, mut has_next) = self.next_page(pages, &mut pager).await?;
         self.inputs.iter_mut().for_each(Inputs::pin);
@@ -27,7 +27,11 @@ impl Attempt<'_> {
     }
 
     /// A page's reply, and whether another follows. A refused credential costs this page only.
-    async fn next_page(&mut self, pages: &Pages, pager: &mut Pager<'_>) -> Result<(Reply, bool), Setback> {
+    async fn next_page(
+        &mut self,
+        pages: &Pages,
+        pager: &mut Pager<'_>,
+    ) -> Result<(Reply, bool), AttemptError> {
         let mut result = self.try_page(pages, pager).await;
         if self.renew_after(result.as_ref().err()).await {
             result = self.try_page(pages, pager).await;
@@ -36,7 +40,11 @@ impl Attempt<'_> {
         result
     }
 
-    async fn try_page(&mut self, pages: &Pages, pager: &mut Pager<'_>) -> Result<(Reply, bool), Setback> {
+    async fn try_page(
+        &mut self,
+        pages: &Pages,
+        pager: &mut Pager<'_>,
+    ) -> Result<(Reply, bool), AttemptError> {
         if pager.is_at_first_page() {
             self.call.reset_size_limit();
         }

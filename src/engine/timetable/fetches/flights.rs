@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use crate::engine::timetable::message::{Action, Cause, Demand, ItemCount, Job, Ticket};
-use crate::engine::timetable::parts::LaneId;
+use crate::engine::timetable::parts::HostId;
 use crate::engine::timetable::state::{Flight, State};
 use crate::store::Cell;
 
@@ -16,7 +16,7 @@ const LONG_MISSED: Duration = Duration::from_secs(1);
 
 impl State {
     /// Does nothing if the entry has a flight.
-    pub fn launch(&mut self, cell: &Cell, cause: Cause, lane: Option<LaneId>) {
+    pub fn launch(&mut self, cell: &Cell, cause: Cause, lane: Option<HostId>) {
         let Some(entry) = self.entries.get(&cell.key).filter(|_| !self.flights.contains_key(cell)) else {
             return;
         };
@@ -73,17 +73,17 @@ impl State {
         let Some(entry) = self.entries.get_mut(&cell.key) else { return };
         let is_frequent =
             polls_a_second >= BUSY || entry.spec.timing.every.is_some_and(|every| every < FREQUENT);
-        let has_had_turn = entry.paced_until > entry.last_start;
-        if is_frequent && due.is_none_or(|due| due + LONG_MISSED < now) && !has_had_turn {
-            let turn = self.lanes.next_backlog_turn(now, polls_a_second);
-            if turn > now {
-                entry.paced_until = turn;
+        let was_paced = entry.paced_until > entry.last_start;
+        if is_frequent && due.is_none_or(|due| due + LONG_MISSED < now) && !was_paced {
+            let start = self.slots.next_backlog_start(now, polls_a_second);
+            if start > now {
+                entry.paced_until = start;
                 return;
             }
         }
-        let lane = LaneId::of(&entry.spec);
-        entry.waits_for_lane = !self.lanes.enter(lane, cell);
-        if !entry.waits_for_lane {
+        let lane = HostId::of(&entry.spec);
+        entry.waits_for_slot = !self.slots.enter(lane, cell);
+        if !entry.waits_for_slot {
             self.launch(cell, Cause::Schedule { due }, Some(lane));
         }
     }
@@ -124,10 +124,10 @@ impl State {
             }
         }
         if let Some(lane) = flight.lane {
-            self.lanes.leave(lane);
-            while let Some(next) = self.lanes.next_in_queue(lane) {
+            self.slots.leave(lane);
+            while let Some(next) = self.slots.next_in_queue(lane) {
                 if let Some(entry) = self.entries.get_mut(&next.key).filter(|entry| entry.cell.is(&next)) {
-                    entry.waits_for_lane = false;
+                    entry.waits_for_slot = false;
                     self.start_if_due(&next, true);
                 }
             }

@@ -5,7 +5,7 @@ use thin_vec::ThinVec;
 
 use crate::common::failure::Failure;
 use crate::common::secret::Fingerprint;
-use crate::engine::timetable::message::{Action, Cause, Ended, Fetched, Outcome, Report, Source};
+use crate::engine::timetable::message::{Action, Cause, FetchResult, Fetched, Outcome, Report, Source};
 use crate::engine::timetable::parts::{Attempt, Entry};
 use crate::engine::timetable::state::State;
 use crate::policy::{Draws, Moment, Severity};
@@ -16,7 +16,7 @@ use crate::upstream::{PROCESSING_VERSION, Shape};
 const MAX_REFUSED: usize = 32;
 
 impl State {
-    pub fn conclude(&mut self, cell: &Cell, mut ended: Ended) {
+    pub fn end_fetch(&mut self, cell: &Cell, mut ended: FetchResult) {
         let Some(flight) = self.flights.get_mut(cell) else { return };
         flight.has_ended = true;
         let (cause, is_abandoned) = (flight.cause.clone(), flight.is_abandoned);
@@ -41,13 +41,13 @@ impl State {
         let result = match std::mem::replace(&mut ended.outcome, Outcome::Skipped) {
             Outcome::Fetched(fetched) => Ok(fetched),
             Outcome::Failed(failure, refused) => Err((failure, refused)),
-            Outcome::Held(hold) => return entry.hold = Some(hold.into()),
+            Outcome::Deferred(deferral) => return entry.deferral = Some(deferral.into()),
             Outcome::Skipped => {
                 // With no pause in the way, it has seen that new inputs leave the refused credentials as they were.
                 if !entry.refused_credentials().is_empty() {
                     (entry.progress.used, entry.retries_at_once) = (used, false);
                 }
-                return entry.hold = None;
+                return entry.deferral = None;
             }
         };
         let took = self.now.at.since(ended.started_at);
@@ -60,7 +60,7 @@ impl State {
             Err((failure, refused)) => self.fail(cell, &mut saved, failure, refused, &ended),
         }
         let outcome = saved.progress.error.as_ref().map_or(Ok(()), |error| Err(error.failure.clone()));
-        self.adopt(cell, saved, Source::Local);
+        self.set_entry_state(cell, saved, Source::Local);
         self.tell_waiters(cell, &cause, ended.started_at, outcome);
         self.trim_if_over();
     }
@@ -79,7 +79,12 @@ impl State {
     }
 
     /// The entry's record, with what any attempt changes.
-    fn after_attempt(&mut self, cell: &Cell, ended: &mut Ended, used: ThinVec<Used>) -> Option<SavedEntry> {
+    fn after_attempt(
+        &mut self,
+        cell: &Cell,
+        ended: &mut FetchResult,
+        used: ThinVec<Used>,
+    ) -> Option<SavedEntry> {
         let entry = self.entries.get(&cell.key)?;
         let mut saved = entry.saved();
         let progress = &mut saved.progress;
@@ -99,7 +104,7 @@ impl State {
         cell: &Cell,
         SavedEntry { value, progress }: &mut SavedEntry,
         fetched: Fetched,
-        ended: &Ended,
+        ended: &FetchResult,
     ) {
         let Fetched {
             product: Product { content, life, reply_lifetime, notes },
@@ -138,7 +143,7 @@ impl State {
         saved: &mut SavedEntry,
         mut failure: Failure,
         refused: Option<Fingerprint>,
-        ended: &Ended,
+        ended: &FetchResult,
     ) {
         let progress = &mut saved.progress;
         // An upstream that names a time has said that trying again is worth it.

@@ -29,7 +29,7 @@ impl State {
         if let Some(entry) = self.entries.get_mut(key) {
             let cell = entry.cell.clone();
             if is_forced {
-                (entry.progress.paused_until, entry.hold) = (Moment::default(), None);
+                (entry.progress.paused_until, entry.deferral) = (Moment::default(), None);
                 self.review_later(&cell);
             } else if matches!(demand, Demand::Login(_)) {
                 self.abandon_flight(&cell);
@@ -169,11 +169,11 @@ impl State {
             let served = || Served::from(cell, self.now.at);
             return Next::Answer(outcome.clone().map(|()| served()).map_err(EngineError::Failed));
         }
-        if let Some(served) = self.good_enough(entry, waiter) {
+        if let Some(served) = self.acceptable_value(entry, waiter) {
             return Next::Answer(Ok(Some(served)));
         }
         let next = match &waiter.outcome {
-            Some(Err(_)) => Err(self.turned_away(entry, format!("`{}` could not be fetched", cell.key))),
+            Some(Err(_)) => Err(self.unavailable(entry, format!("`{}` could not be fetched", cell.key))),
             Some(Ok(())) if entry.fetched().is_some() => {
                 Err(EngineError::unmet(&cell.key, Some(entry.gap_ends().since(self.now.at))))
             }
@@ -203,7 +203,7 @@ impl State {
         }
     }
 
-    fn good_enough(&self, entry: &Entry, waiter: &Waiter) -> Option<Served> {
+    fn acceptable_value(&self, entry: &Entry, waiter: &Waiter) -> Option<Served> {
         let served = Served::from(&entry.cell, self.now.at)?;
         let is_good = match &waiter.demand {
             Demand::Read(wants) => wants.are_met_by(&served, waiter.asked_at),
@@ -252,17 +252,17 @@ impl State {
             let reason = format!(
                 "the upstream of `{key}` asked for a pause, which has {left} left; `freshd refresh {key} --force` ends it"
             );
-            return Err(self.turned_away(entry, reason));
+            return Err(self.unavailable(entry, reason));
         }
-        if let Some(hold) = entry.hold.as_ref().filter(|hold| hold.until > now) {
+        if let Some(deferral) = entry.deferral.as_ref().filter(|deferral| deferral.until > now) {
             return Err(EngineError::unavailable(
-                format!("`{key}` is waiting: {}", hold.reason),
-                hold.until.since(now),
+                format!("`{key}` is waiting: {}", deferral.reason),
+                deferral.until.since(now),
             ));
         }
         match (entry.backoff_ends(), entry.failure()) {
             (Some(end), _) if end > now && !demand.is_explicit() => {
-                return Err(self.turned_away(entry, format!("`{key}` could not be fetched")));
+                return Err(self.unavailable(entry, format!("`{key}` could not be fetched")));
             }
             (Some(Moment::NEVER), Some(failure)) if !is_forced && !entry.may_have_new_refresh_token() => {
                 return Err(EngineError::Failed(failure.clone()));
@@ -280,7 +280,7 @@ impl State {
         }
     }
 
-    fn turned_away(&self, entry: &Entry, reason: String) -> EngineError {
+    fn unavailable(&self, entry: &Entry, reason: String) -> EngineError {
         let free_at = entry.retry_at().unwrap_or_default().max(self.not_before(entry));
         let retry_after = free_at.finite().map_or(Duration::from_secs(60), |at| at.since(self.now.at));
         EngineError::Unavailable { reason, cause: entry.failure().cloned(), retry_after: Some(retry_after) }

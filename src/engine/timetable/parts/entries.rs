@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use super::collections::{Map, Set};
 use super::entry::Entry;
-use super::eviction::Candidates;
+use super::eviction::EvictionCandidates;
 use crate::config::EntrySpec;
 use crate::engine::key::entry_name;
 use crate::engine::timetable::message::CronSchedule;
@@ -30,7 +30,7 @@ pub struct Entries {
 #[derive(Default)]
 struct Members {
     cells: Set<Cell>,
-    evictable: Candidates,
+    evictable: EvictionCandidates,
 }
 
 fn cron_schedule(spec: &EntrySpec) -> Option<CronSchedule> {
@@ -57,7 +57,7 @@ impl Entries {
         self.by_key.get(key).map(|entry| &**entry)
     }
 
-    /// Change its `spec` only through [`Self::respecify`].
+    /// Change its `spec` only through [`Self::replace_spec`].
     pub fn get_mut(&mut self, key: &str) -> Option<&mut Entry> {
         self.by_key.get_mut(key).map(|entry| &mut **entry)
     }
@@ -106,15 +106,15 @@ impl Entries {
         members.chain([cell]).cloned().collect()
     }
 
-    /// The least recently read member that is not pinned, if the family has more than `most`.
+    /// The least recently read member that is not pinned, if the family has more than `max`.
     pub fn surplus_member(
         &mut self,
         family: &str,
-        most: usize,
+        max: usize,
         is_pinned: impl Fn(&Cell) -> bool,
     ) -> Option<Cell> {
         let Members { cells, evictable } =
-            self.members.get_mut(family).filter(|members| members.cells.len() > most)?;
+            self.members.get_mut(family).filter(|members| members.cells.len() > max)?;
         let is_evictable =
             |cell: &Cell| cells.get(cell).is_some_and(|held| held.is(cell)) && !is_pinned(cell);
         evictable.pop(|| cells.iter().cloned(), is_evictable)
@@ -162,7 +162,7 @@ impl Entries {
     }
 
     /// Gives the spec that the entry had.
-    pub fn respecify(&mut self, cell: &Cell, spec: &Arc<EntrySpec>) -> Option<Arc<EntrySpec>> {
+    pub fn replace_spec(&mut self, cell: &Cell, spec: &Arc<EntrySpec>) -> Option<Arc<EntrySpec>> {
         let old = std::mem::replace(&mut self.get_mut(&cell.key)?.spec, spec.clone());
         self.unindex(cell, &old);
         self.index(cell, spec);

@@ -3,12 +3,12 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::census::Group;
-use super::recent::Recent;
+use super::health_index::HealthGroup;
+use super::recent::RecentAttempts;
 use crate::common::failure::Failure;
 use crate::common::secret::Fingerprint;
 use crate::config::EntrySpec;
-use crate::engine::timetable::message::Hold;
+use crate::engine::timetable::message::Deferral;
 use crate::policy::{Mode, Moment, Severity, retry_after};
 use crate::store::{Cell, Change, Key, Kind, Progress, Record, RecordId, SavedEntry, Stored};
 
@@ -28,17 +28,17 @@ pub struct Entry {
     pub last_start: Moment,
     /// Its turn in a backlog. Only a scheduled fetch waits for it.
     pub paced_until: Moment,
-    pub hold: Option<Box<Hold>>,
+    pub deferral: Option<Box<Deferral>>,
     pub remove_at: Moment,
     pub fetches: u32,
-    pub recent: Recent,
-    /// Its place in the census.
-    pub group: Option<Group>,
+    pub recent: RecentAttempts,
+    /// Its place in the health index.
+    pub group: Option<HealthGroup>,
     /// Something that made it fail may have changed, so it is due at once.
     pub retries_at_once: bool,
     /// It gives a key or a password, or goes into the request for one.
-    pub is_behind_key: bool,
-    pub waits_for_lane: bool,
+    pub feeds_credential: bool,
+    pub waits_for_slot: bool,
     /// The daemon is not ready until its first attempt has ended.
     pub delays_readiness: bool,
     pub expiry_announced: bool,
@@ -86,14 +86,14 @@ impl Entry {
             deadline: Moment::NEVER,
             last_start: Moment::default(),
             paced_until: Moment::default(),
-            hold: None,
+            deferral: None,
             remove_at: Moment::NEVER,
             fetches: 0,
-            recent: Recent::default(),
+            recent: RecentAttempts::default(),
             group: None,
             retries_at_once: false,
-            is_behind_key: false,
-            waits_for_lane: false,
+            feeds_credential: false,
+            waits_for_slot: false,
             delays_readiness: false,
             expiry_announced: false,
         }
@@ -158,7 +158,7 @@ impl Entry {
 
     /// Whether a change of its value makes its users due. A renewed token changes nothing that they would fetch.
     pub fn is_followed(&self) -> bool {
-        !self.cell.is_secret() || (self.is_behind_key && !self.spec.looks_secret())
+        !self.cell.is_secret() || (self.feeds_credential && !self.spec.looks_secret())
     }
 
     /// The credentials of its own that an issuer has refused since it last succeeded.

@@ -6,12 +6,12 @@ use crate::store::Cell;
 /// The oldest sixteenth, as of the last look through all. One that has been read since is passed over, and
 /// any that is not here was read later than these, so the order is exact.
 #[derive(Default)]
-pub struct Candidates {
+pub struct EvictionCandidates {
     /// The oldest is last.
     oldest: Vec<(Moment, Cell)>,
 }
 
-impl Candidates {
+impl EvictionCandidates {
     pub fn pop<All: Iterator<Item = Cell>>(
         &mut self,
         all: impl FnOnce() -> All,

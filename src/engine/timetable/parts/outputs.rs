@@ -25,7 +25,7 @@ pub struct Outputs {
     /// By key, so that an entry's outputs never overlap with those of the entry that it replaced.
     by_key: Map<Cell, OutputsOfKey>,
     /// Hooks that have an event to take, in the order of their turns.
-    turns: VecDeque<(Cell, Output)>,
+    ready: VecDeque<(Cell, Output)>,
     running_hooks: usize,
     waiting_events: usize,
     next_serial: u64,
@@ -50,7 +50,7 @@ struct File {
     written_until: u64,
     failures: u32,
     retry_at: Option<Moment>,
-    trouble: Option<String>,
+    error: Option<String>,
 }
 
 #[derive(Clone, PartialEq)]
@@ -63,9 +63,9 @@ struct FileContents {
 #[derive(Default)]
 struct HookQueue {
     waiting: VecDeque<(u64, Arc<EntrySpec>, Event)>,
-    has_turn: bool,
+    is_queued: bool,
     is_running: bool,
-    trouble: Option<String>,
+    error: Option<String>,
 }
 
 pub fn hook_of(spec: &EntrySpec, output: Output) -> Option<&Hook> {
@@ -104,13 +104,13 @@ impl OutputsOfKey {
         !queue.is_running && queue.waiting.front().is_some_and(|(serial, ..)| *serial < limit)
     }
 
-    fn troubles(&self) -> impl Iterator<Item = &String> {
-        [&self.file.trouble, &self.on_change.trouble, &self.on_error.trouble].into_iter().flatten()
+    fn errors(&self) -> impl Iterator<Item = &String> {
+        [&self.file.error, &self.on_change.error, &self.on_error.error].into_iter().flatten()
     }
 
     fn is_blank(&self) -> bool {
         let has_file = self.file.attempted.is_some() || self.file.running_since.is_some();
-        self.on_change.is_idle() && self.on_error.is_idle() && !has_file && self.troubles().next().is_none()
+        self.on_change.is_idle() && self.on_error.is_idle() && !has_file && self.errors().next().is_none()
     }
 
     /// Keeps a record for as long as `on_change` is behind, so that a restart makes up for it.
@@ -186,8 +186,8 @@ impl Outputs {
         }
         let retry_at = file.retry_at.unwrap_or(Moment::NEVER);
         for output in [Output::OnChange, Output::OnError] {
-            if own.is_ready(output) && !std::mem::replace(&mut own.queue(output).has_turn, true) {
-                self.turns.push_back((cell.clone(), output));
+            if own.is_ready(output) && !std::mem::replace(&mut own.queue(output).is_queued, true) {
+                self.ready.push_back((cell.clone(), output));
             }
         }
         retry_at
@@ -195,12 +195,12 @@ impl Outputs {
 
     pub fn start_hooks(&mut self, actions: &mut Vec<Action>) {
         while self.running_hooks < MAX_RUNNING_HOOKS
-            && let Some((cell, output)) = self.turns.pop_front()
+            && let Some((cell, output)) = self.ready.pop_front()
         {
             let Some(own) = self.by_key.get_mut(&cell) else { continue };
             let is_ready = own.is_ready(output);
             let queue = own.queue(output);
-            queue.has_turn = false;
+            queue.is_queued = false;
             if let Some((_, spec, event)) = queue.waiting.pop_front_if(|_| is_ready) {
                 queue.is_running = true;
                 self.running_hooks += 1;
@@ -220,22 +220,22 @@ impl Outputs {
         actions: &mut Vec<Action>,
     ) -> bool {
         let Some(own) = self.by_key.get_mut(cell) else { return false };
-        let trouble = result.err().map(|cause| format!("`{}` failed: {cause}", output.key()));
-        let is_repeat = output == Output::WriteTo && trouble == own.file.trouble;
-        actions.extend(trouble.clone().filter(|_| !is_repeat).map(|message| warning(cell, message)));
+        let error = result.err().map(|cause| format!("`{}` failed: {cause}", output.key()));
+        let is_repeat = output == Output::WriteTo && error == own.file.error;
+        actions.extend(error.clone().filter(|_| !is_repeat).map(|message| warning(cell, message)));
         let mut has_recovered = false;
         if output == Output::WriteTo {
             let file = &mut own.file;
-            has_recovered = file.failures > 0 && trouble.is_none();
+            has_recovered = file.failures > 0 && error.is_none();
             file.written_until = file.running_since.take().unwrap_or_default();
-            file.failures = if trouble.is_some() { file.failures.saturating_add(1) } else { 0 };
+            file.failures = if error.is_some() { file.failures.saturating_add(1) } else { 0 };
             file.retry_at =
-                trouble.as_ref().map(|_| now + (Duration::from_secs(1) * file.failures).min(MAX_RETRY));
-            file.trouble = trouble;
+                error.as_ref().map(|_| now + (Duration::from_secs(1) * file.failures).min(MAX_RETRY));
+            file.error = error;
         } else {
             self.running_hooks -= 1;
             let queue = own.queue(output);
-            (queue.is_running, queue.trouble) = (false, trouble);
+            (queue.is_running, queue.error) = (false, error);
         }
         own.save_whether_owed(cell, actions);
         if own.is_blank() {
@@ -250,7 +250,7 @@ impl Outputs {
         own.file = File { running_since: own.file.running_since, ..File::default() };
         for queue in [&mut own.on_change, &mut own.on_error] {
             self.waiting_events -= queue.waiting.drain(..).count();
-            queue.trouble = None;
+            queue.error = None;
         }
         own.save_whether_owed(cell, actions);
         if own.is_blank() {
@@ -258,18 +258,18 @@ impl Outputs {
         }
     }
 
-    pub fn troubles(&self, cell: &Cell) -> impl Iterator<Item = String> {
-        self.by_key.get(cell).into_iter().flat_map(OutputsOfKey::troubles).cloned()
+    pub fn errors(&self, cell: &Cell) -> impl Iterator<Item = String> {
+        self.by_key.get(cell).into_iter().flat_map(OutputsOfKey::errors).cloned()
     }
 
     /// Whether each output of `entry` has caught up with it, or something will make it.
     #[cfg(test)]
     pub fn will_catch_up(&self, entry: &Entry) -> bool {
         let Some(own) = self.by_key.get(&entry.cell) else { return wanted_file(entry).is_none() };
-        let File { attempted, running_since, trouble, retry_at, .. } = &own.file;
+        let File { attempted, running_since, error, retry_at, .. } = &own.file;
         let is_written = *attempted == wanted_file(entry)
-            && (trouble.is_none() || retry_at.is_some_and(|at| entry.deadline <= at));
-        let waits_for_room = |queue: &HookQueue| queue.has_turn && self.running_hooks == MAX_RUNNING_HOOKS;
+            && (error.is_none() || retry_at.is_some_and(|at| entry.deadline <= at));
+        let waits_for_room = |queue: &HookQueue| queue.is_queued && self.running_hooks == MAX_RUNNING_HOOKS;
         let moves = |queue: &HookQueue| queue.waiting.is_empty() || queue.is_running || waits_for_room(queue);
         let file_and_its_hook = running_since.is_some() || (is_written && moves(&own.on_change));
         file_and_its_hook && moves(&own.on_error) && self.running_hooks <= MAX_RUNNING_HOOKS

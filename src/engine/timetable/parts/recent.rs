@@ -10,7 +10,7 @@ const MAX_KEPT: usize = 16;
 
 /// The oldest first.
 #[derive(Default)]
-pub struct Recent(ThinVec<Packed>);
+pub struct RecentAttempts(ThinVec<Packed>);
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Attempt {
@@ -27,7 +27,7 @@ struct Packed(u64);
 
 const DIGIT_BITS: u32 = 15;
 
-impl Recent {
+impl RecentAttempts {
     pub fn push(&mut self, attempt: Attempt) {
         if self.0.len() == MAX_KEPT {
             self.0.remove(0);
@@ -72,7 +72,7 @@ mod tests {
             took: Duration::from_micros(3u64.pow(n)),
             ok: n.is_multiple_of(3),
         };
-        let mut recent = Recent::default();
+        let mut recent = RecentAttempts::default();
         (0..=20).for_each(|n| recent.push(attempt(n)));
         assert_eq!(recent.iter().count(), 16);
         for (kept, given) in recent.iter().zip((5..).map(attempt)) {

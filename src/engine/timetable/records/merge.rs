@@ -10,7 +10,7 @@ use crate::store::{Change, Definition, Key, Record, RecordId, SavedValue, Scope,
 
 /// What one batch of records leaves to be done.
 #[derive(Default)]
-struct Batch {
+struct Pending {
     tombstones: Vec<(Scope, Key, Moment)>,
     redefined: Vec<Key>,
     /// Records of entries that this daemon does not have.
@@ -20,7 +20,7 @@ struct Batch {
 impl State {
     /// Gives back the records of entries that this daemon does not have.
     pub fn merge(&mut self, changes: Vec<Change>, source: Source) -> Vec<Change> {
-        let mut batch = Batch::default();
+        let mut pending = Pending::default();
         let (mut tombstones, mut definitions, mut others) = (Vec::new(), Vec::new(), Vec::new());
         for change in changes {
             match change.id {
@@ -31,17 +31,17 @@ impl State {
         }
         // Tombstones say which records still count, and definitions which entries there are to take them.
         for change in tombstones.into_iter().chain(definitions) {
-            self.merge_one(change, source, &mut batch);
+            self.merge_one(change, source, &mut pending);
         }
-        self.sweep_definitions(&mut batch);
-        if !batch.redefined.is_empty() {
-            self.definitions_changed(&batch.redefined);
+        self.sweep_definitions(&mut pending);
+        if !pending.redefined.is_empty() {
+            self.definitions_changed(&pending.redefined);
         }
         for change in others {
-            self.merge_one(change, source, &mut batch);
+            self.merge_one(change, source, &mut pending);
         }
         // Last, so that a value which the batch replaces is never missing in between.
-        for (scope, key, _) in &batch.tombstones {
+        for (scope, key, _) in &pending.tombstones {
             match scope {
                 Scope::Key => self.sweep_key(key),
                 Scope::Prefix => self.sweep_prefix(key),
@@ -49,24 +49,24 @@ impl State {
             }
         }
         // A restore comes in many batches, and sweeps tags once at its end.
-        if source != Source::Disk && batch.tombstones.iter().any(|(scope, ..)| *scope == Scope::Tag) {
+        if source != Source::Disk && pending.tombstones.iter().any(|(scope, ..)| *scope == Scope::Tag) {
             self.sweep_tags();
         }
-        batch.unmatched
+        pending.unmatched
     }
 
-    fn merge_one(&mut self, Change { id, record }: Change, source: Source, batch: &mut Batch) {
+    fn merge_one(&mut self, Change { id, record }: Change, source: Source, pending: &mut Pending) {
         let was_unshared = source == Source::Fleet && self.unmark_unshared(&id);
         let ours_is_newer = match (&id, record) {
             (RecordId::Plain(key), Some(Record::Plain(value))) => self.merge_plain(key, value, source),
             (RecordId::Entry(key, identity), Some(Record::Entry(saved))) => {
                 match self.entry_for(key, *identity, &saved) {
                     Some(cell) => self.merge_entry(&cell, *saved, source),
-                    None => return batch.unmatched.push(Change::put(id, Record::Entry(saved))),
+                    None => return pending.unmatched.push(Change::put(id, Record::Entry(saved))),
                 }
             }
             (RecordId::Definition(name), Some(Record::Definition(definition))) => {
-                self.merge_definition(name, definition, source, batch)
+                self.merge_definition(name, definition, source, pending)
             }
             (RecordId::Credential(..), Some(Record::Credential(credential))) => {
                 self.merge_credential(id.clone(), credential, source)
@@ -75,11 +75,11 @@ impl State {
                 self.merge_pause(*covered, until, source)
             }
             (RecordId::Tombstone(scope, key), Some(Record::Tombstone(tombstone))) => {
-                self.merge_tombstone(*scope, key, tombstone, source, batch)
+                self.merge_tombstone(*scope, key, tombstone, source, pending)
             }
             // The fleet has deleted a state that came before ours.
             (_, None) if was_unshared => self.current_record(&id).is_some(),
-            (_, None) => return self.delete(id, source, batch),
+            (_, None) => return self.delete(id, source, pending),
             (_, Some(_)) => false,
         };
         if ours_is_newer && source == Source::Fleet {
@@ -89,12 +89,12 @@ impl State {
         }
     }
 
-    fn delete(&mut self, id: RecordId, source: Source, batch: &mut Batch) {
+    fn delete(&mut self, id: RecordId, source: Source, pending: &mut Pending) {
         match &id {
             RecordId::Plain(key) => self.remove_plain(key, source),
             RecordId::Pause(covered) => self.lift_pause(*covered, source),
             RecordId::Definition(name) if self.definitions.remove(name).is_some() => {
-                batch.redefined.push(name.clone());
+                pending.redefined.push(name.clone());
                 self.record(Change::delete(id), source);
             }
             RecordId::Tombstone(scope, key) => {
@@ -150,7 +150,7 @@ impl State {
         name: &Key,
         definition: Definition,
         source: Source,
-        batch: &mut Batch,
+        pending: &mut Pending,
     ) -> bool {
         let held = self.definitions.get(name);
         let is_outdated = definition.declared_at < self.tombstones.undeclared_before(name)
@@ -164,7 +164,7 @@ impl State {
                 Change::put(RecordId::Definition(name.clone()), Record::Definition(definition)),
                 source,
             );
-            batch.redefined.push(name.clone());
+            pending.redefined.push(name.clone());
         }
         false
     }
@@ -175,7 +175,7 @@ impl State {
         key: &Key,
         theirs: Tombstone,
         source: Source,
-        batch: &mut Batch,
+        pending: &mut Pending,
     ) -> bool {
         let held = self.tombstones.get(scope, key);
         let merged = held.map_or(theirs, |held| held.merged(theirs));
@@ -185,7 +185,7 @@ impl State {
                 Change::put(RecordId::Tombstone(scope, key.clone()), Record::Tombstone(merged)),
                 source,
             );
-            batch.tombstones.push((scope, key.clone(), merged.at));
+            pending.tombstones.push((scope, key.clone(), merged.at));
             if source == Source::Fleet {
                 self.follow_tombstone_in_caches(scope, key);
             }
@@ -196,12 +196,12 @@ impl State {
         merged != theirs
     }
 
-    fn sweep_definitions(&mut self, batch: &mut Batch) {
-        for (_, name, at) in batch.tombstones.iter().filter(|(scope, ..)| *scope == Scope::Definition) {
+    fn sweep_definitions(&mut self, pending: &mut Pending) {
+        for (_, name, at) in pending.tombstones.iter().filter(|(scope, ..)| *scope == Scope::Definition) {
             if self.definitions.get(name).is_some_and(|held| held.declared_at < *at) {
                 self.definitions.remove(name);
                 self.record(Change::delete(RecordId::Definition(name.clone())), Source::Local);
-                batch.redefined.push(name.clone());
+                pending.redefined.push(name.clone());
             }
         }
     }

@@ -41,7 +41,7 @@ impl State {
     pub fn merge_entry(&mut self, cell: &Cell, saved: SavedEntry, source: Source) -> bool {
         let Some(entry) = self.entries.get(&cell.key) else { return false };
         let theirs = saved.progress.clone();
-        let Some(saved) = self.credible_part(entry, saved, source) else {
+        let Some(saved) = self.valid_part(entry, saved, source) else {
             return self.is_own(&theirs)
                 && entry.has_record()
                 && Version::of(&entry.progress) != Version::of(&theirs);
@@ -50,7 +50,7 @@ impl State {
             || (source == Source::Disk && !entry.has_record())
         {
             let is_outcome = saved.progress.started_at != entry.progress.started_at;
-            self.adopt(cell, saved, source);
+            self.set_entry_state(cell, saved, source);
             if is_outcome && source == Source::Fleet {
                 self.yield_to_other_daemon(cell);
             }
@@ -70,7 +70,7 @@ impl State {
     }
 
     /// The record without what was removed since, and without times that cannot be right. `None` if nothing is left.
-    fn credible_part(&self, entry: &Entry, mut saved: SavedEntry, source: Source) -> Option<SavedEntry> {
+    fn valid_part(&self, entry: &Entry, mut saved: SavedEntry, source: Source) -> Option<SavedEntry> {
         let (now, is_own, started_at) =
             (self.now.at, self.is_own(&saved.progress), saved.progress.started_at);
         if source == Source::Disk && started_at > Some(if is_own { now } else { now + MAX_SKEW }) {

@@ -132,7 +132,7 @@ impl State {
         self.startup.is_polling = true;
         self.touched.extend(self.entries.cells().cloned());
         for key in std::mem::take(&mut self.startup.owed_hooks) {
-            self.make_up_hook(&key);
+            self.run_missed_hook(&key);
             if !self.entries.get(&key).is_some_and(|entry| self.outputs.is_behind(&entry.cell)) {
                 self.save(Change::delete(RecordId::OwedHook(key)));
             }
@@ -140,7 +140,7 @@ impl State {
     }
 
     /// Runs `on_change` for the value that the entry has now, unless it is about to run anyway.
-    pub fn make_up_hook(&mut self, key: &str) {
+    pub fn run_missed_hook(&mut self, key: &str) {
         let entry = self.entries.get(key).filter(|entry| !self.outputs.is_behind(&entry.cell));
         if let Some((entry, value)) = entry.zip(entry.and_then(Entry::fetched)) {
             let kind = EventKind::Changed { before: None, after: value.content() };

@@ -11,13 +11,13 @@ use crate::store::{Key, Stored};
 
 /// All that decides whether a value is fresh, stale or expired.
 #[derive(PartialEq)]
-pub struct Standing {
+pub struct Validity {
     pub life: Life,
     pub stale_for: Duration,
     pub doubtful: bool,
 }
 
-impl Standing {
+impl Validity {
     fn of(value: &Stored) -> Self {
         Self { life: value.life, stale_for: value.stale_for(), doubtful: value.doubtful }
     }
@@ -36,31 +36,31 @@ impl Standing {
 }
 
 impl State {
-    /// The standing of a computed value that has so far had the life `held`.
-    pub fn standing(&self, entry: &Entry, held: Life) -> Standing {
+    /// The validity of a computed value that has so far had the life `held`.
+    pub fn validity(&self, entry: &Entry, held: Life) -> Validity {
         let (timing, progress) = (&entry.spec.timing, &entry.progress);
         let own_life = Life::new(progress.succeeded_at.unwrap_or(held.fetched_at), timing.ttl);
-        let mut standing =
-            Standing { life: own_life, stale_for: timing.stale_for, doubtful: progress.failures > 0 };
+        let mut validity =
+            Validity { life: own_life, stale_for: timing.stale_for, doubtful: progress.failures > 0 };
         let mut is_current = progress.failures == 0;
         for used in &progress.used {
             let Some(value) = self.entries.get(&used.name).and_then(|input| input.cell.value()) else {
                 // The input was invalidated, and what was made from it goes too. During a restore it may yet come.
                 let end = if self.startup.is_restored { self.now.at } else { Moment::NEVER };
                 let life = Life { expires_at: held.expires_at.min(end), ..held };
-                return Standing { life, stale_for: Duration::ZERO, doubtful: true };
+                return Validity { life, stale_for: Duration::ZERO, doubtful: true };
             };
             is_current &= used.value == Some(value.hash());
-            standing = standing.and(Standing::of(&value));
+            validity = validity.and(Validity::of(&value));
         }
         // A newer input lends no life to what was made from an older one.
-        if is_current { standing } else { Standing { life: held, ..standing } }
+        if is_current { validity } else { Validity { life: held, ..validity } }
     }
 
-    /// A computed entry's value, if it is shown with another standing than its inputs give it.
-    pub fn with_outdated_standing(&self, entry: &Entry) -> Option<Stored> {
+    /// A computed entry's value, if it is shown with another validity than its inputs give it.
+    pub fn with_outdated_validity(&self, entry: &Entry) -> Option<Stored> {
         entry.spec.computed.as_ref()?;
-        entry.fetched().filter(|value| Standing::of(value) != self.standing(entry, value.life))
+        entry.fetched().filter(|value| Validity::of(value) != self.validity(entry, value.life))
     }
 
     /// The entries that a read of `entry` reads too: those that it is computed from, at any distance.
@@ -78,15 +78,15 @@ impl State {
     }
 
     /// Where two paths lead to one entry, the inputs agree only once its change has come up both. A request can
-    /// fail to follow for long, so it is waited for only while the caller `has_patience`.
+    /// fail to follow for long, so it is waited for only while the caller `may_wait_for`.
     pub fn inputs_of(
         &self,
         spec: &EntrySpec,
-        has_patience: impl Fn(&str) -> bool,
+        may_wait_for: impl Fn(&str) -> bool,
     ) -> Result<Vec<Stored>, Key> {
         let (below, paths_meet) = self.below(spec, follows);
         let lags = |entry: &&Entry| {
-            let is_waited_for = entry.spec.computed.is_some() || has_patience(&entry.cell.key);
+            let is_waited_for = entry.spec.computed.is_some() || may_wait_for(&entry.cell.key);
             is_waited_for
                 && entry.spec.timing.mode != Mode::Manual
                 && self.has_newer_inputs(entry, self.now.at)

@@ -109,7 +109,7 @@ impl State {
 
     /// The end of whatever keeps even an entry that is due from being fetched.
     pub fn not_before(&self, entry: &Entry) -> Moment {
-        let held_until = entry.hold.as_ref().map(|hold| hold.until).unwrap_or_default();
+        let held_until = entry.deferral.as_ref().map(|deferral| deferral.until).unwrap_or_default();
         entry.gap_ends().max(self.paused_until(entry)).max(held_until)
     }
 
@@ -144,7 +144,7 @@ impl State {
     /// When the schedule starts a refresh; `None` if that is not up to it just now. Until `cron_fired`, a cron
     /// time gets some grace.
     pub fn scheduled_start(&self, entry: &Entry, cron_fired: bool) -> Option<Moment> {
-        let is_busy = entry.waits_for_lane || self.flights.contains_key(&entry.cell);
+        let is_busy = entry.waits_for_slot || self.flights.contains_key(&entry.cell);
         if !self.startup.is_polling || is_busy || self.waits_for_read(entry) {
             return None;
         }

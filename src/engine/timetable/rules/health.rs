@@ -2,7 +2,7 @@
 
 use crate::common::failure::{Failure, FailureKind};
 use crate::engine::status::EntryState;
-use crate::engine::timetable::parts::{Entry, Group, Health};
+use crate::engine::timetable::parts::{Entry, Health, HealthGroup};
 use crate::engine::timetable::state::State;
 use crate::policy::{Freshness, Moment};
 use crate::store::{Cell, Kind};
@@ -20,8 +20,8 @@ fn health_of(cell: &Cell, failure: Option<&Failure>, now: Moment) -> Health {
 
 impl Entry {
     /// `None` for a family, which has no value of its own.
-    pub fn group_at(&self, now: Moment) -> Option<Group> {
-        (self.cell.kind != Kind::Family).then(|| Group {
+    pub fn group_at(&self, now: Moment) -> Option<HealthGroup> {
+        (self.cell.kind != Kind::Family).then(|| HealthGroup {
             health: health_of(&self.cell, self.failure(), now),
             is_secret: self.cell.is_secret(),
             is_member: self.cell.kind == Kind::Member,

@@ -32,11 +32,11 @@ impl State {
     }
 
     pub fn set_plain(&mut self, key: &str, value: SavedValue, source: Source) {
-        self.show_plain(key, &value, source != Source::Disk);
+        self.publish_plain(key, &value, source != Source::Disk);
         self.record(Change::put(RecordId::Plain(key.into()), Record::Plain(value)), source);
     }
 
-    fn show_plain(&mut self, key: &str, value: &SavedValue, is_news: bool) {
+    fn publish_plain(&mut self, key: &str, value: &SavedValue, is_news: bool) {
         if self.entries.owner_of(key).is_some() {
             return drop(self.hidden.insert(key.into(), value.clone()));
         }
@@ -107,7 +107,7 @@ impl State {
 
     pub fn reveal_plain_values(&mut self) {
         for (key, value) in std::mem::take(&mut self.hidden) {
-            self.show_plain(&key, &value, true);
+            self.publish_plain(&key, &value, true);
         }
     }
 }

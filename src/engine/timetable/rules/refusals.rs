@@ -6,7 +6,7 @@
 use std::time::Duration;
 
 use crate::common::secret::Fingerprint;
-use crate::engine::timetable::message::{Ended, Job, Outcome};
+use crate::engine::timetable::message::{FetchResult, Job, Outcome};
 use crate::engine::timetable::parts::Map;
 use crate::engine::timetable::state::State;
 use crate::policy::{Life, Moment, renewal_backoff};
@@ -77,7 +77,7 @@ impl State {
     }
 
     /// Notes on the secrets that a fetch used that they were accepted, or refused although just renewed.
-    pub fn note_refusals(&mut self, user: &Cell, ended: &Ended) {
+    pub fn note_refusals(&mut self, user: &Cell, ended: &FetchResult) {
         let (is_accepted, now) = (matches!(ended.outcome, Outcome::Fetched(_)), self.now.at);
         for (name, _) in ended.inputs.iter().flatten().filter(|_| is_accepted || ended.renewal_was_refused) {
             let Some(secret) = self.entries.get_mut(name).filter(|entry| entry.cell.is_secret()) else {

@@ -37,7 +37,7 @@ impl State {
         let at = self.tombstones.removed_before(&cell.key, &entry.spec.tags);
         let began_at = self.flights.get(cell).and_then(|flight| flight.began_at);
         if entry.fetched().is_some() && entry.progress.succeeded_at < Some(at) {
-            self.adopt(cell, entry.cleared(at), Source::Local);
+            self.set_entry_state(cell, entry.cleared(at), Source::Local);
         } else if began_at.is_some_and(|began| began <= at) {
             self.abandon_flight(cell);
         }

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use super::computed::Standing;
+use super::computed::Validity;
 use crate::common::content::Content;
 use crate::engine::event::EventKind;
 use crate::engine::timetable::message::Source;
@@ -12,7 +12,7 @@ use crate::policy::Life;
 use crate::store::{Cell, Kind, Progress, SavedEntry, SavedValue, Stored};
 
 /// How a new state of an entry differs from the last.
-struct Step {
+struct Transition {
     /// It comes from another refresh.
     is_outcome: bool,
     is_invalidation: bool,
@@ -20,7 +20,7 @@ struct Step {
     was_failing: bool,
 }
 
-impl Step {
+impl Transition {
     fn between(old: &Progress, new: &Progress) -> Self {
         Self {
             is_outcome: new.started_at != old.started_at,
@@ -32,19 +32,19 @@ impl Step {
 }
 
 impl State {
-    pub fn adopt(&mut self, cell: &Cell, saved: SavedEntry, source: Source) {
+    pub fn set_entry_state(&mut self, cell: &Cell, saved: SavedEntry, source: Source) {
         let Some(entry) = self.entries.get_mut(&cell.key) else { return };
-        let (step, before) = (Step::between(&entry.progress, &saved.progress), entry.fetched());
+        let (transition, before) = (Transition::between(&entry.progress, &saved.progress), entry.fetched());
         let last = std::mem::replace(&mut entry.progress, saved.progress);
         // A newer value can come from an earlier refresh than the one that was asked to pause.
         if last.started_at > entry.progress.started_at {
             entry.progress.paused_until = entry.progress.paused_until.max(last.paused_until);
         }
-        if step.is_outcome {
-            entry.hold = None;
+        if transition.is_outcome {
+            entry.deferral = None;
             entry.retries_at_once = source == Source::Disk && entry.may_have_new_refresh_token();
         }
-        self.show(cell, saved.value);
+        self.publish(cell, saved.value);
         self.review_later(cell);
 
         let Some(entry) = self.entries.get_mut(&cell.key) else { return };
@@ -56,28 +56,28 @@ impl State {
             // Saved again even if it was committed, in case a fetch has saved its result on top since.
             let change = entry.change();
             self.record(change, if source == Source::Committed { Source::Local } else { source });
-            self.tell_of(cell, &step, has_changed.then_some((before, after)), source);
+            self.announce_transition(cell, &transition, has_changed.then_some((before, after)), source);
         }
-        if step.is_invalidation {
+        if transition.is_invalidation {
             self.abandon_fetch(cell);
         }
-        if step.is_other_principal {
+        if transition.is_other_principal {
             self.drop_replies_fetched_with(&cell.key);
         }
-        self.wake_users(cell, &step, has_changed);
+        self.wake_users(cell, &transition, has_changed);
     }
 
     /// Drops an entry's value as an invalidation does, and keeps a fetch that has begun from bringing it back.
     pub fn clear(&mut self, cell: &Cell) {
         if let Some(entry) = self.entries.get(&cell.key) {
-            self.adopt(cell, entry.cleared(entry.stamp(self.now.at)), Source::Local);
+            self.set_entry_state(cell, entry.cleared(entry.stamp(self.now.at)), Source::Local);
         }
     }
 
-    fn tell_of(
+    fn announce_transition(
         &mut self,
         cell: &Cell,
-        step: &Step,
+        transition: &Transition,
         change: Option<(Option<Stored>, Option<Stored>)>,
         source: Source,
     ) {
@@ -88,8 +88,8 @@ impl State {
             None => EventKind::Removed,
         });
         let of_health = match self.entries.get(&cell.key).and_then(Entry::failure) {
-            Some(failure) => step.is_outcome.then(|| EventKind::Failed(failure.clone())),
-            None => step.was_failing.then_some(EventKind::Recovered),
+            Some(failure) => transition.is_outcome.then(|| EventKind::Failed(failure.clone())),
+            None => transition.was_failing.then_some(EventKind::Recovered),
         };
         for kind in of_value.into_iter().chain(of_health) {
             if let Some(entry) = self.entries.get(&cell.key) {
@@ -100,14 +100,14 @@ impl State {
     }
 
     /// A mere renewal of a token matters only to the users that have failed.
-    fn wake_users(&mut self, cell: &Cell, step: &Step, has_changed: bool) {
+    fn wake_users(&mut self, cell: &Cell, transition: &Transition, has_changed: bool) {
         let is_followed = self.entries.get(&cell.key).is_some_and(Entry::is_followed);
-        let matters_to_all = step.is_other_principal || (has_changed && is_followed);
+        let matters_to_all = transition.is_other_principal || (has_changed && is_followed);
         for user in self.users_and_members(cell) {
-            if step.is_other_principal {
+            if transition.is_other_principal {
                 self.abandon_fetch(&user);
             }
-            if matters_to_all || self.entries.get(&user.key).is_some_and(heeds_any_change) {
+            if matters_to_all || self.entries.get(&user.key).is_some_and(follows_every_change) {
                 self.review_later(&user);
             }
         }
@@ -118,7 +118,7 @@ impl State {
     }
 
     /// Puts an entry's value where reads find it, under the entry's present `ttl` and `stale_for`.
-    pub fn show(&mut self, cell: &Cell, value: Option<SavedValue>) {
+    pub fn publish(&mut self, cell: &Cell, value: Option<SavedValue>) {
         let Some(entry) = self.entries.get(&cell.key) else { return };
         let shown = match value {
             Some(value) => Some(self.as_fetched(entry, value)),
@@ -133,16 +133,16 @@ impl State {
 
     /// Gives a computed value the life that its inputs now have.
     pub fn follow_inputs(&mut self, cell: &Cell) {
-        if let Some(value) = self.entries.get(&cell.key).and_then(|entry| self.with_outdated_standing(entry))
+        if let Some(value) = self.entries.get(&cell.key).and_then(|entry| self.with_outdated_validity(entry))
         {
-            self.show(cell, Some(value.saved()));
+            self.publish(cell, Some(value.saved()));
             self.touched.extend(self.users_and_members(cell));
         }
     }
 
     fn as_fetched(&self, entry: &Entry, mut value: SavedValue) -> Stored {
         if entry.spec.computed.is_some() {
-            let Standing { life, stale_for, doubtful } = self.standing(entry, value.life());
+            let Validity { life, stale_for, doubtful } = self.validity(entry, value.life());
             (value.fetched_at, value.expires_at) = (life.fetched_at, life.expires_at.finite());
             let mut stored = self.stored(&value, stale_for);
             stored.doubtful = doubtful;
@@ -190,7 +190,7 @@ impl State {
     }
 }
 
-fn heeds_any_change(user: &Entry) -> bool {
+fn follows_every_change(user: &Entry) -> bool {
     let lacked_an_input = user.progress.used.iter().any(|used| used.value.is_none());
     lacked_an_input || user.spec.computed.is_some() || user.spec.for_each.is_some()
 }

@@ -21,7 +21,7 @@ type Declarations = Map<Arc<str>, Option<Declared>>;
 impl State {
     pub fn configure(&mut self, config: &Config) {
         self.limits = Limits { max_keys: config.server.max_keys, max_memory: config.server.max_memory };
-        self.lanes.configure(config);
+        self.slots.configure(config);
         self.defaults = config.defaults.clone();
 
         let of_file = self.entries.iter().filter(|entry| !entry.is_run_time());
@@ -99,7 +99,7 @@ impl State {
         self.settle_secrecy(wanted.keys());
         for name in wanted.keys() {
             if let Some(entry) = self.entries.get(name).filter(|entry| entry.cell.value().is_none()) {
-                self.show(&entry.cell.clone(), None);
+                self.publish(&entry.cell.clone(), None);
             }
         }
         // An entry may have gained a tag that was invalidated.
@@ -156,7 +156,7 @@ impl State {
     fn install(&mut self, Declared { spec, remove_at }: &Declared, identity: Fingerprint) {
         match self.entries.get(&spec.name) {
             Some(old) if old.identity == identity && old.spec == *spec => {}
-            Some(old) if old.identity == identity => self.respecify(&old.cell.clone(), spec),
+            Some(old) if old.identity == identity => self.replace_spec(&old.cell.clone(), spec),
             _ => self.replace(spec, identity),
         }
         if let Some(entry) = self.entries.get_mut(&spec.name) {
@@ -186,14 +186,14 @@ impl State {
     }
 
     /// Only what does not shape the value has changed, so the value stays.
-    fn respecify(&mut self, cell: &Cell, spec: &Arc<EntrySpec>) {
+    fn replace_spec(&mut self, cell: &Cell, spec: &Arc<EntrySpec>) {
         for cell in self.entries.with_members(cell) {
-            let Some(old) = self.entries.respecify(&cell, spec) else { continue };
+            let Some(old) = self.entries.replace_spec(&cell, spec) else { continue };
             let Some(entry) = self.entries.get_mut(&cell.key) else { continue };
             let will_retry = entry.retry_at().is_some_and(|at| at != Moment::NEVER);
             entry.retries_at_once |= will_retry && old.request != spec.request;
             let value = entry.fetched().map(|value| value.saved());
-            self.show(&cell, value);
+            self.publish(&cell, value);
             self.review_later(&cell);
         }
         // A longer lifetime may have given them an input that they lacked.
@@ -226,8 +226,8 @@ impl State {
             self.make_secret_by_default(name);
         }
         for name in &behind_keys {
-            if let Some(entry) = self.entries.get_mut(name).filter(|entry| !entry.is_behind_key) {
-                entry.is_behind_key = true;
+            if let Some(entry) = self.entries.get_mut(name).filter(|entry| !entry.feeds_credential) {
+                entry.feeds_credential = true;
                 let cell = entry.cell.clone();
                 self.touched.extend(self.users_and_members(&cell));
             }

@@ -24,7 +24,7 @@ impl State {
             self.startup.unready -= usize::from(entry.delays_readiness);
             self.abandon_flight(&cell);
             self.deadlines.shift(&cell, entry.deadline, Moment::NEVER);
-            self.census.shift(&cell, entry.group, None);
+            self.health_index.shift(&cell, entry.group, None);
             self.outputs.forget(&cell, &mut self.actions);
             // Other daemons may still have the entry, so its record stays in the fleet.
             self.unmark_unshared(&entry.record_id());
@@ -66,15 +66,15 @@ impl State {
         let cell = Cell::new(key, Kind::Member, self.now.at);
         cell.set_secret(is_secret);
         self.insert_entry(Entry::new(cell.clone(), spec, identity));
-        self.show(&cell, None);
+        self.publish(&cell, None);
         Ok(cell)
     }
 
-    pub fn trim_family(&mut self, name: &str, most: usize) {
+    pub fn trim_family(&mut self, name: &str, max: usize) {
         loop {
             let (waiters, watchers) = (&self.waiters, &self.watchers);
             let is_pinned = |cell: &Cell| waiters.contains_key(&cell.key) || watchers.contains_key(&cell.key);
-            let Some(oldest) = self.entries.surplus_member(name, most, is_pinned) else { return };
+            let Some(oldest) = self.entries.surplus_member(name, max, is_pinned) else { return };
             self.evict(&oldest);
         }
     }

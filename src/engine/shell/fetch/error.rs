@@ -1,9 +1,9 @@
 use crate::common::failure::Failure;
 use crate::common::secret::Fingerprint;
-use crate::engine::timetable::Hold;
+use crate::engine::timetable::Deferral;
 
 /// Why one try gave no value.
-pub enum Setback {
+pub enum AttemptError {
     Failed(Failure),
     /// The upstream says that a secret which the request used is no longer good.
     InputRefused(Failure),
@@ -11,10 +11,10 @@ pub enum Setback {
     GrantRefused(Failure, Fingerprint),
     /// The credentials that were refused are still the same, so nothing was sent.
     Unchanged,
-    Held(Hold),
+    Deferred(Deferral),
 }
 
-impl From<Failure> for Setback {
+impl From<Failure> for AttemptError {
     fn from(failure: Failure) -> Self {
         Self::Failed(failure)
     }

@@ -17,44 +17,44 @@ const BACKLOG_BURST: Duration = Duration::from_millis(25);
 /// One lane for each host. Fetches beyond its width wait here as keys, which cost far less than tasks waiting in
 /// the host's queue.
 #[derive(Default)]
-pub struct Lanes {
-    lanes: Map<LaneId, Lane>,
+pub struct HostSlots {
+    slots: Map<HostId, Host>,
     width: usize,
-    last_backlog_turn: Moment,
+    last_backlog_start: Moment,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
-pub struct LaneId(u64);
+pub struct HostId(u64);
 
 #[derive(Default)]
-struct Lane {
+struct Host {
     running: usize,
     waiting: VecDeque<Cell>,
 }
 
-impl LaneId {
+impl HostId {
     pub fn of(spec: &EntrySpec) -> Self {
         let host = spec.request.url.as_ref().map_or("", |url| url.host_source());
         Self(xxhash_rust::xxh3::xxh3_64(host.as_bytes()))
     }
 }
 
-impl Lanes {
+impl HostSlots {
     pub fn configure(&mut self, config: &Config) {
         let widest = config.hosts.values().map(|host| host.concurrency).max().unwrap_or(0).max(16);
         self.width = widest as usize + SLACK;
     }
 
     /// A backlog goes a quarter faster than the schedules, so it has ended before its first polls are due again.
-    pub fn next_backlog_turn(&mut self, now: Moment, polls_a_second: u64) -> Moment {
+    pub fn next_backlog_start(&mut self, now: Moment, polls_a_second: u64) -> Moment {
         let pace = Duration::from_micros(1_000_000 / BACKLOG_RATE.max(polls_a_second + polls_a_second / 4));
-        self.last_backlog_turn = self.last_backlog_turn.max(now - BACKLOG_BURST) + pace;
-        self.last_backlog_turn
+        self.last_backlog_start = self.last_backlog_start.max(now - BACKLOG_BURST) + pace;
+        self.last_backlog_start
     }
 
     /// Takes a place, or else joins the lane's queue and answers `false`.
-    pub fn enter(&mut self, id: LaneId, cell: &Cell) -> bool {
-        let lane = self.lanes.entry(id).or_default();
+    pub fn enter(&mut self, id: HostId, cell: &Cell) -> bool {
+        let lane = self.slots.entry(id).or_default();
         let has_room = lane.running < self.width;
         if has_room {
             lane.running += 1;
@@ -64,30 +64,30 @@ impl Lanes {
         has_room
     }
 
-    pub fn leave(&mut self, id: LaneId) {
-        if let Some(lane) = self.lanes.get_mut(&id) {
+    pub fn leave(&mut self, id: HostId) {
+        if let Some(lane) = self.slots.get_mut(&id) {
             lane.running -= 1;
         }
     }
 
     /// The key that has waited longest, if the lane has room for it.
-    pub fn next_in_queue(&mut self, id: LaneId) -> Option<Cell> {
-        let lane = self.lanes.get_mut(&id).filter(|lane| lane.running < self.width)?;
+    pub fn next_in_queue(&mut self, id: HostId) -> Option<Cell> {
+        let lane = self.slots.get_mut(&id).filter(|lane| lane.running < self.width)?;
         let next = lane.waiting.pop_front();
         if next.is_none() && lane.running == 0 {
-            self.lanes.remove(&id);
+            self.slots.remove(&id);
         }
         next
     }
 
     #[cfg(test)]
     pub fn running(&self) -> usize {
-        self.lanes.values().map(|lane| lane.running).sum()
+        self.slots.values().map(|lane| lane.running).sum()
     }
 
     /// Whether a fetch that is running will make room for `cell`.
     #[cfg(test)]
     pub fn will_wake(&self, cell: &Cell) -> bool {
-        self.lanes.values().any(|lane| lane.running > 0 && lane.waiting.contains(cell))
+        self.slots.values().any(|lane| lane.running > 0 && lane.waiting.contains(cell))
     }
 }

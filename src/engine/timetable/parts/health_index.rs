@@ -15,7 +15,7 @@ pub struct Health {
 }
 
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-pub struct Group {
+pub struct HealthGroup {
     pub health: Health,
     pub is_secret: bool,
     pub is_member: bool,
@@ -23,7 +23,7 @@ pub struct Group {
 
 /// A key is in one group at most, and its entry remembers which.
 #[derive(Default)]
-pub struct Census(BTreeMap<Group, BTreeSet<Cell>>);
+pub struct HealthIndex(BTreeMap<HealthGroup, BTreeSet<Cell>>);
 
 impl Health {
     fn is_good(self) -> bool {
@@ -31,8 +31,8 @@ impl Health {
     }
 }
 
-impl Census {
-    pub fn shift(&mut self, cell: &Cell, from: Option<Group>, to: Option<Group>) {
+impl HealthIndex {
+    pub fn shift(&mut self, cell: &Cell, from: Option<HealthGroup>, to: Option<HealthGroup>) {
         if from == to {
             return;
         }
@@ -46,35 +46,35 @@ impl Census {
 
     pub fn counts(&self) -> StateCounts {
         let mut counts = StateCounts::default();
-        for (Group { health, .. }, cells) in &self.0 {
+        for (HealthGroup { health, .. }, cells) in &self.0 {
             counts.add(health.state, health.is_failing, cells.len() as u64);
         }
         counts
     }
 
-    /// The first `most` keys of the wanted groups, in key order.
-    pub fn first(&self, most: usize, from: Bound<&str>, is_wanted: impl Fn(Group) -> bool) -> Vec<Cell> {
+    /// The first `max` keys of the wanted groups, in key order.
+    pub fn first(&self, max: usize, from: Bound<&str>, is_wanted: impl Fn(HealthGroup) -> bool) -> Vec<Cell> {
         let groups = self.0.iter().filter(|(group, _)| is_wanted(**group));
-        let heads = groups.flat_map(|(_, cells)| cells.range::<str, _>((from, Bound::Unbounded)).take(most));
+        let heads = groups.flat_map(|(_, cells)| cells.range::<str, _>((from, Bound::Unbounded)).take(max));
         let mut found: Vec<_> = heads.collect();
         found.sort();
-        found.into_iter().take(most).cloned().collect()
+        found.into_iter().take(max).cloned().collect()
     }
 
-    /// At most `most` declared entries: secret and unhealthy ones first.
-    pub fn most_notable(&self, most: usize) -> Vec<Cell> {
+    /// At most `max` declared entries: secret and unhealthy ones first.
+    pub fn most_notable(&self, max: usize) -> Vec<Cell> {
         let mut cells = Vec::new();
         for (is_secret, is_good) in [(true, false), (true, true), (false, false), (false, true)] {
-            let is_wanted = |group: Group| {
+            let is_wanted = |group: HealthGroup| {
                 !group.is_member && group.is_secret == is_secret && group.health.is_good() == is_good
             };
-            cells.extend(self.first(most - cells.len(), Bound::Unbounded, is_wanted));
+            cells.extend(self.first(max - cells.len(), Bound::Unbounded, is_wanted));
         }
         cells
     }
 
     #[cfg(test)]
-    pub fn has(&self, group: Group, cell: &Cell) -> bool {
+    pub fn has(&self, group: HealthGroup, cell: &Cell) -> bool {
         self.0.get(&group).and_then(|cells| cells.get(cell)).is_some_and(|held| held.is(cell))
     }
 
