@@ -12,6 +12,8 @@ const SUBJECT_ALT_NAME: &[u8] = &[0x55, 29, 17];
 /// The first bytes of the optional fields `[0]` and `[3]`.
 const VERSION: u8 = 0xa0;
 const EXTENSIONS: u8 = 0xa3;
+/// `[3]` with the wrong form. Passing over it would hide the alternative names, and let the common name count.
+const PRIMITIVE_EXTENSIONS: u8 = 0x83;
 
 pub struct Certificate<'a> {
     pub is_version_1: bool,
@@ -35,7 +37,9 @@ impl<'a> Certificate<'a> {
         };
         let [not_before, not_after] = children(validity)?[..] else { return None };
         let [_algorithm, key_bits] = children(public_key_info)?[..] else { return None };
-        let extensions = match optional.iter().find(|field| field.first() == Some(&EXTENSIONS)) {
+        let is_extensions =
+            |field: &&&[u8]| matches!(field.first(), Some(&(EXTENSIONS | PRIMITIVE_EXTENSIONS)));
+        let extensions = match optional.iter().find(is_extensions) {
             Some(field) => grandchildren(field)?,
             None => Vec::new(),
         };
@@ -85,7 +89,7 @@ fn time(element: &[u8]) -> Option<NaiveDateTime> {
     NaiveDateTime::parse_from_str(&format!("{century}{digits}"), "%Y%m%d%H%M%SZ").ok()
 }
 
-/// Good for host names, which are ASCII in every string type but one.
+/// Reads a host name. Those are ASCII, which every string type but `BMPString` encodes as UTF-8 does.
 fn text(element: &[u8]) -> Option<String> {
     let element = AnyRef::from_der(element).ok()?;
     let encoding = if element.tag() == Tag::BmpString { encoding_rs::UTF_16BE } else { encoding_rs::UTF_8 };
@@ -121,6 +125,15 @@ mod tests {
             assert_eq!(read.public_key_info, key.subject_public_key_info());
             assert_eq!(read.public_key, key.der_bytes());
         }
+    }
+
+    #[test]
+    fn alternative_names_are_seen_under_a_tag_of_the_wrong_form() {
+        let mut der = self_signed(&["box".into()], &KeyPair::generate().unwrap());
+        let extensions = children(children(&der).unwrap()[0]).unwrap().pop().unwrap();
+        let at = extensions.as_ptr().addr() - der.as_ptr().addr();
+        assert_eq!(std::mem::replace(&mut der[at], PRIMITIVE_EXTENSIONS), EXTENSIONS);
+        assert!(Certificate::parse(&der).unwrap().has_alternative_names);
     }
 
     #[test]

@@ -8,9 +8,10 @@ use regex::bytes::Regex;
 
 use crate::config::Authorization;
 
-/// A parameter with its quoted or bare value, or a word alone, which starts a challenge.
-static ITEM: LazyLock<Option<Regex>> =
-    LazyLock::new(|| Regex::new(r#"(?-u)([\w-]+)(?:\s*=\s*(?:"((?:[^"\\]|\\.)*)"|([^,]*)))?"#).ok());
+/// Matches a parameter with its quoted or bare value, or a lone token (RFC 9110, 5.6.2), which starts a challenge.
+static ITEM: LazyLock<Option<Regex>> = LazyLock::new(|| {
+    Regex::new(r#"(?-u)([\w!#$%&'*+.^`|~-]+)(?:\s*=\s*(?:"((?:[^"\\]|\\.)*)"|([^,]*)))?"#).ok()
+});
 
 /// Values are bytes, since a realm is hashed as it came, in whatever encoding.
 #[derive(Clone, Default)]
@@ -80,5 +81,18 @@ pub fn remedy(headers: &HeaderMap, used: Option<&Authorization>) -> Option<&'sta
         }
         None if offers("digest") => Some("it asks for Digest, so set `digest = { user, password }`"),
         _ => None,
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_name_is_a_whole_token_and_not_the_word_that_it_ends_in() {
+        let challenges = Challenge::parse(br#"X.Basic a=b, Digest x.realm="no", nonce*=no, realm="a\"b""#);
+        let [_, vendors, digest] = &challenges[..] else { panic!("{} challenges", challenges.len()) };
+        assert_eq!((vendors.scheme.as_str(), digest.scheme.as_str()), ("x.basic", "digest"));
+        assert_eq!((digest.get("realm"), digest.get("nonce")), (Some(&b"a\"b"[..]), None));
     }
 }

@@ -9,9 +9,11 @@ use regex::Regex;
 
 use crate::config::pattern;
 
-/// A target, a parameter, or a mark that is outside both.
+/// Matches a `<target>`, a parameter, or a comma, bracket or quote that is outside both.
 static TOKEN: LazyLock<Regex> = LazyLock::new(|| {
-    pattern(r#"<(?<target>[^<>]*)>|(?<name>[\w*-]+) *= *(?<value>"(?:[^"\\]|\\.)*"|[^;,<>"]*)|[,<>"]"#)
+    pattern(
+        r#"<(?<target>[^<>]*)>|(?<name>[\w!#$%&'*+.^`|~-]+) *= *(?<value>"(?:[^"\\]|\\.)*"|[^;,<>"]*)|[,<>"]"#,
+    )
 });
 
 /// There seems to be a next page, and its address cannot be made out.
@@ -51,7 +53,7 @@ fn next_in(line: &str) -> Result<Option<String>, Unreadable> {
 }
 
 fn has_next(relations: &str) -> bool {
-    let relations = relations.to_ascii_lowercase();
+    let relations = relations.to_ascii_lowercase().replace('\\', "");
     relations
         .split(['"', '\'', ' ', ','])
         .any(|relation| relation == "next" || relation.ends_with("/relation/next"))
@@ -77,6 +79,12 @@ mod tests {
             assert_eq!(next(line), Ok(Some(target.into())));
         }
         assert_eq!(next(br#"</next?rel=next>; rel=prev; title="next""#), Ok(None));
+    }
+
+    #[test]
+    fn a_parameters_name_is_a_whole_token_and_its_value_is_unescaped() {
+        assert_eq!(next(br#"</1>; x.rel=next, </2>; rel="\next""#), Ok(Some("/2".into())));
+        assert_eq!(next(br#"</1>; rel=prev; title'="a; rel=next""#), Ok(None));
     }
 
     #[test]
