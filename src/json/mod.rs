@@ -1,11 +1,11 @@
-//! Work on JSON as bytes. A tree takes some twenty times their memory, and as much longer to make.
+//! Works on JSON as bytes, because a parsed tree takes some twenty times the memory and the time.
 //!
-//! Nothing here has errors of its own. `None` means "ask the general path", which builds the tree, and
-//! either has the answer or says what is wrong.
+//! The functions on bytes have no errors of their own. When one returns `None`, the caller parses the tree instead,
+//! which either gives the answer or explains what is wrong with the document.
 
 mod equivalence;
-mod normal;
 mod outline;
+mod printer;
 #[cfg(test)]
 pub mod samples;
 mod scanner;
@@ -14,8 +14,8 @@ mod tests;
 mod tree;
 
 pub use equivalence::are_equivalent;
-pub use normal::Printer;
 pub use outline::{Children, Outline};
+pub use printer::Printer;
 pub use scanner::{Scanner, compact};
 pub use tree::parse_tree;
 

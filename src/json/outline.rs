@@ -11,7 +11,7 @@ use super::Scanner;
 #[derive(Clone, Debug)]
 pub struct Outline {
     pub span: Range<usize>,
-    /// `None` for what is read whole.
+    /// `None` for a scalar, and for an array or object that is small enough to parse whole.
     pub children: Option<Arc<Children>>,
 }
 

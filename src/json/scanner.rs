@@ -1,4 +1,4 @@
-//! Goes through JSON once, and checks all that it passes.
+//! Scans JSON in one pass, and validates every value that it reads or skips.
 
 use std::borrow::Cow;
 
@@ -6,12 +6,12 @@ use indexmap::IndexMap;
 
 use super::MAX_DEPTH;
 
-/// A place in a document. It passes only what a tree can hold, so not half a surrogate pair.
+/// A position in a document. It accepts only what a tree can hold, so it refuses half a surrogate pair.
 #[derive(Clone)]
 pub struct Scanner<'a> {
     rest: &'a [u8],
     depth: usize,
-    /// Without it, white space is a mistake.
+    /// `None` when the document must be compact already, so that white space is a syntax error.
     compactor: Option<Compactor<'a>>,
 }
 
@@ -46,7 +46,7 @@ pub fn compact(text: &str, depth: usize) -> Option<Cow<'_, [u8]>> {
 }
 
 impl<'a> Scanner<'a> {
-    /// At the start of compact JSON.
+    /// Starts at the beginning of compact JSON. `None` if it is not UTF-8.
     pub fn new(json: &'a [u8]) -> Option<Self> {
         str::from_utf8(json).is_ok().then_some(Self { rest: json, depth: 0, compactor: None })
     }
@@ -81,7 +81,7 @@ impl<'a> Scanner<'a> {
         }
     }
 
-    /// Passes a value, and gives its bytes.
+    /// Consumes a value, and returns its bytes.
     pub fn value(&mut self) -> Option<&'a [u8]> {
         let start = self.rest;
         self.skip_value()?;
@@ -105,31 +105,31 @@ impl<'a> Scanner<'a> {
         }
     }
 
-    /// Passes an array. `pass` must pass the item that it is called at.
+    /// Consumes an array. `read` is called at the start of each item, and must consume that item.
     #[inline(always)]
-    pub fn each_item(&mut self, pass: impl FnMut(&mut Self) -> Option<()>) -> Option<()> {
-        self.each_between(b'[', b']', pass)
+    pub fn each_item(&mut self, read: impl FnMut(&mut Self) -> Option<()>) -> Option<()> {
+        self.each_between(b'[', b']', read)
     }
 
-    /// Passes an object. `pass` gets a field's name, and must pass its value.
+    /// Consumes an object. `read` gets each field's name, and must consume its value.
     #[inline(always)]
-    pub fn each_field(&mut self, mut pass: impl FnMut(&mut Self, Quoted<'a>) -> Option<()>) -> Option<()> {
+    pub fn each_field(&mut self, mut read: impl FnMut(&mut Self, Quoted<'a>) -> Option<()>) -> Option<()> {
         self.each_between(b'{', b'}', |scanner| {
             let name = scanner.string()?;
             scanner.take().filter(|&byte| byte == b':')?;
-            pass(scanner, name)
+            read(scanner, name)
         })
     }
 
-    /// Passes an object, and gives what `pass` makes of each field. As in a tree, a name that is repeated
+    /// Consumes an object, and returns what `read` makes of each field. As in a tree, a name that is repeated
     /// has its first position and its last value.
     pub fn fields<T>(
         &mut self,
-        mut pass: impl FnMut(&mut Self) -> Option<T>,
+        mut read: impl FnMut(&mut Self) -> Option<T>,
     ) -> Option<IndexMap<Cow<'a, str>, T>> {
         let mut fields = IndexMap::new();
         self.each_field(|scanner, name| {
-            fields.insert(name.text()?, pass(scanner)?);
+            fields.insert(name.text()?, read(scanner)?);
             Some(())
         })?;
         Some(fields)
@@ -140,7 +140,7 @@ impl<'a> Scanner<'a> {
         &mut self,
         opening: u8,
         closing: u8,
-        mut pass: impl FnMut(&mut Self) -> Option<()>,
+        mut read: impl FnMut(&mut Self) -> Option<()>,
     ) -> Option<()> {
         self.take().filter(|&byte| byte == opening && self.depth + 1 < MAX_DEPTH)?;
         if self.peek()? == closing {
@@ -148,7 +148,7 @@ impl<'a> Scanner<'a> {
         }
         self.depth += 1;
         loop {
-            pass(self)?;
+            read(self)?;
             match self.take()? {
                 b',' => {}
                 byte if byte == closing => break,
@@ -278,7 +278,7 @@ fn after_number(number: &[u8]) -> Option<&[u8]> {
     }
 }
 
-/// There must be one at least.
+/// Skips a run of digits. `None` if there is no digit.
 #[inline(always)]
 fn after_digits(digits: &[u8]) -> Option<&[u8]> {
     let mut rest = digits;

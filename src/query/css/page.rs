@@ -42,7 +42,7 @@ struct Counter(Cell<usize>);
 pub fn parse(html: &str, deadline: &Deadline) -> Result<Html, CssError> {
     let builder = TreeBuilder::new(HtmlTreeSink::new(Html::new_document()), TreeBuilderOpts::default());
     let observer = Observer { builder, saw_token: true.into(), is_in_raw_text: false.into() };
-    // The mark is gone already, and the tokenizer would look for one in each piece.
+    // Decoding has removed the byte-order mark, and the tokenizer would otherwise strip one from each piece.
     let options = TokenizerOpts { discard_bom: false, ..TokenizerOpts::default() };
     let (tokenizer, input) = (Tokenizer::new(observer, options), BufferQueue::default());
     let (observer, mut rest, mut size) = (&tokenizer.sink, html, Size::default());
@@ -71,7 +71,7 @@ fn first_piece(html: &str) -> &str {
     longest.match_indices('<').find(|&(at, _)| at > 0).map_or(longest, |(at, _)| &longest[..at])
 }
 
-/// Those of the tag that `html` starts with, up to one past the limit.
+/// Counts the attributes of the tag that `html` starts with, and stops at one past the limit.
 fn count_attributes(html: &str) -> usize {
     let [b'<', b'a'..=b'z' | b'A'..=b'Z' | b'/', tag @ ..] = html.as_bytes() else { return 0 };
     let (mut count, mut quote, mut previous, mut last_mark) = (0, None, b'a', b'a');

@@ -5,7 +5,7 @@ use std::cell::OnceCell;
 use bytes::Bytes;
 use serde_json::Value;
 
-use super::{JsonPath, MAX_NODES, PathError, vetting, walk, weight_of};
+use super::{JsonPath, MAX_NODES, PathError, validation, walk, weight_of};
 use crate::common::content::{Content, JsonError};
 use crate::json::parse_tree;
 
@@ -61,9 +61,9 @@ impl Document {
         }
     }
 
-    /// `None` if it takes a tree to tell.
+    /// `None` if the answer needs a tree.
     pub(super) fn select_in_bytes(&self, path: &JsonPath) -> Option<Result<Vec<u8>, PathError>> {
-        let json = walk::matches(path.hops.as_ref()?, &self.json, !path.singular)?;
+        let json = walk::matches(path.simple_segments.as_ref()?, &self.json, !path.singular)?;
         let is_nothing = if path.singular { json.is_empty() } else { json == b"[]" };
         match is_nothing {
             // Whether `.length` was meant as a size decides the error.
@@ -78,7 +78,7 @@ impl Document {
         let Bounds { growth, matches } =
             self.bounds.unwrap_or(Bounds { growth: usize::MAX, matches: MAX_NODES });
         // What the crate collects inside a filter cannot be counted as it grows.
-        let repeats = vetting::repeats_in_filters(&path.source);
+        let repeats = validation::repeats_in_filters(&path.source);
         if self.bounds.is_some() && repeats > 1 {
             path.within(matches, weight_of(tree).saturating_mul(repeats))?;
         }
@@ -104,14 +104,14 @@ mod tests {
     use crate::json::samples;
 
     fn simple_path() -> impl Strategy<Value = JsonPath> {
-        let hop = prop_oneof![
+        let segment = prop_oneof![
             3 => r#"\.(a|a|b|é|length)|\['(|/|q"|\\u0061)'\]"#,
             3 => r"\.\*",
             2 => r"\[(0|-?[1-4])\]",
             2 => r"\[(0|-?[1-5])?:(0|-?[1-5])?(:[1-3])?\]",
         ];
-        prop::collection::vec(hop, 0..4)
-            .prop_map(|hops| JsonPath::parse(&format!("${}", hops.concat())).unwrap())
+        prop::collection::vec(segment, 0..4)
+            .prop_map(|simple_segments| JsonPath::parse(&format!("${}", simple_segments.concat())).unwrap())
     }
 
     fn shown(result: Result<Vec<u8>, PathError>) -> Result<String, String> {

@@ -4,7 +4,7 @@ mod dialects;
 mod document;
 mod node;
 mod patterns;
-mod vetting;
+mod validation;
 mod walk;
 
 use jsonpath_rust::parser::errors::JsonPathError;
@@ -19,7 +19,7 @@ use crate::common::content::JsonError;
 use crate::common::text;
 pub use document::Document;
 use node::Node;
-use walk::Hop;
+use walk::SimpleSegment;
 
 /// The most values that a query may visit or copy.
 const MAX_NODES: usize = 20_000_000;
@@ -28,8 +28,8 @@ const MAX_NODES: usize = 20_000_000;
 pub struct JsonPath {
     source: Box<str>,
     steps: Vec<Step>,
-    /// The same steps, if they can all be taken with no tree.
-    hops: Option<Box<[Hop]>>,
+    /// The same steps, if all of them can run on a document's bytes without a tree.
+    simple_segments: Option<Box<[SimpleSegment]>>,
     singular: bool,
     /// A filter goes through the document again for each node that it tests.
     quadratic: bool,
@@ -75,17 +75,17 @@ impl JsonPath {
     }
 
     pub fn check(source: &str) -> Result<Checked<Self>, QueryFault> {
-        vetting::check_size(source)?;
+        validation::check_size(source)?;
         let mut query = parse_json_path(source).map_err(|error| explain(source, &error))?;
-        vetting::check(&query.segments).map_err(|fault| dialects::extension(source).unwrap_or(fault))?;
+        validation::check(&query.segments).map_err(|fault| dialects::extension(source).unwrap_or(fault))?;
         let flaw = dialects::misreading(source).or_else(|| patterns::misreading(&query.segments));
         node::take_over_comparisons(&mut query.segments);
         let singular = is_singular(&query.segments);
-        let hops = query.segments.iter().map(Hop::of).collect();
-        let roots = vetting::roots_in_filters(source);
+        let simple_segments = query.segments.iter().map(SimpleSegment::of).collect();
+        let roots = validation::roots_in_filters(source);
         let steps = if !roots.is_empty() {
-            // A step would take its own node for `$`.
-            vetting::check_whole(&query.segments)?;
+            // The query must run in one piece, since a step that ran alone would take its own input for `$`.
+            validation::check_whole(&query.segments)?;
             vec![Step { descends: false, selectors: vec![query] }]
         } else {
             let steps = query.segments.into_iter().map(|segment| match segment {
@@ -97,7 +97,7 @@ impl JsonPath {
         let query = Self {
             source: source.into(),
             steps,
-            hops,
+            simple_segments,
             singular,
             quadratic: roots.iter().any(|query| query.contains(['*', ':', ',']) || query.contains("..")),
             compares: dialects::without_strings(source).contains(['=', '<', '>']),
@@ -112,7 +112,7 @@ impl JsonPath {
 
     /// Whether it can be run on a document's bytes, in one pass.
     pub fn is_simple(&self) -> bool {
-        self.hops.is_some()
+        self.simple_segments.is_some()
     }
 
     pub fn source(&self) -> &str {
@@ -124,16 +124,16 @@ impl JsonPath {
         self.nodes_within(root, MAX_NODES)
     }
 
-    /// No step may match more than `most`.
-    fn nodes_within<'a>(&self, root: &'a Value, most: usize) -> Result<Vec<&'a Value>, PathError> {
+    /// No step may match more than `max_matches`.
+    fn nodes_within<'a>(&self, root: &'a Value, max_matches: usize) -> Result<Vec<&'a Value>, PathError> {
         if self.quadratic {
             self.within(MAX_NODES, weight_of(root).saturating_pow(2))?;
         }
         if !self.compares && !self.has_length_property {
-            return self.walk(root, most);
+            return self.walk(root, max_matches);
         }
         let view = Node::over(root);
-        let matches = self.walk(&view, most)?;
+        let matches = self.walk(&view, max_matches)?;
         if self.has_length_property && view.length_meant_size() {
             return Err(PathError::LengthProperty(self.source.clone()));
         }
@@ -143,19 +143,19 @@ impl JsonPath {
         Ok(matches.into_iter().filter_map(Node::in_document).collect())
     }
 
-    fn walk<'a, T: Queryable>(&self, root: &'a T, most: usize) -> Result<Vec<&'a T>, PathError> {
+    fn walk<'a, T: Queryable>(&self, root: &'a T, max_matches: usize) -> Result<Vec<&'a T>, PathError> {
         let mut context = JsonPathEvalContext::with_regex_cache();
         let mut nodes = vec![root];
         for step in &self.steps {
             if step.descends {
-                nodes = self.with_descendants(nodes, most)?;
+                nodes = self.with_descendants(nodes, max_matches)?;
             }
             let mut matches = Vec::new();
             for node in nodes {
                 for selector in &step.selectors {
                     let found = selector.execute_with_context(node, &mut context).unwrap_or_default();
                     matches.extend(found.into_iter().map(|found| found.val));
-                    self.within(most, matches.len())?;
+                    self.within(max_matches, matches.len())?;
                 }
             }
             nodes = matches;
@@ -170,8 +170,8 @@ impl JsonPath {
     }
 
     /// The matches, if they may be copied. A singular query must have one.
-    fn selected<'a>(&self, root: &'a Value, most: usize) -> Result<Vec<&'a Value>, PathError> {
-        let nodes = self.nodes_within(root, most)?;
+    fn selected<'a>(&self, root: &'a Value, max_matches: usize) -> Result<Vec<&'a Value>, PathError> {
+        let nodes = self.nodes_within(root, max_matches)?;
         if self.singular {
             return if nodes.is_empty() { Err(PathError::NoMatch(self.source.clone())) } else { Ok(nodes) };
         }
@@ -191,7 +191,7 @@ impl JsonPath {
     fn with_descendants<'a, T: Queryable>(
         &self,
         mut pending: Vec<&'a T>,
-        most: usize,
+        max_matches: usize,
     ) -> Result<Vec<&'a T>, PathError> {
         pending.reverse();
         let mut visited = Vec::new();
@@ -202,13 +202,13 @@ impl JsonPath {
                 _ => continue,
             }
             visited.push(node);
-            self.within(most, visited.len())?;
+            self.within(max_matches, visited.len())?;
         }
         Ok(visited)
     }
 
-    fn within(&self, most: usize, count: usize) -> Result<(), PathError> {
-        if count > most { Err(PathError::TooMuch(self.source.clone(), most)) } else { Ok(()) }
+    fn within(&self, max_matches: usize, count: usize) -> Result<(), PathError> {
+        if count > max_matches { Err(PathError::TooMuch(self.source.clone(), max_matches)) } else { Ok(()) }
     }
 }
 

@@ -18,21 +18,21 @@ use serde_json::{Number, Value};
 
 use crate::query::decimal::{Decimal, EXACT_IN_FLOAT};
 
-const WIDE: usize = 64;
+const MAX_SEARCHED_FIELDS: usize = 64;
 
 #[derive(Clone, Debug, Default)]
 pub struct Node<'a> {
-    value: Held<'a>,
+    value: Source<'a>,
     children: Vec<Node<'a>>,
     /// The position of each name, for an object too wide to search.
     positions: Option<Rc<HashMap<&'a str, usize>>>,
     was_asked_for_length: Cell<bool>,
-    fit: Cell<Fit>,
+    type_match: Cell<TypeMatch>,
 }
 
-/// How a value of the document suited the literals that it was compared with. A later one outweighs an earlier.
+/// Whether a value had the type of the literals that it was compared with. Of several results, the greatest counts.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
-enum Fit {
+enum TypeMatch {
     #[default]
     Unknown,
     /// Quotes around one side changed the verdict, as in `"10" > 5`.
@@ -41,7 +41,7 @@ enum Fit {
 }
 
 #[derive(Clone, Debug, Default)]
-enum Held<'a> {
+enum Source<'a> {
     #[default]
     Null,
     Document(&'a Value),
@@ -55,13 +55,13 @@ impl<'a> Node<'a> {
             Value::Object(fields) => fields.values().map(Self::over).collect(),
             _ => Vec::new(),
         };
-        let wide = value.as_object().filter(|fields| fields.len() > WIDE);
+        let wide = value.as_object().filter(|fields| fields.len() > MAX_SEARCHED_FIELDS);
         let positions = wide.map(|fields| Rc::new(fields.keys().map(String::as_str).zip(0..).collect()));
-        Self { value: Held::Document(value), children, positions, ..Self::default() }
+        Self { value: Source::Document(value), children, positions, ..Self::default() }
     }
 
     pub fn in_document(&self) -> Option<&'a Value> {
-        if let Held::Document(value) = self.value { Some(value) } else { None }
+        if let Source::Document(value) = self.value { Some(value) } else { None }
     }
 
     /// Whether the query looked for `length` in arrays or strings, and no object that it asked had one.
@@ -77,44 +77,44 @@ impl<'a> Node<'a> {
 
     /// Whether some field was misjudged for its type, and nowhere had the type that the query expects.
     pub fn has_field_of_other_type(&self) -> bool {
-        let mut fits = HashMap::new();
-        self.gather_fits("", &mut fits);
-        fits.values().any(|fit| *fit == Fit::OtherType)
+        let mut type_matches = HashMap::new();
+        self.gather_type_matches("", &mut type_matches);
+        type_matches.values().any(|type_match| *type_match == TypeMatch::OtherType)
     }
 
-    /// The items of an array go by its name.
-    fn gather_fits<'n>(&'n self, name: &'n str, fits: &mut HashMap<&'n str, Fit>) {
-        if self.fit.get() != Fit::Unknown {
-            let best = fits.entry(name).or_default();
-            *best = self.fit.get().max(*best);
+    /// Collects the best result for each field name. The items of an array count under the array's name.
+    fn gather_type_matches<'n>(&'n self, name: &'n str, type_matches: &mut HashMap<&'n str, TypeMatch>) {
+        if self.type_match.get() != TypeMatch::Unknown {
+            let best = type_matches.entry(name).or_default();
+            *best = self.type_match.get().max(*best);
         }
         let mut names = self.value().as_object().into_iter().flat_map(|fields| fields.keys());
         for child in &self.children {
-            child.gather_fits(names.next().map_or(name, String::as_str), fits);
+            child.gather_type_matches(names.next().map_or(name, String::as_str), type_matches);
         }
     }
 
     /// `verdict` gives the comparison's result for this node's value and the literal, in that order.
-    fn note_fit(&self, literal: &Self, verdict: impl Fn(&Value, &Value) -> bool) {
-        let (Held::Document(own), Held::Literal(literal)) = (&self.value, &literal.value) else { return };
+    fn note_type_match(&self, literal: &Self, verdict: impl Fn(&Value, &Value) -> bool) {
+        let (Source::Document(own), Source::Literal(literal)) = (&self.value, &literal.value) else { return };
         let Some(plain_literal) = unquoted(literal) else { return };
         let Some(plain) = unquoted(own) else { return };
         if own.is_string() == literal.is_string() {
-            self.fit.set(Fit::SameType);
+            self.type_match.set(TypeMatch::SameType);
         } else if verdict(&plain, &plain_literal) != verdict(own, literal) {
-            self.fit.set(self.fit.get().max(Fit::OtherType));
+            self.type_match.set(self.type_match.get().max(TypeMatch::OtherType));
         }
     }
 
     fn literal(value: impl Into<Value>) -> Self {
-        Self { value: Held::Literal(Box::new(value.into())), ..Self::default() }
+        Self { value: Source::Literal(Box::new(value.into())), ..Self::default() }
     }
 
     fn value(&self) -> &Value {
         match &self.value {
-            Held::Null => &Value::Null,
-            Held::Document(value) => value,
-            Held::Literal(value) => value,
+            Source::Null => &Value::Null,
+            Source::Document(value) => value,
+            Source::Literal(value) => value,
         }
     }
 }
@@ -165,8 +165,8 @@ impl Queryable for Node<'_> {
             return Self::literal(holds(operator, sides.is_empty().then_some(Ordering::Equal)));
         };
         let verdict = |left: &Value, right: &Value| holds(operator, compare(left, right));
-        left.note_fit(right, verdict);
-        right.note_fit(left, |own, literal| verdict(literal, own));
+        left.note_type_match(right, verdict);
+        right.note_type_match(left, |own, literal| verdict(literal, own));
         Self::literal(verdict(left.value(), right.value()))
     }
 }

@@ -6,7 +6,7 @@ use jsonpath_rust::parser::model::{
 use regex::Regex;
 
 use super::QueryFault;
-use super::vetting::selectors;
+use super::validation::selectors;
 
 pub fn misreading(segments: &[Segment]) -> Option<QueryFault> {
     segments.iter().flat_map(selectors).find_map(|selector| match selector {
@@ -48,7 +48,7 @@ fn fault_of(pattern: &str) -> Option<QueryFault> {
     Some(QueryFault::new(format!("the JSONPath's pattern `{pattern}` {what}"), remedy))
 }
 
-/// `/api/` may well be part of a path, so it takes flags or an anchor to tell.
+/// `/api/` may well be part of a path, so slashes count as delimiters only with flags or an anchor.
 fn is_between_slashes(pattern: &str) -> bool {
     pattern.strip_prefix('/').and_then(|rest| rest.rsplit_once('/')).is_some_and(|(inside, flags)| {
         let is_anchored = inside.starts_with('^') || (inside.ends_with('$') && !inside.ends_with("\\$"));

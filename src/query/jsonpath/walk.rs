@@ -7,7 +7,7 @@ use crate::json::{Printer, Scanner};
 
 /// One segment of a simple path.
 #[derive(Clone, Debug, PartialEq)]
-pub enum Hop {
+pub enum SimpleSegment {
     Name(Box<str>),
     Wildcard,
     /// A negative bound counts from the end.
@@ -25,7 +25,7 @@ struct Walk {
     visited: usize,
 }
 
-impl Hop {
+impl SimpleSegment {
     pub fn of(segment: &Segment) -> Option<Self> {
         let Segment::Selector(selector) = segment else { return None };
         match *selector {
@@ -42,11 +42,11 @@ impl Hop {
     }
 }
 
-/// The matches with commas between them, inside brackets if `as_array`. `None` if it takes a tree to tell.
-pub fn matches(hops: &[Hop], json: &[u8], as_array: bool) -> Option<Vec<u8>> {
+/// The matches with commas between them, inside brackets if `as_array`. `None` if the answer needs a tree.
+pub fn matches(simple_segments: &[SimpleSegment], json: &[u8], as_array: bool) -> Option<Vec<u8>> {
     let (mut scanner, mut walk) = (Scanner::new(json)?, Walk::default());
     walk.matches.json.extend(as_array.then_some(b'['));
-    walk.follow(hops, &mut scanner)?;
+    walk.follow(simple_segments, &mut scanner)?;
     scanner.end()?;
     if !as_array {
         walk.matches.json.pop();
@@ -59,17 +59,17 @@ pub fn matches(hops: &[Hop], json: &[u8], as_array: bool) -> Option<Vec<u8>> {
 }
 
 impl Walk {
-    /// Passes a value, and prints what `hops` match in it.
-    fn follow(&mut self, hops: &[Hop], scanner: &mut Scanner<'_>) -> Option<()> {
+    /// Consumes a value, and prints what `simple_segments` match in it.
+    fn follow(&mut self, simple_segments: &[SimpleSegment], scanner: &mut Scanner<'_>) -> Option<()> {
         self.visited += 1;
-        let Some((hop, further)) = hops.split_first() else {
+        let Some((segment, further)) = simple_segments.split_first() else {
             return self.matches.value(scanner).map(|()| self.matches.json.push(b','));
         };
-        match (hop, scanner.peek()?) {
-            (Hop::Name(name), b'{') => self.follow_name(name, further, scanner),
-            (Hop::Wildcard, b'{') => self.follow_fields(further, scanner),
-            (Hop::Wildcard, b'[') => scanner.each_item(|scanner| self.follow(further, scanner)),
-            (&Hop::Items { start, end, step }, b'[') => {
+        match (segment, scanner.peek()?) {
+            (SimpleSegment::Name(name), b'{') => self.follow_name(name, further, scanner),
+            (SimpleSegment::Wildcard, b'{') => self.follow_fields(further, scanner),
+            (SimpleSegment::Wildcard, b'[') => scanner.each_item(|scanner| self.follow(further, scanner)),
+            (&SimpleSegment::Items { start, end, step }, b'[') => {
                 let length = if start < 0 || end.is_some_and(i64::is_negative) { count(scanner)? } else { 0 };
                 let position = |bound: i64| if bound < 0 { (length + bound).max(0) } else { bound };
                 let range = position(start)..end.map_or(i64::MAX, position);
@@ -84,7 +84,12 @@ impl Walk {
         }
     }
 
-    fn follow_name(&mut self, wanted: &str, further: &[Hop], scanner: &mut Scanner<'_>) -> Option<()> {
+    fn follow_name(
+        &mut self,
+        wanted: &str,
+        further: &[SimpleSegment],
+        scanner: &mut Scanner<'_>,
+    ) -> Option<()> {
         let before = self.matches.json.len();
         scanner.each_field(|scanner, name| {
             if !name.is(wanted) {
@@ -96,7 +101,7 @@ impl Walk {
         })
     }
 
-    fn follow_fields(&mut self, further: &[Hop], scanner: &mut Scanner<'_>) -> Option<()> {
+    fn follow_fields(&mut self, further: &[SimpleSegment], scanner: &mut Scanner<'_>) -> Option<()> {
         let fields = scanner.fields(Scanner::value)?;
         fields.values().try_for_each(|field| self.follow(further, &mut Scanner::new(field)?))
     }

@@ -4,23 +4,23 @@ use std::borrow::Cow;
 
 use encoding_rs::{Encoding, UTF_8, UTF_16BE, UTF_16LE, WINDOWS_1252};
 
-use super::label::Label;
+use super::content_type::ContentType;
 use super::{Notes, Unreadable, meta, xml};
 use crate::common::text;
 use crate::config::Format;
 use crate::upstream::compression::Coding;
 
-/// A byte-order mark counts first, then `chosen`, then the label, and then what the body says of itself.
+/// A byte-order mark counts first, then `chosen`, then `Content-Type`, and then what the body says of itself.
 pub fn decode<'a>(
     body: &'a [u8],
     format: Format,
-    label: &Label,
+    content_type: &ContentType,
     chosen: Option<&'static Encoding>,
     notes: &mut Notes,
 ) -> Result<Cow<'a, str>, Unreadable> {
     let declared = chosen
-        .or_else(|| labelled_charset(body, label, notes))
-        .or_else(|| page_charset(body, format, label))
+        .or_else(|| labelled_charset(body, content_type, notes))
+        .or_else(|| page_charset(body, format, content_type))
         .or_else(|| xml::declared_encoding(body));
     let tried = match text::decode(body, declared) {
         Ok(text) => {
@@ -39,7 +39,7 @@ pub fn decode<'a>(
         _ if tried != UTF_8.name() => None,
         Format::Html => page_with_stray_bytes(body, notes),
         Format::Xml => feed_in_another_charset(body, notes),
-        Format::Auto if label.is_text() => feed_in_another_charset(body, notes),
+        Format::Auto if content_type.is_text() => feed_in_another_charset(body, notes),
         _ => None,
     };
     mended.map(Cow::Owned).ok_or_else(|| explain(body, tried))
@@ -47,8 +47,8 @@ pub fn decode<'a>(
 
 /// To some servers, "UTF-16" and "Unicode" mean any text. In real UTF-16, each space, digit and Latin letter has a
 /// zero byte, and most other alphabets show as control characters or invalid UTF-8.
-fn labelled_charset(body: &[u8], label: &Label, notes: &mut Notes) -> Option<&'static Encoding> {
-    let charset = label.charset()?;
+fn labelled_charset(body: &[u8], content_type: &ContentType, notes: &mut Notes) -> Option<&'static Encoding> {
+    let charset = content_type.charset()?;
     let is_plain =
         |text: &str| !text.is_empty() && text.chars().all(|c| !c.is_control() || "\t\r\n".contains(c));
     if ![UTF_16LE, UTF_16BE].contains(&charset) || !str::from_utf8(body).is_ok_and(is_plain) {
@@ -59,12 +59,12 @@ fn labelled_charset(body: &[u8], label: &Label, notes: &mut Notes) -> Option<&'s
     Some(UTF_8)
 }
 
-fn page_charset(body: &[u8], format: Format, label: &Label) -> Option<&'static Encoding> {
+fn page_charset(body: &[u8], format: Format, content_type: &ContentType) -> Option<&'static Encoding> {
     let is_page = match format {
         Format::Html => true,
-        // Text that is whole as UTF-8 is served as that. Its `<meta>` is older than its last conversion.
+        // A page that is valid UTF-8 is read as UTF-8, since converting a page often leaves its old `<meta>` behind.
         Format::Auto | Format::Text => {
-            (label.is_html() || body.trim_ascii_start().starts_with(b"<")) && !is_plainly_utf8(body)
+            (content_type.is_html() || body.trim_ascii_start().starts_with(b"<")) && !is_plainly_utf8(body)
         }
         _ => false,
     };
@@ -89,7 +89,7 @@ fn page_with_stray_bytes(body: &[u8], notes: &mut Notes) -> Option<String> {
     })
 }
 
-/// Feed readers try the XML declaration when the label is false, and then windows-1252.
+/// Feed readers try the XML declaration when `Content-Type` is wrong, and then windows-1252.
 fn feed_in_another_charset(body: &[u8], notes: &mut Notes) -> Option<String> {
     if !xml::is_feed(&String::from_utf8_lossy(body)) {
         return None;

@@ -1,10 +1,10 @@
 //! A reply's bytes to [`Content`], whatever they are labelled.
 
 mod charset;
+mod content_type;
 mod csv;
 mod form;
 mod json;
-mod label;
 mod meta;
 mod xml;
 
@@ -16,9 +16,9 @@ use http::{HeaderMap, StatusCode};
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
-use self::csv::ColumnMark;
+use self::csv::ColumnHash;
+use content_type::ContentType;
 pub use form::form;
-use label::Label;
 pub use xml::check_lists as check_xml_lists;
 
 use super::compression::{self, Coding};
@@ -35,8 +35,8 @@ use crate::config::{Format, FormatOptions};
 pub enum Shape {
     Empty,
     Json,
-    /// With its first named column, by which the next reply is known as the same table.
-    Csv(ColumnMark),
+    /// Holds the hash of the first named column. A later reply without that column is taken for another table.
+    Csv(ColumnHash),
     Form,
     Xml,
     Text,
@@ -48,10 +48,10 @@ pub struct Decoded {
     /// The body as text, if there is a `fault`.
     pub content: Content,
     pub shape: Shape,
-    /// Held back until the status has been judged.
+    /// Why decoding failed. It is reported only if the status is accepted, since a bad status explains more.
     pub fault: Option<Failure>,
-    /// Of a table.
-    columns: Vec<ColumnMark>,
+    /// The named columns, if the reply is CSV.
+    columns: Vec<ColumnHash>,
 }
 
 /// Why a body is not in the format that it should be in.
@@ -67,10 +67,10 @@ type Notes = Vec<String>;
 struct Decoder {
     format: Format,
     options: Arc<FormatOptions>,
-    label: Label,
+    content_type: ContentType,
     max_body: u64,
     notes: Notes,
-    columns: Vec<ColumnMark>,
+    columns: Vec<ColumnHash>,
 }
 
 impl Shape {
@@ -149,7 +149,7 @@ impl Call<'_> {
         let mut decoder = Decoder {
             format,
             options: self.spec.processing.format_options.clone().unwrap_or_default(),
-            label: Label::new(headers.get(CONTENT_TYPE)),
+            content_type: ContentType::new(headers.get(CONTENT_TYPE)),
             max_body: self.spec.request.max_body,
             notes: Notes::new(),
             columns: Vec::new(),
@@ -186,24 +186,25 @@ impl Call<'_> {
 
 impl Decoder {
     fn decode(&mut self, body: Bytes) -> Decoded {
-        let format = if self.format == Format::Auto { self.label.format() } else { self.format };
+        let format = if self.format == Format::Auto { self.content_type.format() } else { self.format };
         if format == Format::Bytes {
             return self.bytes(body);
         }
-        let is_text = self.label.is_text() || self.options.charset.is_some();
-        let text = match charset::decode(&body, format, &self.label, self.options.charset, &mut self.notes) {
-            Ok(text) => text,
-            Err(_) if format == Format::Auto && !is_text => return self.bytes(body),
-            Err(unreadable) => {
-                return refuse(String::from_utf8_lossy(&body).into(), format, unreadable.into());
-            }
-        };
+        let is_text = self.content_type.is_text() || self.options.charset.is_some();
+        let text =
+            match charset::decode(&body, format, &self.content_type, self.options.charset, &mut self.notes) {
+                Ok(text) => text,
+                Err(_) if format == Format::Auto && !is_text => return self.bytes(body),
+                Err(unreadable) => {
+                    return refuse(String::from_utf8_lossy(&body).into(), format, unreadable.into());
+                }
+            };
         match self.parse(&text, &body, format) {
             Ok((Shape::Text, content))
                 if format == Format::Auto
                     && content.media == Media::Text
                     && !is_text
-                    && self.label.is_opaque() =>
+                    && self.content_type.is_opaque() =>
             {
                 self.bytes(body)
             }
@@ -215,7 +216,7 @@ impl Decoder {
     }
 
     fn bytes(&self, body: Bytes) -> Decoded {
-        Decoded::new(Shape::Bytes, Content { media: Media::Bytes, label: self.label.as_sent(), body })
+        Decoded::new(Shape::Bytes, Content { media: Media::Bytes, label: self.content_type.as_sent(), body })
     }
 
     /// `text` was decoded from `body`.
@@ -227,7 +228,7 @@ impl Decoder {
             Format::Csv => {
                 let csv::Table { json, columns } = csv::read(text, &options.csv, self.max_body, notes)?;
                 self.columns = columns;
-                (Shape::Csv(self.columns.first().copied().unwrap_or(ColumnMark::of(""))), json)
+                (Shape::Csv(self.columns.first().copied().unwrap_or(ColumnHash::of(""))), json)
             }
             Format::Xml => (Shape::Xml, Content::json(&xml::to_json(text, &options.xml_lists, notes)?)),
             Format::Form => (Shape::Form, Content::json(&form::in_charset(text, options.charset)?)),
@@ -237,7 +238,7 @@ impl Decoder {
         })
     }
 
-    /// For a body whose label proves nothing.
+    /// Detects the format from the body, when `Content-Type` does not settle it.
     fn guess(&mut self, text: &str, body: &Bytes) -> Result<(Shape, Content), Failure> {
         let start = text.trim_start();
         let starts_with = |marks: &[&str]| marks.iter().any(|mark| start.starts_with(mark));
@@ -266,7 +267,7 @@ impl Decoder {
     }
 }
 
-/// A web page in place of data is the news, whatever the parser stumbled on.
+/// If a web page came in place of data, the failure says that, which helps more than the parser's own error.
 fn refuse(text: String, format: Format, fault: Failure) -> Decoded {
     let wants_data = !matches!(format, Format::Auto | Format::Html | Format::Text);
     let fault = if wants_data && looks_like_html(&text) { Unreadable::html_page().into() } else { fault };
@@ -288,7 +289,7 @@ pub fn better_format(reply: &Reply) -> Option<&'static str> {
     let text = str::from_utf8(body).ok().filter(|_| *media != Media::Json)?;
     if json::is_lines(text) {
         Some("ndjson")
-    } else if Label::new(reply.headers.get(CONTENT_TYPE)).is_csv() {
+    } else if ContentType::new(reply.headers.get(CONTENT_TYPE)).is_csv() {
         Some("csv")
     } else {
         xml::is_feed(text).then_some("xml")

@@ -136,7 +136,7 @@ fn update<'a>((mut context, mut value): Cv<'a, Data>) -> ValX<'a, Value> {
     let targets = paths(&mut context, value.clone()).collect::<Result<Vec<_>, _>>()?;
     let mut deleted = Vec::new();
     for (at, path) in targets.iter().enumerate() {
-        // A later path may lead into what is to be deleted, so only the last can give its value up.
+        // A later path may lead into what is to be deleted, so only the last path may move its value out.
         let old = if at + 1 == targets.len() { value.take_path(path)? } else { value.get_path(path)? };
         match change.run((change_context.clone(), old)).next() {
             Some(new) => value.set_path(path, new?)?,

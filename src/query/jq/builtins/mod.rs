@@ -44,7 +44,7 @@ const WRAPPED: [(&str, &str); 7] = [
     ("strptime", "_jaq_strptime"),
 ];
 
-/// Of two with one name, the first counts.
+/// If two native filters have the same name, the first is used.
 pub fn natives() -> impl Iterator<Item = Native> {
     let jaq = || jaq_core::funs().chain(jaq_std::funs()).filter(|(name, ..)| *name != "env");
     let wrapped = jaq().filter_map(|(name, arguments, run)| {
@@ -54,7 +54,7 @@ pub fn natives() -> impl Iterator<Item = Native> {
     own_natives().chain(wrapped).chain(jaq())
 }
 
-/// Of two with one name, the last counts, and any definition counts before a native filter.
+/// If two definitions have the same name, the last is used. Any definition hides a native filter of its name.
 pub fn definitions() -> &'static [Definition<'static>] {
     static DEFINITIONS: LazyLock<Vec<Definition<'static>>> = LazyLock::new(|| {
         let replaced: Vec<_> = own_natives().map(|(name, arguments, _)| (name, arguments.len())).collect();

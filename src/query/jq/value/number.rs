@@ -239,7 +239,7 @@ fn write_float(out: &mut fmt::Formatter<'_>, number: f64) -> fmt::Result {
     if is_plain { Ok(()) } else { write!(out, "e{exponent:+03}") }
 }
 
-/// Whether a decimal has none of the liberties that [`Decimal::parse`] allows.
+/// Whether a decimal is valid JSON, and not one of the looser forms that [`Decimal::parse`] also reads.
 fn is_json(decimal: &str) -> bool {
     let starts_well = match decimal.strip_prefix('-').unwrap_or(decimal).as_bytes() {
         [b'0', b'0'..=b'9', ..] => false,

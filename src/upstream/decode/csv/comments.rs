@@ -15,17 +15,17 @@ pub fn count(text: &str, separator: Option<char>) -> usize {
     };
     let marked = text::lines(text).take_while(|line| line.trim().is_empty() || is_marked(line));
     let Some(below) = text::lines(text).nth(marked.clone().count()) else { return 0 };
-    let wanted = build(below, &separators);
+    let wanted = line_shape(below, &separators);
     let is_comment = |line: &str| {
         let is_sentence = wanted.is_none() && line.trim().contains(' ');
-        line.starts_with('#') && (is_sentence || build(line, &separators) != wanted)
+        line.starts_with('#') && (is_sentence || line_shape(line, &separators) != wanted)
     };
     (1..).zip(marked).filter(|(_, line)| is_comment(line)).last().map_or(0, |(number, _)| number)
 }
 
 /// The number of fields, the separator that gives the most, and whether it has spaces after it as in a sentence.
 /// `None` for a single field.
-fn build(line: &str, separators: &[char]) -> Option<(usize, char, bool)> {
+fn line_shape(line: &str, separators: &[char]) -> Option<(usize, char, bool)> {
     let split = |&separator: &char| {
         let row = Rows::new(line, 1, separator).next()?.ok()?;
         let is_spaced = row.fields[1..].iter().all(|field| field.starts_with(' '));

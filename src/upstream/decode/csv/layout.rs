@@ -13,7 +13,7 @@ pub struct Layout {
     /// The rows above the header, empty ones aside.
     pub title_rows: usize,
     /// The line of the last row that has only words above rows with numbers, as a row of units has.
-    pub wordy_row: Option<usize>,
+    pub row_of_units: Option<usize>,
     /// The line of a header that could as well be a comment or a row of data.
     pub doubtful_header: Option<usize>,
 }
@@ -64,7 +64,7 @@ pub fn detect(
     Ok(Layout {
         separator: sample.separator,
         title_rows,
-        wordy_row: sample.wordy_row(title_rows + 1),
+        row_of_units: sample.row_of_units(title_rows + 1),
         doubtful_header: sample.doubtful_header(title_rows).filter(|_| !is_settled(options)),
     })
 }
@@ -97,7 +97,8 @@ impl<'a> Sample<'a> {
             columns > 1 && is_named && self.rows[at..].iter().all(|row| row.fits(columns))
         };
         let first = (0..self.rows.len().min(candidates)).find(starts_table)?;
-        // A title with one comma is as wide as a table of two columns, and it takes every sign to tell it.
+        // A title with one comma is as wide as a table of two columns, so it counts as a title only if all three
+        // signs of a header show on the row below it.
         if first == 0 && !is_settled(options) && self.signs_of_header(1) == [true; 3] {
             return Some(1);
         }
@@ -114,7 +115,7 @@ impl<'a> Sample<'a> {
         [is_below_prose, starts_block, self.heads_numbers(at)]
     }
 
-    fn wordy_row(&self, at: usize) -> Option<usize> {
+    fn row_of_units(&self, at: usize) -> Option<usize> {
         let rows = self.rows.get(at..)?;
         let (wordy, below) = rows.split_at(rows.iter().position(has_number)?);
         wordy.last().filter(|_| below.len() > 1 && below.iter().all(has_number)).map(|row| row.line)
@@ -125,9 +126,9 @@ impl<'a> Sample<'a> {
         let may_be_comment = header.fields[0].starts_with("# ") && !has_number(below);
         // Years that name columns come in series, and a lone one may be a reading such as 1950.
         let mut years = header.fields.iter().zip(&below.fields).filter(|(name, _)| is_year(name));
-        let may_be_reading = years
-            .next()
-            .is_some_and(|(year, field)| outline(field) == outline(year) && field.len() == year.len());
+        let may_be_reading = years.next().is_some_and(|(year, field)| {
+            character_classes(field) == character_classes(year) && field.len() == year.len()
+        });
         (may_be_comment || (may_be_reading && years.next().is_none())).then_some(header.line)
     }
 
@@ -155,7 +156,7 @@ impl<'a> Sample<'a> {
             let is_narrower = row.width() < header.width();
             is_caption(row) || row.fields[0].starts_with('#') || (is_narrower && is_set_apart)
         };
-        // Then that character may be the real separator, and the title the real header.
+        // If the title and the header both hold another separator, it may be the real one, and the title the real header.
         let both_have = |c| [&above[0], header].iter().all(|row| row.filled().any(|field| field.contains(c)));
         let has_rival = SEPARATORS.into_iter().any(|c| c != self.separator && both_have(c));
         let is_last_of_a_list = below.is_none() && at > 1 && !header.follows_empty_row;
@@ -233,24 +234,28 @@ fn is_year(field: &str) -> bool {
     field.parse().is_ok_and(|year: u16| (1800..2200).contains(&year))
 }
 
-/// Whether `row` has a date or time as data does. Those that name columns come in series, and above other things.
+/// Whether `row` has a date or time that is data. Dates that name columns come several in a row, and the fields
+/// below them are not dates.
 fn has_time_of_row(row: &Row<'_>, below: Option<&Row<'_>>) -> bool {
     let times = row.filled().filter(|field| is_time(field)).count();
     let Some(below) = below else {
         return times == 1 || (is_time(&row.fields[0]) && times < row.filled().count());
     };
-    row.fields.iter().zip(&below.fields).any(|(name, field)| is_time(name) && outline(name) == outline(field))
+    row.fields
+        .iter()
+        .zip(&below.fields)
+        .any(|(name, field)| is_time(name) && character_classes(name) == character_classes(field))
 }
 
 fn is_time(field: &str) -> bool {
-    let outline = outline(field);
+    let character_classes = character_classes(field);
     let has_full_form = ["9-9-9", "9/9/9", "9.9.9", "9:9", "9 a 9", "9-a-9", "a 9, 9"];
-    has_full_form.iter().any(|form| outline.contains(form))
-        || (outline == "9-9" && field.split('-').next().is_some_and(is_year))
+    has_full_form.iter().any(|form| character_classes.contains(form))
+        || (character_classes == "9-9" && field.split('-').next().is_some_and(is_year))
 }
 
 /// `Dec 24, 10:00` as `a 9, 9:9`.
-fn outline(field: &str) -> String {
+fn character_classes(field: &str) -> String {
     let class = |c: char| match c {
         '0'..='9' => '9',
         _ if c.is_alphabetic() => 'a',

@@ -1,15 +1,15 @@
 //! CSV as JSON: an array with an object of strings for each row, named by the header.
 
 mod comments;
-mod impostors;
 mod layout;
+mod plausibility;
 mod rows;
 #[cfg(test)]
 mod tests;
 
 use std::collections::HashMap;
 
-pub use impostors::ColumnMark;
+pub use plausibility::ColumnHash;
 use rows::{Row, Rows};
 use serde_json::Value;
 
@@ -25,23 +25,23 @@ const ALWAYS_ALLOWED: u64 = 64 << 20;
 
 pub struct Table {
     pub json: Content,
-    /// Of the columns that have a name.
-    pub columns: Vec<ColumnMark>,
+    /// A hash for each column that has a name.
+    pub columns: Vec<ColumnHash>,
 }
 
 pub fn read(text: &str, options: &CsvOptions, max_body: u64, notes: &mut Notes) -> Result<Table, Failure> {
-    impostors::check_is_no_other_format(text)?;
+    plausibility::check_is_no_other_format(text)?;
     let mut rows = table_rows(text, options, notes)?;
     let names = match &options.columns {
         Some(names) => names_as_given(names, &mut rows),
         None => names_from_header(&mut rows, options)?,
     };
     if options.columns.is_some() && options.skip.is_some() && rows.clone().next().is_none() {
-        impostors::check_skipped_header(text, names.len(), options.separator)?;
+        plausibility::check_skipped_header(text, names.len(), options.separator)?;
     }
     Ok(Table {
         json: write(&names, rows, max_body.saturating_mul(MAX_GROWTH).max(ALWAYS_ALLOWED), notes)?,
-        columns: names.iter().filter(|name| !name.is_empty()).map(|name| ColumnMark::of(name)).collect(),
+        columns: names.iter().filter(|name| !name.is_empty()).map(|name| ColumnHash::of(name)).collect(),
     })
 }
 
@@ -68,7 +68,7 @@ fn table_rows<'a>(text: &'a str, options: &CsvOptions, notes: &mut Notes) -> Res
             header.line
         ));
     }
-    if let Some(line) = layout.wordy_row.filter(|_| options.skip.is_none()) {
+    if let Some(line) = layout.row_of_units.filter(|_| options.skip.is_none()) {
         notes.push(format!(
             "line {line} of the CSV may hold names or units, and was read as data; `csv.skip` settles it"
         ));

@@ -10,9 +10,9 @@ pub struct Options {
     pub extended: bool,
     pub dot_matches_newline: bool,
     pub not_empty: bool,
-    /// Of the text to search. Only then do `^` and `$` need look-ahead, which is slow.
+    /// Whether the text to search ends in a line break. Only then do `^` and `$` need look-ahead, which is slow.
     pub ends_in_newline: bool,
-    /// Of the text too: see [`has_disputed_letters`]. Only then does `\b` need look-around.
+    /// Whether the text to search [`has_disputed_letters`]. Only then does `\b` need look-around.
     pub has_disputed_letters: bool,
 }
 

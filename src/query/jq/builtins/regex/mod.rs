@@ -229,7 +229,7 @@ fn compile(source: &str, options: Options) -> Result<Pattern, String> {
         .ignore_whitespace(options.extended)
         .dot_matches_new_line(options.dot_matches_newline)
         .find_not_empty(options.not_empty)
-        // The entry's `timeout` is the limit.
+        // Backtracking needs no limit of its own, since the entry's `timeout` stops the program.
         .backtrack_limit(usize::MAX)
         .build();
     Ok(Pattern { regex: regex.map_err(|error| error.to_string())?, names })

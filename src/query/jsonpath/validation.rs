@@ -11,9 +11,9 @@ const MAX_SOURCE_BYTES: usize = 1024;
 /// The parser backtracks, so its time doubles or more with each level.
 const MAX_DEPTH: usize = 6;
 
-type Vetted = Result<(), QueryFault>;
+type Validated = Result<(), QueryFault>;
 
-pub fn check_size(source: &str) -> Vetted {
+pub fn check_size(source: &str) -> Validated {
     let depths = source.chars().scan(0usize, |depth, c| {
         *depth = match c {
             '(' | '[' => *depth + 1,
@@ -30,7 +30,7 @@ pub fn check_size(source: &str) -> Vetted {
     Ok(())
 }
 
-pub fn check(segments: &[Segment]) -> Vetted {
+pub fn check(segments: &[Segment]) -> Validated {
     segments.iter().flat_map(selectors).try_for_each(|selector| match selector {
         Selector::Filter(filter) => check_filter(filter),
         _ => Ok(()),
@@ -61,7 +61,7 @@ pub fn repeats_in_filters(source: &str) -> usize {
 }
 
 /// For a query that the crate must run in one piece.
-pub fn check_whole(segments: &[Segment]) -> Vetted {
+pub fn check_whole(segments: &[Segment]) -> Validated {
     let descents = segments.iter().filter(|segment| matches!(segment, Segment::Descendant(_))).count();
     if descents > 1 || segments.iter().any(|segment| selectors(segment).len() > 1) {
         let cause = "a query with `$` in a filter may have only one `..`, and no `[a, b]`";
@@ -78,7 +78,7 @@ pub fn selectors(segment: &Segment) -> &[Selector] {
     }
 }
 
-fn check_filter(filter: &Filter) -> Vetted {
+fn check_filter(filter: &Filter) -> Validated {
     match filter {
         Filter::Or(parts) | Filter::And(parts) => parts.iter().try_for_each(check_filter),
         Filter::Atom(FilterAtom::Filter { expr, .. }) => check_filter(expr),
@@ -92,7 +92,7 @@ fn check_filter(filter: &Filter) -> Vetted {
     }
 }
 
-fn check_comparison(comparison: &Comparison) -> Vetted {
+fn check_comparison(comparison: &Comparison) -> Validated {
     use Comparison::{Eq, Gt, Gte, Lt, Lte, Ne};
     let (left, right) = comparison.vals();
     for side in [left, right] {
@@ -102,7 +102,7 @@ fn check_comparison(comparison: &Comparison) -> Vetted {
             _ => {}
         }
     }
-    // The crate's count of nothing is nothing, not 0. That shows only where a count of 0 would pass.
+    // When nothing matches, the crate's `count` gives no value rather than 0. That matters only if 0 would pass the test.
     let counts = |side| matches!(side, &Comparable::Function(TestFunction::Count(_)));
     let zero_passes_as_nothing_does = match (comparison, right) {
         (Eq(..) | Ne(..) | Gte(..), Comparable::Literal(Literal::Int(1..))) => true,
@@ -117,7 +117,7 @@ fn check_comparison(comparison: &Comparison) -> Vetted {
     Ok(())
 }
 
-fn check_test(test: &Test) -> Vetted {
+fn check_test(test: &Test) -> Validated {
     let segments = match test {
         Test::Function(function) => return check_function(function),
         Test::RelQuery(segments) => segments,
@@ -150,7 +150,7 @@ fn gives_value(function: &TestFunction) -> bool {
     matches!(function, TestFunction::Length(_) | TestFunction::Count(_) | TestFunction::Value(_))
 }
 
-fn check_function(function: &TestFunction) -> Vetted {
+fn check_function(function: &TestFunction) -> Validated {
     match function {
         TestFunction::Length(argument) => check_value(argument),
         TestFunction::Count(FnArg::Test(nodes)) | TestFunction::Value(FnArg::Test(nodes))
@@ -169,7 +169,7 @@ fn check_function(function: &TestFunction) -> Vetted {
     }
 }
 
-fn check_value(argument: &FnArg) -> Vetted {
+fn check_value(argument: &FnArg) -> Validated {
     let fits = match argument {
         FnArg::Literal(_) => true,
         FnArg::Filter(_) => false,

@@ -6,12 +6,12 @@ use mime::Mime;
 
 use crate::config::Format;
 
-pub struct Label {
+pub struct ContentType {
     header: Option<HeaderValue>,
     mime: Option<Mime>,
 }
 
-impl Label {
+impl ContentType {
     pub fn new(header: Option<&HeaderValue>) -> Self {
         let mime = header.and_then(|header| header.to_str().ok()).and_then(|text| {
             let without_parameters = || text.split([';', ',']).next().unwrap_or("").trim().parse();
@@ -24,7 +24,7 @@ impl Label {
         self.header.as_ref()?.to_str().ok().map(Into::into)
     }
 
-    /// `Auto` where the label proves nothing.
+    /// `Auto` if the header is missing, or too vague to settle the format.
     pub fn format(&self) -> Format {
         let Some(mime) = &self.mime else { return Format::Auto };
         let syntax = mime.suffix().unwrap_or(mime.subtype());

@@ -23,11 +23,11 @@ const COMPLAINTS: [&str; 10] = [
     " unavailable",
 ];
 
-/// A column's name, short enough to remember for each entry. Digits do not count, as dates in a header move on.
+/// A hash of a column's name, small enough to keep for each entry. It ignores digits, since dates in a header change.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct ColumnMark([u8; 2]);
+pub struct ColumnHash([u8; 2]);
 
-impl ColumnMark {
+impl ColumnHash {
     pub fn of(name: &str) -> Self {
         let letters = name.to_lowercase().replace(|c: char| c.is_ascii_digit(), "");
         let [first, second, ..] = xxh3_64(letters.as_bytes()).to_le_bytes();

@@ -14,7 +14,7 @@ pub struct Printer {
 }
 
 impl Printer {
-    /// Passes a value, and appends it.
+    /// Consumes a value from `scanner`, and appends it to the output.
     pub fn value(&mut self, scanner: &mut Scanner<'_>) -> Option<()> {
         match scanner.peek()? {
             b'"' => self.string(scanner.string()?),
@@ -75,7 +75,7 @@ impl Printer {
     }
 
     fn repeats_a_name(&mut self, outer_names: usize) -> bool {
-        // Lengths tell most names apart.
+        // Comparing the lengths first saves most comparisons of bytes.
         let spelling = |name: &Range<usize>| (name.len(), &self.json[name.clone()]);
         let names = &mut self.names[outer_names..];
         names.sort_unstable_by_key(spelling);
