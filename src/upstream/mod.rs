@@ -1,58 +1,34 @@
 //! An entry's request to a decoded reply: templates, grants, pages and host limits. It knows no store.
 
-mod aws;
-mod body;
-mod browser_return;
+mod auth;
 mod call;
-mod certificate;
-mod challenge;
-mod client;
-mod compression;
-mod cookies;
 mod decode;
-mod diagnosis;
-mod digest;
-mod discovery;
-mod ending;
-mod hosts;
-mod jwt;
-mod link;
-mod login;
+mod http;
+mod limits;
 mod oauth;
-mod page;
-mod pages;
-mod partial;
-mod quotas;
-mod redirect;
+mod paging;
 mod relay;
-mod repair;
-mod reply;
-mod request;
-mod set_cookie;
-mod signing;
-mod tls;
-mod token_reply;
-mod transport;
 
 use std::sync::Arc;
 
-pub use browser_return::LoginCallback;
+pub use self::http::compression::{Coding, codings, unpack};
+pub use self::http::diagnosis::root_cause;
+pub use self::http::request::{Outgoing, account_of};
+pub use self::http::transport::{Network, Reach, SendError, Transport, origin};
+pub use auth::digest::{Handshake, Sessions as DigestSessions};
+pub use call::reply::{PROCESSING_VERSION, Reply, Validators};
 pub use call::{Call, Step};
-pub use compression::{Coding, codings, unpack};
 pub use decode::{Shape, better_format, check_xml_lists};
-pub use diagnosis::root_cause;
-pub use digest::{Handshake, Sessions as DigestSessions};
-pub use hosts::{Busy, Hosts, SharedPace, Turn};
-pub use login::{Prompt, log_in};
-pub use oauth::TokenEndpoint;
-pub use pages::Pager;
-pub use quotas::Endpoint;
+pub use limits::hosts::{Busy, Hosts, SharedPace, Turn};
+pub use limits::quotas::Endpoint;
+pub use oauth::browser_return::LoginCallback;
+pub use oauth::endpoint::TokenEndpoint;
+pub use oauth::login::{Prompt, log_in};
+pub use oauth::token_reply::TokenReply;
+pub use paging::pages::Pager;
 pub use relay::{Additions, Leaving, Lent, Pool, RequestBody, holds_credential};
-pub use reply::{PROCESSING_VERSION, Reply, Validators};
-pub use request::{Outgoing, account_of};
-pub use token_reply::TokenReply;
-pub use transport::{Network, Reach, SendError, Transport, origin};
 
+use self::http::compression;
 use crate::common::clock::Clock;
 
 /// What all requests share.
@@ -60,10 +36,10 @@ pub struct Upstream {
     pub transport: Arc<dyn Transport>,
     pub hosts: Hosts,
     pub clock: Clock,
-    discovered: discovery::Discovered,
-    quotas: quotas::KnownQuotas,
-    digests: digest::Sessions,
-    timestamps: signing::Timestamps,
+    discovered: oauth::discovery::Discovered,
+    quotas: limits::quotas::KnownQuotas,
+    digests: auth::digest::Sessions,
+    timestamps: auth::signing::Timestamps,
 }
 
 impl Upstream {

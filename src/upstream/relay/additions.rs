@@ -11,10 +11,12 @@ use crate::common::failure::{Failure, FailureKind};
 use crate::common::secret::is_surely_a_credential;
 use crate::common::text::UNRESERVED;
 use crate::config::{Authorization, Aws, ForwardSpec, RequestView, Scope, Template};
-use crate::upstream::digest::{Handshake, Sessions};
-use crate::upstream::request::looks_like_a_key;
-use crate::upstream::transport::origin;
-use crate::upstream::{Outgoing, Upstream, aws, jwt};
+use crate::upstream::Upstream;
+use crate::upstream::auth::digest::{Handshake, Sessions};
+use crate::upstream::auth::{aws, jwt};
+use crate::upstream::http::request::Outgoing;
+use crate::upstream::http::request::looks_like_a_key;
+use crate::upstream::http::transport::origin;
 
 /// A forward's templates, filled in as far as they are the same for every request.
 pub struct Additions {

@@ -20,8 +20,8 @@ use tower_service::Service;
 use crate::common::offload::blocking;
 use crate::common::socket::Socket;
 use crate::config::{Connection, Proxy};
-use crate::upstream::client::no_proxy_exempts_all;
-use crate::upstream::tls;
+use crate::upstream::http::client::no_proxy_exempts_all;
+use crate::upstream::http::tls;
 
 pub type Stream = TokioIo<Box<dyn Socket>>;
 

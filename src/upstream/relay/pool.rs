@@ -19,9 +19,9 @@ use super::dial::Dialer;
 use super::sender::{RequestBody, Sender};
 use crate::common::failure::{Failure, FailureKind};
 use crate::config::{HeaderCase, RequestSpec};
-use crate::upstream::diagnosis::WireError;
-use crate::upstream::tls::ASKED_FOR_CERTIFICATE;
-use crate::upstream::transport::{SendError, origin};
+use crate::upstream::http::diagnosis::WireError;
+use crate::upstream::http::tls::ASKED_FOR_CERTIFICATE;
+use crate::upstream::http::transport::{SendError, origin};
 
 /// Then a connection is replaced, so that a host that moved is found.
 const LIFE: Duration = Duration::from_secs(300);

@@ -7,7 +7,7 @@ use regex::Regex;
 
 use crate::common::secret::names_a_credential;
 use crate::config::{Dependency, Template, pattern};
-use crate::upstream::request::looks_like_a_key;
+use crate::upstream::http::request::looks_like_a_key;
 
 /// A name with its fields, such as `api.login['token']`, or a string.
 static TERM: LazyLock<Regex> = LazyLock::new(|| pattern(r#"[\w./\[\]'"-]+"#));

@@ -3,13 +3,14 @@
 use http::header::{CONTENT_RANGE, RANGE};
 use http::{HeaderMap, StatusCode};
 
-use super::{Call, Outgoing};
+use super::Call;
 use crate::common::failure::{Failure, FailureKind};
+use crate::upstream::http::request::Outgoing;
 
 impl Call<'_> {
     /// A body with bytes missing is a fault. A range of another unit is a page of a list, which may be all that
     /// was wanted, and gets a note.
-    pub(super) fn check_is_whole(
+    pub(in crate::upstream) fn check_is_whole(
         &mut self,
         request: &Outgoing,
         status: StatusCode,

@@ -3,7 +3,7 @@
 use http::header::CONTENT_TYPE;
 use http::{Method, StatusCode};
 
-use super::Outgoing;
+use super::request::Outgoing;
 use super::transport::origin;
 use crate::common::failure::{Failure, FailureKind};
 

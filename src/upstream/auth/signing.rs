@@ -6,19 +6,21 @@ use http::header::AUTHORIZATION;
 use parking_lot::Mutex;
 use url::Position;
 
+use super::aws;
 use super::digest::Handshake;
-use super::request::{Address, render_parameter};
-use super::{Call, Outgoing, aws};
 use crate::common::failure::Failure;
 use crate::config::{Authorization, RequestSpec, RequestView, Scope};
 use crate::policy::Moment;
+use crate::upstream::call::Call;
+use crate::upstream::http::request::Outgoing;
+use crate::upstream::http::request::{Address, render_parameter};
 
 /// Gives no two signed requests the same millisecond, since exchanges take the time as a nonce that must grow.
 #[derive(Default)]
 pub struct Timestamps(Mutex<Moment>);
 
 impl Timestamps {
-    pub(super) fn next(&self, now: Moment) -> Moment {
+    pub(in crate::upstream) fn next(&self, now: Moment) -> Moment {
         let mut last = self.0.lock();
         let was_set_back = last.since(now) > Duration::from_secs(1);
         *last = if was_set_back { now } else { now.max(*last + Duration::from_millis(1)) };
@@ -28,7 +30,7 @@ impl Timestamps {
 
 impl Call<'_> {
     /// `request` with its cookies and its signature, which only the moment of leaving can give.
-    pub(super) fn finish(
+    pub(in crate::upstream) fn finish(
         &mut self,
         request: &Outgoing,
         handshake: Option<&Handshake<'_>>,

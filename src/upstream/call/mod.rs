@@ -1,5 +1,9 @@
 //! The requests of one refresh: their turns, redirects and limits.
 
+mod body;
+mod partial;
+pub mod reply;
+
 use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::time::Duration;
@@ -11,18 +15,21 @@ use serde::{Deserialize, Serialize};
 use tokio::time::{Instant, timeout};
 use url::Url;
 
-use super::cookies::Jar;
-use super::digest::Handshake;
-use super::hosts::Turn;
-use super::redirect::redirected;
-use super::request::Address;
-use super::transport::{Reach, SendError, origin};
-use super::{Outgoing, Reply, Upstream, account_of, challenge, jwt};
 use crate::common::failure::{Failure, FailureKind};
 use crate::common::secret::{Fingerprint, MASK, names_a_credential};
 use crate::common::text;
 use crate::config::{Connection, EntrySpec, Format, HeaderCase, Scope};
 use crate::policy::{Moment, Pause};
+use crate::upstream::Upstream;
+use crate::upstream::auth::digest::Handshake;
+use crate::upstream::auth::{challenge, jwt};
+use crate::upstream::http::cookies::Jar;
+use crate::upstream::http::redirect::redirected;
+use crate::upstream::http::request::Address;
+use crate::upstream::http::request::{Outgoing, account_of};
+use crate::upstream::http::transport::{Reach, SendError, origin};
+use crate::upstream::limits::hosts::Turn;
+use reply::Reply;
 
 const MAX_REDIRECTS: usize = 10;
 const LEFT_BEHIND: &str = "a redirect led to this other origin, which gets none of the entry's headers, credentials or \
@@ -56,7 +63,7 @@ pub struct Call<'a> {
     /// kept from one refresh to the next, and a pause of it covers the entry as one of the account does.
     pub quota: Option<Fingerprint>,
     /// The account whose reply showed `quota`, if one of this refresh did.
-    pub(super) quota_account: Option<Fingerprint>,
+    pub(in crate::upstream) quota_account: Option<Fingerprint>,
     /// A pause that a reply asked for, with the account or quota that it covers.
     pub pause: Option<(Pause, Fingerprint)>,
     /// The end of a pause that held a request back.
@@ -67,9 +74,9 @@ pub struct Call<'a> {
     pub last_status: Option<StatusCode>,
     /// For the status: what had to be mended or guessed in the replies.
     pub mended: BTreeSet<String>,
-    pub(super) jar: Jar,
+    pub(in crate::upstream) jar: Jar,
     turn: Option<(url::Origin, Turn)>,
-    pub(super) bytes_left: u64,
+    pub(in crate::upstream) bytes_left: u64,
 }
 
 struct Hop {
@@ -116,14 +123,14 @@ impl<'a> Call<'a> {
     }
 
     /// `now` stays that of the first page, or a window of time would move under the walk. Only a JWT is dated anew.
-    pub(super) fn url_of_later_page(&mut self) -> Result<Url, Failure> {
+    pub(in crate::upstream) fn url_of_later_page(&mut self) -> Result<Url, Failure> {
         let began = std::mem::replace(&mut self.scope.now, self.upstream.clock.wall());
         let signed = self.sign_jwt();
         self.scope.now = began;
         signed.and_then(|()| self.fill_in_url())
     }
 
-    pub(super) fn render_url(&mut self) -> Result<Url, Failure> {
+    pub(in crate::upstream) fn render_url(&mut self) -> Result<Url, Failure> {
         self.sign_jwt()?;
         self.fill_in_url()
     }
@@ -319,7 +326,7 @@ impl<'a> Call<'a> {
         let mut response = transport.send(connection, connect_within, request.into()).await?;
         turn.answered();
         let (status, headers) = (response.status(), std::mem::take(response.headers_mut()));
-        let their_time = super::reply::upstream_time(&headers, clock.to_wall(sent_at), clock.wall()).0;
+        let their_time = reply::upstream_time(&headers, clock.to_wall(sent_at), clock.wall()).0;
         self.heed_limits(url, status, &headers, sent_at);
         self.jar.store(url, &headers, their_time, &self.scope);
 

@@ -9,13 +9,13 @@ use serde::{Deserialize, Serialize};
 use serde_json::Value;
 use url::Url;
 
-use super::Outgoing;
-use super::decode::{Decoded, Shape};
-use super::transport::origin;
 use crate::common::clock::Clock;
 use crate::common::failure::{Failure, FailureKind};
 use crate::common::secret::Fingerprint;
 use crate::policy::Moment;
+use crate::upstream::decode::{Decoded, Shape};
+use crate::upstream::http::request::Outgoing;
+use crate::upstream::http::transport::origin;
 
 const SECOND: Duration = Duration::from_secs(1);
 /// How far a `Date` may be from our clock and still count as current.

@@ -2,12 +2,14 @@
 
 use serde_json::Value;
 
-use super::transport::origin;
-use super::{Reply, Shape, decode};
 use crate::common::content::{Content, Media};
 use crate::common::failure::{Failure, FailureKind};
 use crate::common::secret::Secret;
 use crate::config::Scope;
+use crate::upstream::call::reply::Reply;
+use crate::upstream::decode;
+use crate::upstream::decode::Shape;
+use crate::upstream::http::transport::origin;
 
 /// A token endpoint's reply, with the refresh token taken out of it.
 pub struct TokenReply {

@@ -21,11 +21,11 @@ pub struct Outgoing {
     pub url: Url,
     pub headers: HeaderMap,
     pub body: Option<Bytes>,
-    pub(super) address: Address,
+    pub(in crate::upstream) address: Address,
     /// The parameter that chooses the page, and its value.
-    pub(super) page: Option<(String, String)>,
+    pub(in crate::upstream) page: Option<(String, String)>,
     /// A further page of a fetch, which gets the cookies of the earlier ones.
-    pub(super) is_sequel: bool,
+    pub(in crate::upstream) is_sequel: bool,
 }
 
 /// Where a request's URL comes from, which decides how it is signed.
@@ -64,7 +64,7 @@ impl Outgoing {
     }
 
     /// Digest and AWS have their turn as the request leaves.
-    pub(super) fn authorize(
+    pub(in crate::upstream) fn authorize(
         &mut self,
         authorization: Option<&Authorization>,
         scope: &Scope,
@@ -87,7 +87,7 @@ impl Outgoing {
         }
     }
 
-    pub(super) fn add_body(&mut self, spec: &RequestSpec, scope: &Scope) -> Result<(), Failure> {
+    pub(in crate::upstream) fn add_body(&mut self, spec: &RequestSpec, scope: &Scope) -> Result<(), Failure> {
         match spec.body.as_deref() {
             Some(Body::Json(json)) => self.set_body("application/json", json.render(scope)?.to_string()),
             Some(Body::Form(form)) => self.set_form(&render_parameters(form, scope)?),
@@ -99,7 +99,7 @@ impl Outgoing {
     }
 
     /// As the `Host` header has it.
-    pub(super) fn host(&self) -> &str {
+    pub(in crate::upstream) fn host(&self) -> &str {
         let given = self.headers.get(HOST).and_then(|host| host.to_str().ok());
         given.unwrap_or(&self.url[Position::BeforeHost..Position::AfterPort])
     }
@@ -191,7 +191,7 @@ impl Outgoing {
     }
 
     /// Leaves the other parameters spelt as they were.
-    pub(super) fn remove_query(&mut self, name: &str) {
+    pub(in crate::upstream) fn remove_query(&mut self, name: &str) {
         let is_other = |pair: &&str| form_urlencoded::parse(pair.as_bytes()).all(|(key, _)| key != name);
         let others = self.url.query().unwrap_or("").split('&').filter(is_other).collect::<Vec<_>>().join("&");
         self.url.set_query(Some(others.as_str()).filter(|others| !others.is_empty()));
@@ -202,13 +202,13 @@ impl Outgoing {
         self.add_query(name, value);
     }
 
-    pub(super) fn set_page(&mut self, name: &str, value: &str) {
+    pub(in crate::upstream) fn set_page(&mut self, name: &str, value: &str) {
         self.replace_query(name, value);
         self.page = Some((name.into(), value.into()));
     }
 
     /// Sends it to an address on the same origin that a reply gave.
-    pub(super) fn follow(&mut self, url: Url) {
+    pub(in crate::upstream) fn follow(&mut self, url: Url) {
         (self.url, self.page) = (url, None);
         if self.address == Address::Own {
             self.address = Address::Given;
@@ -254,7 +254,7 @@ pub fn render_parameter(
     Ok((name.clone(), value?))
 }
 
-pub(super) fn looks_like_a_key(text: &str) -> bool {
+pub(in crate::upstream) fn looks_like_a_key(text: &str) -> bool {
     text.len() >= 20 || (text.len() >= 12 && text.contains(|c: char| c.is_ascii_digit()))
 }
 

@@ -7,13 +7,14 @@ use parking_lot::Mutex;
 use url::{Position, Url};
 
 use super::challenge::Challenge;
-use super::request::Address;
-use super::transport::origin;
-use super::{Call, Outgoing};
 use crate::common::failure::{Failure, FailureKind};
 use crate::common::hashing::{Hash, hex};
 use crate::common::secret::Fingerprint;
 use crate::config::{Authorization, RequestSpec, Scope};
+use crate::upstream::call::Call;
+use crate::upstream::http::request::Address;
+use crate::upstream::http::request::Outgoing;
+use crate::upstream::http::transport::origin;
 
 const MAX_SESSIONS: usize = 16_384;
 /// A server may call even a new nonce stale, when another client has just been given one.
@@ -55,7 +56,10 @@ pub fn can_answer(challenge: &Challenge) -> bool {
 
 impl<'a> Call<'a> {
     /// `None` unless `request` is the entry's own, and that has `digest`.
-    pub(super) fn digest_handshake(&self, request: &Outgoing) -> Result<Option<Handshake<'a>>, Failure> {
+    pub(in crate::upstream) fn digest_handshake(
+        &self,
+        request: &Outgoing,
+    ) -> Result<Option<Handshake<'a>>, Failure> {
         if request.address == Address::Foreign {
             return Ok(None);
         }
@@ -65,7 +69,7 @@ impl<'a> Call<'a> {
 
 impl<'a> Handshake<'a> {
     /// `None` unless `spec` has `digest`.
-    pub(super) fn new(
+    pub(in crate::upstream) fn new(
         spec: &RequestSpec,
         scope: &Scope,
         sessions: &'a Sessions,
@@ -92,7 +96,7 @@ impl<'a> Handshake<'a> {
         HeaderValue::from_bytes(&session.answer(&self.user, &self.password, method, target, body)).ok()
     }
 
-    pub(super) fn authorization_of(&self, request: &Outgoing) -> Option<HeaderValue> {
+    pub(in crate::upstream) fn authorization_of(&self, request: &Outgoing) -> Option<HeaderValue> {
         let target = &request.url[Position::BeforePath..Position::AfterQuery];
         self.authorization(&request.method, target, request.body.as_deref().unwrap_or_default())
     }

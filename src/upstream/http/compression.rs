@@ -9,8 +9,6 @@ use flate2::read::{DeflateDecoder, MultiGzDecoder, ZlibDecoder};
 use http::HeaderMap;
 use http::header::{CONTENT_ENCODING, TRANSFER_ENCODING};
 
-use super::body::make_room;
-
 pub const ACCEPTED: &str = "gzip, deflate, br, zstd";
 /// RFC 9659: HTTP's zstd windows are at most 8 MiB. Some servers use more.
 const ZSTD_WINDOW_BITS: u32 = 25;
@@ -38,6 +36,16 @@ pub fn codings(headers: &HeaderMap) -> Vec<Coding> {
         _ => None,
     };
     lines.flat_map(|line| line.split(',')).filter_map(coding).rev().collect()
+}
+
+/// Once a body has shown itself to be large, it gets room for all that is `expected`. Room that stays unused
+/// costs only addresses, while each doubling would leave a copy behind.
+pub fn make_room(body: &mut Vec<u8>, arriving: usize, expected: u64) {
+    const LARGE: usize = 128 << 10;
+    const MAX_AT_ONCE: u64 = 64 << 20;
+    if body.len() + arriving >= LARGE {
+        body.reserve((expected.min(MAX_AT_ONCE) as usize).saturating_sub(body.len()));
+    }
 }
 
 /// Stops one byte past `limit`.

@@ -9,12 +9,13 @@ use http::{HeaderMap, Method, StatusCode};
 use parking_lot::Mutex;
 use url::Url;
 
-use super::reply::upstream_time;
-use super::transport::origin;
-use super::{Call, Upstream};
 use crate::common::failure::{Failure, FailureKind};
 use crate::common::secret::Fingerprint;
 use crate::policy::{Moment, Pause, Quota, rate_limits, requested_pause};
+use crate::upstream::Upstream;
+use crate::upstream::call::Call;
+use crate::upstream::call::reply::upstream_time;
+use crate::upstream::http::transport::origin;
 
 /// Forgetting costs an entry at most one request that is refused.
 const MAX_REMEMBERED: usize = 4096;
@@ -116,7 +117,11 @@ impl Upstream {
 
 impl Call<'_> {
     /// Fails if a pause covers a request of `account` to `url`.
-    pub(super) fn check_pause(&mut self, account: Fingerprint, url: &Url) -> Result<(), Failure> {
+    pub(in crate::upstream) fn check_pause(
+        &mut self,
+        account: Fingerprint,
+        url: &Url,
+    ) -> Result<(), Failure> {
         self.account = Some(account);
         // A redirect to another host leaves the first host's quota behind.
         let own = self.quota.filter(|_| self.quota_account.is_none_or(|shown_by| shown_by == account));
@@ -136,7 +141,7 @@ impl Call<'_> {
     }
 
     /// Notes which quota the entry counts against, and whether it must pause.
-    pub(super) fn heed_limits(
+    pub(in crate::upstream) fn heed_limits(
         &mut self,
         url: &Url,
         status: StatusCode,

@@ -4,12 +4,13 @@ use std::sync::Arc;
 
 use serde_json::Value;
 
-use super::{Reply, Shape, check_xml_lists};
 use crate::common::content::Content;
 use crate::common::offload::offload_if_large;
 use crate::common::text;
 use crate::config::{NextPage, Pages};
 use crate::query::JsonPath;
+use crate::upstream::call::reply::Reply;
+use crate::upstream::decode::{Shape, check_xml_lists};
 
 #[derive(Default)]
 pub struct Page {

@@ -4,12 +4,12 @@ use http::HeaderName;
 use http::header::AUTHORIZATION;
 use percent_encoding::{percent_decode_str, percent_encode};
 
-use super::Outgoing;
 use crate::common::failure::Failure;
 use crate::common::hashing::Hash::Sha256;
 use crate::common::hashing::hex;
 use crate::common::text::UNRESERVED;
 use crate::config::{Aws, Scope};
+use crate::upstream::http::request::Outgoing;
 
 const ALGORITHM: &str = "AWS4-HMAC-SHA256";
 const DATE: HeaderName = HeaderName::from_static("x-amz-date");

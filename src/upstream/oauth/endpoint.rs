@@ -7,12 +7,14 @@ use serde_json::Value;
 use url::Url;
 
 use super::discovery::discover;
-use super::request::{Address, Parameters, render_parameters};
-use super::transport::origin;
-use super::{Call, Outgoing, jwt};
 use crate::common::failure::{Failure, FailureKind};
 use crate::common::secret::{Fingerprint, Secret};
 use crate::config::{Body, ClientAuth, Grant, OAuth2, Scope, Template, TokenBody};
+use crate::upstream::auth::jwt;
+use crate::upstream::call::Call;
+use crate::upstream::http::request::Outgoing;
+use crate::upstream::http::request::{Address, Parameters, render_parameters};
+use crate::upstream::http::transport::origin;
 
 /// Where an entry gets its tokens, and as whom.
 pub struct TokenEndpoint<'a> {

@@ -3,27 +3,19 @@
 use http::HeaderMap;
 use url::Url;
 
-use super::transport::origin;
-use super::{Call, compression, ending, root_cause};
+use super::Call;
 use crate::common::failure::{Failure, FailureKind};
 use crate::common::offload::blocking;
 use crate::common::text;
+use crate::upstream::http::diagnosis::root_cause;
+use crate::upstream::http::transport::origin;
+use crate::upstream::http::{compression, ending};
 
 const REPAIR: &str = "if it always does, put a reverse proxy that repairs it in front of the server";
 const NO_COMPRESSION: &str = "if it always is, set headers.Accept-Encoding = \"identity\"";
 
-/// Once a body has shown itself to be large, it gets room for all that is `expected`. Room that stays unused
-/// costs only addresses, while each doubling would leave a copy behind.
-pub(super) fn make_room(body: &mut Vec<u8>, arriving: usize, expected: u64) {
-    const LARGE: usize = 128 << 10;
-    const MAX_AT_ONCE: u64 = 64 << 20;
-    if body.len() + arriving >= LARGE {
-        body.reserve((expected.min(MAX_AT_ONCE) as usize).saturating_sub(body.len()));
-    }
-}
-
 impl Call<'_> {
-    pub(super) async fn read_body(
+    pub(in crate::upstream) async fn read_body(
         &mut self,
         mut response: reqwest::Response,
         headers: &HeaderMap,
@@ -43,7 +35,7 @@ impl Call<'_> {
         while body.len() as u64 <= limit {
             match response.chunk().await {
                 Ok(Some(chunk)) => {
-                    make_room(&mut body, chunk.len(), expected);
+                    compression::make_room(&mut body, chunk.len(), expected);
                     body.extend_from_slice(&chunk);
                 }
                 Ok(None) => break,

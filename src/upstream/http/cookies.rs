@@ -8,7 +8,7 @@ use http::header::{COOKIE, SET_COOKIE};
 use http::{HeaderMap, HeaderValue};
 use url::{Origin, Url};
 
-use super::Outgoing;
+use super::request::Outgoing;
 use super::set_cookie::SetCookie;
 use crate::config::Scope;
 use crate::policy::Moment;

@@ -8,11 +8,12 @@ use parking_lot::Mutex;
 use serde::Deserialize;
 use url::Url;
 
-use super::transport::origin;
-use super::{Call, Outgoing};
 use crate::common::failure::{Failure, FailureKind};
 use crate::config::{Format, parse_url};
 use crate::policy::Moment;
+use crate::upstream::call::Call;
+use crate::upstream::http::request::Outgoing;
+use crate::upstream::http::transport::origin;
 
 const DISCOVERY_LIFE: Duration = Duration::from_secs(3600);
 

@@ -7,11 +7,14 @@ use url::Url;
 
 use super::link::next_link;
 use super::page::{Page, is_blank};
-use super::{Call, Outgoing, Reply, Shape};
 use crate::common::content::Content;
 use crate::common::failure::{Failure, FailureKind};
 use crate::common::secret::Fingerprint;
 use crate::config::{NextPage, Pages, Scope};
+use crate::upstream::call::Call;
+use crate::upstream::call::reply::Reply;
+use crate::upstream::decode::Shape;
+use crate::upstream::http::request::Outgoing;
 
 pub struct Pager<'a> {
     pages: &'a Pages,

@@ -14,12 +14,15 @@ use url::Url;
 
 use super::browser_return::{BrowserReturn, LoginCallback};
 use super::discovery::discover;
-use super::request::{Parameters, render_parameters};
-use super::{Call, Outgoing, TokenEndpoint, TokenReply};
+use super::endpoint::TokenEndpoint;
+use super::token_reply::TokenReply;
 use crate::common::failure::{Failure, FailureKind};
 use crate::common::secret::Secret;
 use crate::config::{Body, Format, Grant};
 use crate::policy::Severity;
+use crate::upstream::call::Call;
+use crate::upstream::http::request::Outgoing;
+use crate::upstream::http::request::{Parameters, render_parameters};
 
 const PATIENCE: Duration = Duration::from_secs(15 * 60);
 
