@@ -27,7 +27,7 @@ impl State {
             next_refresh_at: None,
             refresh_window: None,
             paused_until: None,
-            refreshing: self.flights.contains_key(cell),
+            refreshing: self.flights.contains(&cell.key),
             failures: 0,
             last_error: None,
             fetches: 0,
@@ -48,7 +48,7 @@ impl State {
     }
 
     fn with_entry(&self, status: Status, entry: &Entry, life: Option<Life>, now: Now) -> Status {
-        let (spec, progress, time) = (&entry.spec, &entry.progress, |moment| Time(now.to_wall(moment)));
+        let (spec, progress, time) = (entry.spec(), &entry.progress, |moment| Time(now.to_wall(moment)));
         let window = |life: Life| {
             let (window, length) =
                 spec.timing.window().filter(|_| spec.computed.is_none()).zip(life.length())?;
@@ -93,7 +93,7 @@ impl State {
     }
 
     fn running_count(&self, entry: &Entry) -> Option<ItemCount> {
-        self.flights.get(&entry.cell).filter(|flight| !flight.has_ended)?.items.map(|(count, _)| count)
+        self.flights.get(&entry.cell.key).filter(|flight| !flight.has_ended)?.items.map(|(count, _)| count)
     }
 
     fn next_refresh(&self, entry: &Entry, now: Now) -> Option<Moment> {
@@ -141,7 +141,7 @@ impl State {
     /// Why `key` has nothing to serve.
     pub fn explain_miss(&self, key: &str) -> EngineError {
         let Some(entry) = self.entries.get(key) else { return EngineError::unknown(key) };
-        match &entry.spec.family {
+        match &entry.spec().family {
             Some(family) if entry.cell.kind == Kind::Family => needs_arguments(key, family),
             _ => EngineError::Unavailable {
                 reason: format!("`{key}` has no value to serve"),

@@ -26,16 +26,17 @@ impl State {
 
     /// It is in flight, has a deadline, or waits for something that will wake it.
     fn check_wakes(&self, entry: &Entry, due: Moment) -> Verdict {
-        let has_place = self.deadlines.iter().any(|(at, cell)| *at == entry.deadline && cell.is(&entry.cell));
-        require(has_place || entry.deadline == Moment::NEVER, "is not in the deadline queue")?;
-        require(entry.deadline <= self.waiters_deadline(entry), "keeps a caller waiting past its time")?;
+        let has_place =
+            self.deadlines.iter().any(|(at, cell)| *at == entry.deadline() && cell.is(&entry.cell));
+        require(has_place || entry.deadline() == Moment::NEVER, "is not in the deadline queue")?;
+        require(entry.deadline() <= self.waiters_deadline(entry), "keeps a caller waiting past its time")?;
         let group = entry.group_at(self.now.at);
-        require(entry.group == group || entry.deadline <= self.now.at, "is counted in another state")?;
+        require(entry.group() == group || entry.deadline() <= self.now.at, "is counted in another state")?;
         let due = due.max(self.now.at);
-        if self.flights.contains_key(&entry.cell) || due == Moment::NEVER {
+        if self.flights.contains(&entry.cell.key) || due == Moment::NEVER {
             Ok(())
         } else if entry.waits_for_slot {
-            require(self.slots.will_wake(&entry.cell), "waits for a lane that nothing will leave")
+            require(self.slots.will_wake(&entry.cell), "waits for a slot that nothing will leave")
         } else if self.waits_for_read(entry) {
             require(
                 entry.cell.wants_refresh_from_read(due),
@@ -43,8 +44,8 @@ impl State {
             )
         } else {
             let start =
-                (due + CRON_GRACE * u32::from(entry.spec.timing.cron.is_some())).max(entry.paced_until);
-            require(!self.startup.is_polling || entry.deadline <= start, "will be late")
+                (due + CRON_GRACE * u32::from(entry.spec().timing.cron.is_some())).max(entry.paced_until);
+            require(!self.startup.is_polling() || entry.deadline() <= start, "will be late")
         }
     }
 
@@ -54,26 +55,27 @@ impl State {
         require(!self.is_for_other_principal(entry), "has a value that was fetched for another account")?;
         require(self.with_outdated_validity(entry).is_none(), "is fresher or staler than its inputs")?;
         let is_computed_from_secret = entry
-            .spec
+            .spec()
             .repeated_inputs()
             .any(|name| self.entries.get(name).is_some_and(|input| input.cell.is_secret()));
         require(
-            entry.cell.is_secret() || entry.spec.secret.is_some() || !is_computed_from_secret,
+            entry.cell.is_secret() || entry.spec().secret.is_some() || !is_computed_from_secret,
             "shows a secret input",
         )?;
 
         let is_due = due == Moment::NEVER || due <= self.not_before(entry);
         require(is_due || !self.has_newer_inputs(entry, self.now.at), "has newer inputs and is not due")?;
-        let removed_before = self.tombstones.removed_before(&entry.cell.key, &entry.spec.tags);
+        let removed_before = self.tombstones.removed_before(&entry.cell.key, &entry.spec().tags);
         require(
-            !self.startup.is_polling
+            !self.startup.is_restored()
                 || entry.fetched().is_none()
                 || entry.progress.succeeded_at >= Some(removed_before),
             "has a value that was removed",
         )
     }
 
-    fn expected_identity(&self, Entry { spec, .. }: &Entry) -> Fingerprint {
+    fn expected_identity(&self, entry: &Entry) -> Fingerprint {
+        let spec = entry.spec();
         if spec.dependencies.is_empty() {
             return spec.fingerprint;
         }
@@ -86,21 +88,23 @@ impl State {
 
     fn check_outputs(&self, entry: &Entry) -> Verdict {
         require(
-            !self.startup.is_polling || self.outputs.will_catch_up(entry),
+            !self.startup.is_polling() || self.outputs.will_catch_up(entry),
             "has an output that will stay behind",
         )
     }
 
     fn check_tokens(&self) -> Verdict {
-        let sent: Vec<_> = self.flights.values().filter_map(|flight| flight.token).collect();
+        let sent: Vec<_> =
+            self.flights.iter().map(|(_, flight)| flight).filter_map(|flight| flight.token).collect();
         require(sent.iter().collect::<Set<_>>().len() == sent.len(), "a refresh token is in two flights")?;
-        let is_orphaned = self.credentials.values().any(|credential| self.is_orphaned(credential));
+        let is_orphaned = self.credentials.iter().any(|(_, credential)| self.is_orphaned(credential));
         require(!is_orphaned, "a refresh token is marked as sent, and no flight is sending it")
     }
 
     fn check_owners(&self) -> Verdict {
-        let in_lanes = self.flights.values().filter(|flight| flight.lane.is_some()).count();
-        require(self.slots.running() == in_lanes, "a place in a lane has no flight")?;
+        let in_slots =
+            self.flights.iter().map(|(_, flight)| flight).filter(|flight| flight.host.is_some()).count();
+        require(self.slots.running() == in_slots, "a host's slot has no flight")?;
         let is_for_old_entry = |cell| self.entries.get(cell).is_none();
         let mut wanted = self.flights.iter().filter(|(_, flight)| !flight.is_abandoned);
         require(!wanted.any(|(cell, _)| is_for_old_entry(&cell.key)), "a flight has outlived its entry")?;
@@ -132,14 +136,14 @@ impl State {
         let counted = self
             .entries
             .iter()
-            .filter(|entry| entry.group.is_some_and(|group| self.health_index.has(group, &entry.cell)));
+            .filter(|entry| entry.group().is_some_and(|group| self.entries.health().has(group, &entry.cell)));
         let with_values = self.entries.iter().filter(|entry| entry.cell.kind != Kind::Family).count();
         require(
-            [counted.count(), self.health_index.len()] == [with_values; 2],
+            [counted.count(), self.entries.health().len()] == [with_values; 2],
             "the health index has other keys",
         )?;
-        let unready = self.entries.iter().filter(|entry| entry.delays_readiness).count();
-        require(unready == self.startup.unready, "readiness waits for an entry that is gone")?;
+        let unready = self.entries.iter().filter(|entry| entry.delays_readiness()).count();
+        require(unready == self.entries.unready(), "readiness waits for an entry that is gone")?;
         let is_held = |(_, cell): &(Moment, crate::store::Cell)| {
             self.memory.get(&cell.key).is_some_and(|held| held.is(cell))
         };

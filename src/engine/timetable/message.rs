@@ -4,6 +4,7 @@ use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
 
+use super::parts::Receipt;
 use crate::common::content::Content;
 use crate::common::failure::Failure;
 use crate::common::secret::Fingerprint;
@@ -18,7 +19,7 @@ use crate::process::Product;
 use crate::store::{Cell, Change, Key, Position, Progress, RecordId, Round, Stored};
 use crate::upstream::{Shape, Step, TokenReply, Validators};
 
-/// Times in records are the engine's own, here and in [`Action`].
+/// The times in records are on the engine's steady clock, here and in [`Action`].
 pub enum Input<'a> {
     Configured(&'a Config),
     /// Some of what the disk holds, in any order.
@@ -36,7 +37,7 @@ pub enum Input<'a> {
         waiter: WaiterId,
         demand: Demand,
     },
-    /// It hung up before the answer.
+    /// A waiting caller has hung up before its answer.
     GaveUp {
         key: &'a str,
         waiter: WaiterId,
@@ -95,7 +96,7 @@ pub enum Input<'a> {
     Shared(Receipt),
 
     OutputEnded(&'a Cell, Output, Result<(), String>),
-    /// Saves what only memory knows: the lives that reads have lengthened.
+    /// Saves the read times of members and sliding values, which are otherwise only in memory.
     Stopping,
     CountersReset,
 }
@@ -114,7 +115,7 @@ pub enum Action {
     /// Each is answered by one [`Input::OutputEnded`].
     Deliver(Cell, Delivery),
     CronsChanged,
-    /// Some pause now lasts until then.
+    /// A pause has begun or has been extended, and ends at this moment.
     Paused(Moment),
     DropCachedReplies(Outdated),
     /// Values and cached replies together have passed `max_memory`.
@@ -179,7 +180,7 @@ pub enum Cause {
     Demand(WaiterId, Demand),
 }
 
-/// Leave to start a flight. In a fleet, it must get the record's lease before it begins.
+/// Permission to start a flight. In a fleet, it must get the record's lease before it begins.
 pub struct Ticket {
     pub cell: Cell,
     pub record: RecordId,
@@ -198,8 +199,8 @@ pub struct Job {
     pub previous: Option<Stored>,
     /// Credentials that must not be tried again yet.
     pub refused: Vec<Fingerprint>,
-    /// It only catches up with inputs that have changed. Were that a read of them, they could change again, and
-    /// their users would keep each other busy for ever.
+    /// The fetch is due only because its inputs have changed. It must not count as a read of them: that could
+    /// refresh them again, and their users would keep each other busy for ever.
     pub only_follows_inputs: bool,
     /// With `for_each`: every item is to be asked for, and not only those that are new or have failed.
     pub starts_round: bool,
@@ -263,12 +264,6 @@ pub struct Plan {
     pub invalidates_all: bool,
 }
 
-/// Names the states of records that were handed out to be shared.
-pub struct Receipt {
-    pub(super) ids: Vec<RecordId>,
-    pub(super) revision: u64,
-}
-
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Output {
     WriteTo,
@@ -322,7 +317,7 @@ impl Demand {
         matches!(self, Self::Refresh { .. } | Self::Trial | Self::Login(_))
     }
 
-    /// Whether no fetch that another began can stand in for its own.
+    /// Whether the caller needs a fetch of its own, and cannot share one that another caller caused.
     pub fn needs_own_fetch(&self) -> bool {
         matches!(self, Self::Refresh { force: true } | Self::Trial | Self::Login(_))
     }

@@ -38,6 +38,7 @@ use crate::common::secret::{Fingerprint, Secret};
 use crate::config::EntrySpec;
 use crate::policy::{Life, Moment, Now};
 use crate::store::{Cell, Key, Memory, Position, Record, RecordId, Stored};
+use parts::Replica;
 use state::State;
 
 pub struct Timetable(State);
@@ -55,15 +56,17 @@ impl Timetable {
             Input::PollingStarted => state.start_polling(),
             Input::Woke => state.serve_deadlines(),
             Input::CronFired(schedule) => {
-                state.entries.on_cron(schedule).iter().for_each(|cell| state.start_if_due(cell, true));
+                for cell in state.entries.on_cron(schedule) {
+                    state.start_if_due(&cell, true);
+                }
             }
             Input::Wanted { key, waiter, demand } => state.want(key, waiter, demand),
-            Input::GaveUp { key, waiter } => state.give_up(key, waiter),
+            Input::GaveUp { key, waiter } => state.waiters.remove(key, waiter),
             Input::Read(cell) => {
                 state.refresh_if_due(cell);
-                state.review_later(cell);
+                state.entries.mark(&cell.key);
             }
-            Input::Watched(key) => state.watch(key),
+            Input::Watched(key) => state.waiters.watch(key),
             Input::Unwatched(key) => state.unwatch(key),
             Input::PauseAsked { key, pause, covered } => state.take_pause(key, pause, covered),
             Input::PauseLifted(covered) => state.lift_pause(covered, Source::Local),
@@ -73,12 +76,14 @@ impl Timetable {
             Input::ForwardWritten { path, kept_for } => state.share_forwarded_write(path, kept_for),
             Input::PathRefused { credential, path } => state.refused_paths.insert(credential, path, now.at),
             Input::PathAccepted(path) => state.refused_paths.remove(path),
-            Input::ItemsCounted(cell, count) => state.count_items(cell, count),
+            Input::ItemsCounted(cell, count) => state.flights.count_items(&cell.key, count, now.at),
             Input::FetchEnded(cell, ended) => state.end_fetch(cell, *ended),
             Input::Landed(cell) => state.land(cell),
             Input::Written(plan, source) => state.carry_out(plan, source),
             Input::WriteFailed => state.evictable.forget(),
-            Input::CredentialChanged(change, source) => drop(state.merge(vec![change], source)),
+            Input::CredentialChanged(change, source) => {
+                state.merge(vec![change], source);
+            }
             Input::Joined { records, position, epoch_age } => state.join(records, position, epoch_age),
             Input::FleetChanged(changes, reached) => state.follow(changes, reached),
             Input::Shared(receipt) => state.note_shared(receipt),
@@ -87,7 +92,7 @@ impl Timetable {
                 state.save_after_clock_step();
                 state.save_read_times();
             }
-            Input::CountersReset => state.entries.iter_mut().for_each(|entry| entry.fetches = 0),
+            Input::CountersReset => state.entries.reset_fetch_counts(),
         });
     }
 
@@ -122,14 +127,14 @@ impl Timetable {
         std::mem::swap(&mut state.actions, actions);
         // Cron times are the wall clock's, so they move when it is set back.
         if std::mem::replace(&mut state.now, now).wall_clock_offset != now.wall_clock_offset {
-            state.touched = state.entries.cells_where(|entry| entry.spec.timing.cron.is_some());
+            state.entries.mark_where(|entry| entry.spec().timing.cron.is_some());
         }
-        let revision = state.fleet.as_ref().map(|replica| replica.revision);
+        let revision = state.fleet.as_ref().map(Replica::revision);
         let result = change(state);
-        state.review_touched();
+        state.review_marked();
         state.save_position();
         state.evict_cached_replies_if_over();
-        if state.fleet.as_ref().map(|replica| replica.revision) != revision {
+        if state.fleet.as_ref().map(Replica::revision) != revision {
             state.actions.push(Action::Share);
         }
         std::mem::swap(&mut state.actions, actions);
@@ -153,15 +158,15 @@ impl Timetable {
 
     /// Whether each entry's first attempt has ended. Once true, it stays so.
     pub fn is_ready(&self) -> bool {
-        self.0.startup.was_ready
+        self.0.startup.is_ready()
     }
 
     pub fn spec(&self, name: &str) -> Option<Arc<EntrySpec>> {
-        self.0.entries.get(name).map(|entry| entry.spec.clone())
+        self.0.entries.get(name).map(|entry| entry.spec().clone())
     }
 
     pub fn health_index(&self) -> &HealthIndex {
-        &self.0.health_index
+        self.0.entries.health()
     }
 
     pub fn cron_schedules(&self) -> Vec<CronSchedule> {
@@ -169,11 +174,11 @@ impl Timetable {
     }
 
     pub fn paused_until(&self, covered: Fingerprint) -> Option<Moment> {
-        self.0.pauses.get(&covered).copied()
+        self.0.pauses.get(covered)
     }
 
     pub fn is_fetching(&self, name: &str) -> bool {
-        self.0.entries.get(name).is_some_and(|entry| self.0.flights.contains_key(&entry.cell))
+        self.0.entries.get(name).is_some_and(|entry| self.0.flights.contains(&entry.cell.key))
     }
 
     pub fn may_renew(&self, name: &str, life: Life, refused: Refused<'_>, now: Moment) -> bool {
@@ -198,7 +203,7 @@ impl Timetable {
     }
 
     pub fn position(&self) -> Option<Position> {
-        self.0.fleet.as_ref()?.position.clone()
+        self.0.fleet.as_ref()?.position().cloned()
     }
 
     pub fn unshared(&self) -> Option<Unshared> {

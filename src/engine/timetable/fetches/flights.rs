@@ -2,45 +2,36 @@
 
 use std::time::Duration;
 
-use crate::engine::timetable::message::{Action, Cause, Demand, ItemCount, Job, Ticket};
+use crate::engine::timetable::message::{Action, Cause, Demand, Job, Ticket};
 use crate::engine::timetable::parts::HostId;
-use crate::engine::timetable::state::{Flight, State};
+use crate::engine::timetable::state::State;
 use crate::store::Cell;
 
-/// Frequent polls that have no deadline, or have long missed it, are a backlog. Begun at full speed, they would
-/// fall due again at full speed, and be late at the least delay. Jitter spreads rarer ones, unless there are so many
-/// that they add up to `BUSY` polls a second.
+/// Frequent polls that have no deadline, or have long missed it, are a backlog, and are started at a steady pace.
+/// If they all started at once, they would all fall due at once again. Rarer polls need no pacing, because jitter
+/// spreads them, unless all polls together come to `BUSY` a second.
 const FREQUENT: Duration = Duration::from_mins(5);
 const BUSY: u64 = 1000;
 const LONG_MISSED: Duration = Duration::from_secs(1);
 
 impl State {
     /// Does nothing if the entry has a flight.
-    pub fn launch(&mut self, cell: &Cell, cause: Cause, lane: Option<HostId>) {
-        let Some(entry) = self.entries.get(&cell.key).filter(|_| !self.flights.contains_key(cell)) else {
+    pub fn launch(&mut self, cell: &Cell, cause: Cause, host: Option<HostId>) {
+        let Some(entry) = self.entries.get(&cell.key) else { return };
+        let is_scheduled = matches!(cause, Cause::Schedule { .. });
+        if !self.flights.launch(&entry.cell, cause, host) {
             return;
-        };
+        }
         self.actions.push(Action::Fetch(Ticket {
             cell: entry.cell.clone(),
             record: entry.record_id(),
-            is_scheduled: matches!(cause, Cause::Schedule { .. }),
+            is_scheduled,
             spends_refresh_token: entry.spends_refresh_token(),
             is_first: entry.progress.started_at.is_none(),
         }));
-        let flight = Flight {
-            cause,
-            began_at: None,
-            is_abandoned: false,
-            has_ended: false,
-            lane,
-            token: None,
-            items: None,
-        };
-        self.flights.insert(entry.cell.clone(), flight);
-        self.review_later(cell);
     }
 
-    /// For a read that has been served.
+    /// After a read has been served, refreshes the `on_read` entries behind it that are due.
     pub fn refresh_if_due(&mut self, cell: &Cell) {
         let Some(entry) = self.entries.get(&cell.key) else { return };
         let read = self.sources_of(entry).into_iter().chain([entry]);
@@ -50,17 +41,10 @@ impl State {
         }
     }
 
-    pub fn count_items(&mut self, cell: &Cell, count: ItemCount) {
-        if let Some(flight) = self.flights.get_mut(cell) {
-            flight.items = Some((count, self.now.at));
-        }
-    }
-
     /// Starts a scheduled fetch if its time has come, or else gives it a place in line.
     pub fn start_if_due(&mut self, cell: &Cell, cron_fired: bool) {
-        self.review_later(cell);
         let (Some(entry), now) = (self.entries.get(&cell.key), self.now.at) else { return };
-        let is_idle = entry.idle_at().is_some_and(|at| at <= now) && !self.is_pinned(&cell.key);
+        let is_idle = entry.idle_at().is_some_and(|at| at <= now) && !self.waiters.is_pinned(&cell.key);
         if is_idle || self.scheduled_start(entry, cron_fired).is_none_or(|start| start > now) {
             return;
         }
@@ -72,7 +56,7 @@ impl State {
         let polls_a_second = self.entries.polls_a_second();
         let Some(entry) = self.entries.get_mut(&cell.key) else { return };
         let is_frequent =
-            polls_a_second >= BUSY || entry.spec.timing.every.is_some_and(|every| every < FREQUENT);
+            polls_a_second >= BUSY || entry.spec().timing.every.is_some_and(|every| every < FREQUENT);
         let was_paced = entry.paced_until > entry.last_start;
         if is_frequent && due.is_none_or(|due| due + LONG_MISSED < now) && !was_paced {
             let start = self.slots.next_backlog_start(now, polls_a_second);
@@ -81,16 +65,16 @@ impl State {
                 return;
             }
         }
-        let lane = HostId::of(&entry.spec);
-        entry.waits_for_slot = !self.slots.enter(lane, cell);
+        let host = HostId::of(entry.spec());
+        entry.waits_for_slot = !self.slots.enter(host, cell);
         if !entry.waits_for_slot {
-            self.launch(cell, Cause::Schedule { due }, Some(lane));
+            self.launch(cell, Cause::Schedule { due }, Some(host));
         }
     }
 
     /// `None` if the fetch is no longer needed, as when another daemon has made it meanwhile.
     pub fn begin(&mut self, cell: &Cell) -> Option<Job> {
-        let cause = self.flights.get(cell).filter(|flight| !flight.is_abandoned)?.cause.clone();
+        let cause = self.flights.get(&cell.key).filter(|flight| !flight.is_abandoned)?.cause.clone();
         let entry =
             self.entries.get(&cell.key).filter(|entry| cause.demand().is_some() || self.is_due(entry))?;
         let heeds_backoff =
@@ -101,31 +85,30 @@ impl State {
         let job = Job {
             starts_round: self.starts_round(entry, cause.demand()),
             cell: entry.cell.clone(),
-            spec: entry.spec.clone(),
+            spec: entry.spec().clone(),
             cause,
             progress,
             previous: entry.fetched(),
             refused: if heeds_backoff { entry.refused_credentials().to_vec() } else { Vec::new() },
             only_follows_inputs,
         };
-        self.flights.get_mut(cell)?.began_at = Some(self.now.at);
-        self.entries.get_mut(&cell.key)?.last_start = self.now.at;
+        self.flights.begin(&cell.key, self.now.at);
+        self.entries.note_fetch_start(&cell.key, self.now.at);
         Some(job)
     }
 
     /// Gives up all that the flight held.
     pub fn land(&mut self, cell: &Cell) {
-        let Some(flight) = self.flights.remove(cell) else { return };
-        self.review_later(cell);
+        let Some(flight) = self.flights.land(cell) else { return };
         if flight.token.is_some() {
-            let marked = self.credentials.iter().filter(|(_, credential)| credential.sent_by.is_some());
+            let marked = self.credentials.marked_as_sent();
             for id in marked.map(|(id, _)| id.clone()).collect::<Vec<_>>() {
                 self.unmark_if_orphaned(&id, false);
             }
         }
-        if let Some(lane) = flight.lane {
-            self.slots.leave(lane);
-            while let Some(next) = self.slots.next_in_queue(lane) {
+        if let Some(host) = flight.host {
+            self.slots.leave(host);
+            while let Some(next) = self.slots.next_in_queue(host) {
                 if let Some(entry) = self.entries.get_mut(&next.key).filter(|entry| entry.cell.is(&next)) {
                     entry.waits_for_slot = false;
                     self.start_if_due(&next, true);

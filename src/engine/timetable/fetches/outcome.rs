@@ -17,15 +17,13 @@ const MAX_REFUSED: usize = 32;
 
 impl State {
     pub fn end_fetch(&mut self, cell: &Cell, mut ended: FetchResult) {
-        let Some(flight) = self.flights.get_mut(cell) else { return };
-        flight.has_ended = true;
+        let Some(flight) = self.flights.end(cell) else { return };
         let (cause, is_abandoned) = (flight.cause.clone(), flight.is_abandoned);
         if let Cause::Demand(id, _) = &cause
-            && let Some(waiter) = self.waiters.get_mut(&cell.key).and_then(|waiters| waiters.get_mut(id))
+            && let Some((_, waiter)) = self.waiters.iter_mut(&cell.key).find(|(waiting, _)| *waiting == id)
         {
             waiter.steps = std::mem::take(&mut ended.steps);
         }
-        self.review_later(cell);
         self.note_refusals(cell, &ended);
         let Some(used) = self.entries.get(&cell.key).map(|entry| self.used_by(entry, ended.inputs.take()))
         else {
@@ -37,13 +35,14 @@ impl State {
         if is_abandoned {
             return;
         }
-        self.startup.unready -= usize::from(std::mem::take(&mut entry.delays_readiness));
+        self.entries.note_attempt(&cell.key);
+        let Some(entry) = self.entries.get_mut(&cell.key) else { return };
         let result = match std::mem::replace(&mut ended.outcome, Outcome::Skipped) {
             Outcome::Fetched(fetched) => Ok(fetched),
             Outcome::Failed(failure, refused) => Err((failure, refused)),
             Outcome::Deferred(deferral) => return entry.deferral = Some(deferral.into()),
             Outcome::Skipped => {
-                // With no pause in the way, it has seen that new inputs leave the refused credentials as they were.
+                // The attempt has found that the new inputs give the same credentials that were refused.
                 if !entry.refused_credentials().is_empty() {
                     (entry.progress.used, entry.retries_at_once) = (used, false);
                 }
@@ -75,7 +74,7 @@ impl State {
             };
             Used { name: name.into(), value, principal: input.and_then(|input| input.progress.principal) }
         };
-        entry.spec.dependencies.iter().map(|dependency| used(&dependency.name)).collect()
+        entry.spec().dependencies.iter().map(|dependency| used(&dependency.name)).collect()
     }
 
     /// The entry's record, with what any attempt changes.
@@ -113,7 +112,7 @@ impl State {
             principal,
         } = fetched;
         let Some(entry) = self.entries.get(&cell.key) else { return };
-        let removed_before = self.tombstones.removed_before(&cell.key, &entry.spec.tags);
+        let removed_before = self.tombstones.removed_before(&cell.key, &entry.spec().tags);
         let took = self.now.at.since(ended.started_at);
         self.actions.push(Action::Report(Report::Refreshed {
             key: cell.clone(),
@@ -170,11 +169,11 @@ impl State {
     }
 
     fn tell_waiters(&mut self, cell: &Cell, cause: &Cause, started_at: Moment, outcome: Result<(), Failure>) {
-        for (id, waiter) in self.waiters.get_mut(&cell.key).into_iter().flatten() {
+        for (id, waiter) in self.waiters.iter_mut(&cell.key) {
             let counts = if waiter.demand.needs_own_fetch() {
                 matches!(cause, Cause::Demand(by, _) if by == id)
             } else {
-                // Who asks for a refresh may know of a change since an earlier fetch began.
+                // A caller who asks for a refresh may know of a change that an earlier fetch has missed.
                 !waiter.demand.is_explicit() || started_at >= waiter.asked_at
             };
             if counts {

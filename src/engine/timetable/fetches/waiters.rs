@@ -4,11 +4,10 @@ use std::time::Duration;
 
 use crate::common::text;
 use crate::engine::error::EngineError;
-use crate::engine::key::entry_name;
 use crate::engine::read::Served;
 use crate::engine::timetable::message::{Action, Answer, Cause, Demand, WaiterId};
-use crate::engine::timetable::parts::Entry;
-use crate::engine::timetable::state::{State, Waiter};
+use crate::engine::timetable::parts::{Entry, Waiter, WaiterQueue};
+use crate::engine::timetable::state::State;
 use crate::policy::Moment;
 use crate::store::{Cell, Kind};
 
@@ -25,24 +24,20 @@ enum Next {
 
 impl State {
     pub fn want(&mut self, key: &str, id: WaiterId, demand: Demand) {
-        let is_forced = matches!(demand, Demand::Refresh { force: true });
-        if let Some(entry) = self.entries.get_mut(key) {
-            let cell = entry.cell.clone();
-            if is_forced {
-                (entry.progress.paused_until, entry.deferral) = (Moment::default(), None);
-                self.review_later(&cell);
-            } else if matches!(demand, Demand::Login(_)) {
-                self.abandon_flight(&cell);
-            }
+        if matches!(demand, Demand::Refresh { force: true })
+            && let Some(entry) = self.entries.get_mut(key)
+        {
+            (entry.progress.paused_until, entry.deferral) = (Moment::default(), None);
+        } else if matches!(demand, Demand::Login(_))
+            && let Some(entry) = self.entries.get(key)
+        {
+            self.abandon_flight(&entry.cell.clone());
         }
         let waiter = Waiter { demand, asked_at: self.now.at, outcome: None, steps: Vec::new() };
         if let Some(waiter) = self.serve(key, id, waiter) {
-            let waiters = self.waiters.entry(key.into()).or_default();
-            waiters.insert(id, waiter);
-            // But for a list, a later waiter has a later deadline, and a review goes through them all.
-            if waiters.len() == 1 || self.last_advance(key).is_some() {
-                self.review_key_later(key);
-            }
+            // A later waiter has a later deadline, unless the progress of a list extends those of earlier waiters.
+            let may_time_out_first = self.last_advance(key).is_some();
+            self.waiters.insert(key, id, waiter, may_time_out_first);
         }
     }
 
@@ -51,66 +46,35 @@ impl State {
         self.flights.get(key)?.items.map(|(_, at)| at)
     }
 
-    /// All but readers and refused requests stay for as long as the items of a list keep coming.
+    /// When the waiter times out. While the items of a list keep coming, only reads and renewals time out.
     fn deadline(&self, entry: &Entry, waiter: &Waiter) -> Moment {
         let stays =
             waiter.demand.is_explicit() || matches!(waiter.demand, Demand::Use { .. } | Demand::CatchUp);
         let advance = self.last_advance(&entry.cell.key).filter(|_| stays);
-        waiter.asked_at.max(advance.unwrap_or_default()) + entry.spec.request.timeout + GRACE
-    }
-
-    pub fn give_up(&mut self, key: &str, id: WaiterId) {
-        if self
-            .waiters
-            .get_mut(key)
-            .is_some_and(|waiters| waiters.remove(&id).is_some() && waiters.is_empty())
-        {
-            self.waiters.remove(key);
-            self.unpin(key);
-        }
-    }
-
-    pub fn watch(&mut self, key: &str) {
-        let watchers = self.watchers.entry(key.into()).or_default();
-        *watchers += 1;
-        if *watchers == 1 {
-            self.review_key_later(key);
-        }
+        waiter.asked_at.max(advance.unwrap_or_default()) + entry.spec().request.timeout + GRACE
     }
 
     pub fn unwatch(&mut self, key: &str) {
-        match self.watchers.get_mut(key) {
-            Some(watchers @ 2..) => *watchers -= 1,
-            _ => {
-                self.watchers.remove(key);
-                self.entries.get(key).inspect(|entry| entry.cell.touch(self.now.at));
-                self.unpin(key);
-            }
+        self.waiters.unwatch(key);
+        if !self.waiters.is_watched(key)
+            && let Some(entry) = self.entries.get(key)
+        {
+            entry.cell.touch(self.now.at);
         }
-    }
-
-    /// Its family may have grown past `max_members` while it could not be evicted.
-    fn unpin(&mut self, key: &str) {
-        self.review_key_later(key);
-        self.review_key_later(entry_name(key));
     }
 
     pub fn serve_waiters(&mut self, key: &str) {
-        let Some((key, waiters)) = self.waiters.remove_entry(key) else { return };
+        let Some((key, waiters)) = self.waiters.take(key) else { return };
         let left = waiters.into_iter().filter_map(|(id, waiter)| Some((id, self.serve(&key, id, waiter)?)));
-        let left: std::collections::BTreeMap<_, _> = left.collect();
-        if !left.is_empty() {
-            self.waiters.insert(key, left);
-        } else if key.contains('/') {
-            self.review_key_later(entry_name(&key));
-        }
+        let left: WaiterQueue = left.collect();
+        self.waiters.put_back(key, left);
     }
 
     /// When the entry's waiters must next be looked at, if nothing happens before.
     pub fn waiters_deadline(&self, entry: &Entry) -> Moment {
         let Some(waiters) = self.waiters.get(&entry.cell.key) else { return Moment::NEVER };
         let may_be_first = if self.last_advance(&entry.cell.key).is_some() { waiters.len() } else { 1 };
-        let gap_ends = if self.flights.contains_key(&entry.cell) { Moment::NEVER } else { entry.gap_ends() };
+        let gap_ends = if self.flights.contains(&entry.cell.key) { Moment::NEVER } else { entry.gap_ends() };
         waiters
             .values()
             .take(may_be_first)
@@ -160,7 +124,7 @@ impl State {
             return Next::Answer(self.plain_reply(cell, waiter));
         };
         let is_late = self.deadline(entry, waiter) <= self.now.at;
-        let flight = self.flights.get(cell);
+        let flight = self.flights.get(&cell.key);
         if let Some(outcome) = waiter.outcome.as_ref().filter(|_| waiter.demand.is_explicit()) {
             // The answer waits until the fleet has the result, and the lease is free for the caller's next step.
             if flight.is_some_and(|flight| flight.has_ended) && !is_late {
@@ -213,7 +177,7 @@ impl State {
             }
             Demand::CatchUp => !self.has_newer_inputs(entry, self.now.at),
             // Its life is that of its oldest input, which need not be the one that was renewed.
-            Demand::Renewal(_) if entry.spec.computed.is_some() && waiter.outcome == Some(Ok(())) => true,
+            Demand::Renewal(_) if entry.spec().computed.is_some() && waiter.outcome == Some(Ok(())) => true,
             Demand::Renewal(refused) => entry.fetched().is_some_and(|value| value.life != *refused),
             Demand::Refresh { .. } | Demand::Trial | Demand::Login(_) => false,
         };
@@ -223,17 +187,19 @@ impl State {
     /// A use that counts as a read refreshes an `on_read` input that is due. The user waits for that: if it went
     /// ahead with the old value, the new one would make it due again.
     fn is_about_to_change(&self, input: &Entry, waiter: &Waiter) -> bool {
-        let is_refreshing = self.flights.get(&input.cell).is_some_and(|flight| !flight.has_ended);
+        let is_refreshing = self.flights.get(&input.cell.key).is_some_and(|flight| !flight.has_ended);
         let matters = self.waits_for_read(input) && !input.cell.is_secret() && waiter.outcome.is_none();
         matters && (is_refreshing || self.is_due(input))
     }
 
     /// A header that is computed from a token must not be sent with the token that has just been replaced.
     fn awaits_computation(&self, input: &Entry, waiter: &Waiter) -> bool {
-        input.spec.computed.is_some() && waiter.outcome.is_none() && self.has_newer_inputs(input, self.now.at)
+        input.spec().computed.is_some()
+            && waiter.outcome.is_none()
+            && self.has_newer_inputs(input, self.now.at)
     }
 
-    /// What readers may still be served will do for a request too, but an expired credential will not.
+    /// A request may use a stale value that readers are still served, unless that value is a credential.
     fn fallback(&self, entry: &Entry, waiter: &Waiter) -> Option<Served> {
         let is_allowed = matches!(waiter.demand, Demand::Use { .. }) && !entry.cell.is_secret();
         Served::from(&entry.cell, self.now.at).filter(|_| is_allowed)

@@ -1,16 +1,20 @@
-//! The entries by key, with the indexes that must follow them: users, members and cron schedules.
+//! The entries by key, with the indexes that must follow them: users, members, cron schedules and health.
+//!
+//! Adding an entry, removing it or borrowing it mutably marks it for review. So no rule has to remember to do that.
 
 use std::hash::Hash;
 use std::sync::Arc;
 use std::time::Duration;
 
 use super::collections::{Map, Set};
+use super::deadlines::Deadlines;
 use super::entry::Entry;
 use super::eviction::EvictionCandidates;
+use super::health_index::{HealthGroup, HealthIndex};
 use crate::config::EntrySpec;
 use crate::engine::key::entry_name;
 use crate::engine::timetable::message::CronSchedule;
-use crate::policy::{Mode, Timing};
+use crate::policy::{Mode, Moment, Timing};
 use crate::store::{Cell, Kind};
 
 const WEEK: Duration = Duration::from_hours(7 * 24);
@@ -23,8 +27,20 @@ pub struct Entries {
     members: Map<Arc<str>, Members>,
     crons: Map<CronSchedule, Set<Cell>>,
     crons_changed: bool,
-    /// What the schedules add up to.
+    /// The number of polls that all the schedules together ask for.
     polls_a_week: u64,
+    health: HealthIndex,
+    /// The number of entries that delay readiness.
+    unready: usize,
+    /// The keys to review. A key whose entry was removed is here too, since callers may be waiting for it.
+    marked: Vec<Cell>,
+}
+
+/// What a review has worked out for an entry.
+pub struct Reviewed {
+    pub deadline: Moment,
+    pub group: Option<HealthGroup>,
+    pub delays_readiness: bool,
 }
 
 #[derive(Default)]
@@ -43,7 +59,13 @@ fn polls_a_week(cell: &Cell, timing: &Timing) -> u64 {
     gap.map_or(0, |gap| (WEEK.as_millis() / gap.as_millis().max(1)) as u64)
 }
 
-/// Whether that has emptied the group, which is then dropped.
+fn mark(entry: &mut Entry, marked: &mut Vec<Cell>) {
+    if !std::mem::replace(&mut entry.is_marked, true) {
+        marked.push(entry.cell.clone());
+    }
+}
+
+/// Takes `cell` out of a group. Returns whether that has emptied the group, which is then dropped.
 fn leave<Name: Hash + Eq>(groups: &mut Map<Name, Set<Cell>>, name: &Name, cell: &Cell) -> bool {
     let is_emptied = groups.get_mut(name).is_some_and(|group| group.remove(cell) && group.is_empty());
     if is_emptied {
@@ -57,9 +79,85 @@ impl Entries {
         self.by_key.get(key).map(|entry| &**entry)
     }
 
-    /// Change its `spec` only through [`Self::replace_spec`].
+    /// Marks the entry for review.
     pub fn get_mut(&mut self, key: &str) -> Option<&mut Entry> {
-        self.by_key.get_mut(key).map(|entry| &mut **entry)
+        let entry = self.by_key.get_mut(key)?;
+        mark(entry, &mut self.marked);
+        Some(entry)
+    }
+
+    /// Marks an entry that is unchanged itself, because something that its review looks at has changed.
+    pub fn mark(&mut self, key: &str) {
+        self.get_mut(key);
+    }
+
+    pub fn mark_where(&mut self, is_affected: impl Fn(&Entry) -> bool) {
+        for entry in self.by_key.values_mut().filter(|entry| is_affected(entry)) {
+            mark(entry, &mut self.marked);
+        }
+    }
+
+    pub fn mark_users_of(&mut self, name: &str) {
+        for user in self.users_and_members(name) {
+            self.mark(&user.key);
+        }
+    }
+
+    /// The entry stays marked until [`Self::end_review`], so that its own review cannot queue it again.
+    pub fn next_to_review(&mut self) -> Option<Cell> {
+        while let Some(cell) = self.marked.pop() {
+            // A key whose entry was replaced is in the queue twice.
+            if self.get(&cell.key).is_none_or(|entry| entry.is_marked) {
+                return Some(cell);
+            }
+        }
+        self.marked.shrink_to(1024);
+        None
+    }
+
+    pub fn end_review(&mut self, key: &str, reviewed: Reviewed, deadlines: &mut Deadlines) {
+        let Some(entry) = self.by_key.get_mut(key) else { return };
+        let Reviewed { deadline, group, delays_readiness } = reviewed;
+        deadlines.shift(&entry.cell, std::mem::replace(&mut entry.deadline, deadline), deadline);
+        self.health.shift(&entry.cell, std::mem::replace(&mut entry.group, group), group);
+        if !delays_readiness {
+            self.unready -= usize::from(std::mem::take(&mut entry.delays_readiness));
+        }
+        entry.is_marked = false;
+    }
+
+    /// Takes the entry out of the deadline queue until its review. Returns `false` if the key has no entry.
+    pub fn clear_deadline(&mut self, key: &str, deadlines: &mut Deadlines) -> bool {
+        let Some(entry) = self.get_mut(key) else { return false };
+        deadlines.shift(&entry.cell, std::mem::replace(&mut entry.deadline, Moment::NEVER), Moment::NEVER);
+        true
+    }
+
+    /// This saves a review for each poll: nothing reads `last_start` until the flight lands, which marks the entry.
+    pub fn note_fetch_start(&mut self, key: &str, now: Moment) {
+        if let Some(entry) = self.by_key.get_mut(key) {
+            entry.last_start = now;
+        }
+    }
+
+    /// The entry's first attempt has ended, so it no longer delays readiness.
+    pub fn note_attempt(&mut self, key: &str) {
+        let was_unready = self.get_mut(key).is_some_and(|entry| std::mem::take(&mut entry.delays_readiness));
+        self.unready -= usize::from(was_unready);
+    }
+
+    pub fn reset_fetch_counts(&mut self) {
+        for entry in self.by_key.values_mut() {
+            entry.fetches = 0;
+        }
+    }
+
+    pub fn unready(&self) -> usize {
+        self.unready
+    }
+
+    pub fn health(&self) -> &HealthIndex {
+        &self.health
     }
 
     pub fn len(&self) -> usize {
@@ -68,14 +166,6 @@ impl Entries {
 
     pub fn iter(&self) -> impl Iterator<Item = &Entry> {
         self.by_key.values().map(|entry| &**entry)
-    }
-
-    pub fn iter_mut(&mut self) -> impl Iterator<Item = &mut Entry> {
-        self.by_key.values_mut().map(|entry| &mut **entry)
-    }
-
-    pub fn cells(&self) -> impl Iterator<Item = &Cell> {
-        self.by_key.keys()
     }
 
     pub fn cells_where(&self, is_wanted: impl Fn(&Entry) -> bool) -> Vec<Cell> {
@@ -92,7 +182,12 @@ impl Entries {
         self.users.get(name).into_iter().flatten().filter_map(|user| self.get(&user.key))
     }
 
-    /// The same for every daemon, for messages.
+    /// The entries that use `name`, and the members of those that are families.
+    pub fn users_and_members(&self, name: &str) -> Vec<Cell> {
+        self.users.get(name).into_iter().flatten().flat_map(|user| self.with_members(user)).collect()
+    }
+
+    /// The user whose name sorts first, so that every daemon names the same user in a message.
     pub fn first_user_of(&self, name: &str) -> Option<&Cell> {
         self.users.get(name)?.iter().min()
     }
@@ -143,7 +238,9 @@ impl Entries {
     }
 
     /// The key must be new.
-    pub fn insert(&mut self, entry: Entry) {
+    pub fn insert(&mut self, mut entry: Entry) {
+        mark(&mut entry, &mut self.marked);
+        self.unready += usize::from(entry.delays_readiness);
         self.index(&entry.cell, &entry.spec);
         if entry.cell.kind == Kind::Member {
             self.members.entry(entry.spec.name.clone()).or_default().cells.insert(entry.cell.clone());
@@ -151,17 +248,25 @@ impl Entries {
         self.by_key.insert(entry.cell.clone(), entry.into());
     }
 
-    pub fn remove(&mut self, key: &str) -> Option<Box<Entry>> {
+    pub fn remove(&mut self, key: &str, deadlines: &mut Deadlines) -> Option<Box<Entry>> {
         let entry = self.by_key.remove(key)?;
         self.unindex(&entry.cell, &entry.spec);
         let members = self.members.get_mut(&entry.spec.name);
         if members.is_some_and(|members| members.cells.remove(key) && members.cells.is_empty()) {
             self.members.remove(&entry.spec.name);
         }
+        deadlines.shift(&entry.cell, entry.deadline, Moment::NEVER);
+        self.health.shift(&entry.cell, entry.group, None);
+        self.unready -= usize::from(entry.delays_readiness);
+        self.marked.push(entry.cell.clone());
+        // The `remove_after` of an entry that it used may have been waiting for this.
+        for used in &entry.spec.dependencies {
+            self.mark(&used.name);
+        }
         Some(entry)
     }
 
-    /// Gives the spec that the entry had.
+    /// Returns the spec that the entry had.
     pub fn replace_spec(&mut self, cell: &Cell, spec: &Arc<EntrySpec>) -> Option<Arc<EntrySpec>> {
         let old = std::mem::replace(&mut self.get_mut(&cell.key)?.spec, spec.clone());
         self.unindex(cell, &old);

@@ -17,30 +17,33 @@ const CREDENTIAL_CHECK: Duration = Duration::from_secs(2);
 
 pub struct Entry {
     pub cell: Cell,
-    pub spec: Arc<EntrySpec>,
-    /// Of its definition and those of all the entries below it. A value is good only under the same one.
+    pub(super) spec: Arc<EntrySpec>,
+    /// A hash of its definition and of the definitions of all the entries that it uses, at any distance. A value
+    /// is valid only under the identity that it was fetched with.
     pub identity: Fingerprint,
     /// What is saved and shared. The fields below are this daemon's own.
     pub progress: Progress,
     /// Its place in the deadline queue.
-    pub deadline: Moment,
-    /// Of the last fetch here, which may have been thrown away.
+    pub(super) deadline: Moment,
+    /// When this daemon last began a fetch, even if the result was thrown away.
     pub last_start: Moment,
-    /// Its turn in a backlog. Only a scheduled fetch waits for it.
+    /// When it may start as part of a backlog. Only a scheduled fetch waits for this.
     pub paced_until: Moment,
     pub deferral: Option<Box<Deferral>>,
     pub remove_at: Moment,
     pub fetches: u32,
     pub recent: RecentAttempts,
     /// Its place in the health index.
-    pub group: Option<HealthGroup>,
+    pub(super) group: Option<HealthGroup>,
     /// Something that made it fail may have changed, so it is due at once.
     pub retries_at_once: bool,
     /// It gives a key or a password, or goes into the request for one.
     pub feeds_credential: bool,
     pub waits_for_slot: bool,
     /// The daemon is not ready until its first attempt has ended.
-    pub delays_readiness: bool,
+    pub(super) delays_readiness: bool,
+    /// It is in the queue of entries to review, or is being reviewed.
+    pub(super) is_marked: bool,
     pub expiry_announced: bool,
 }
 
@@ -79,6 +82,7 @@ const _: () = assert!(size_of::<Entry>() <= 256);
 impl Entry {
     pub fn new(cell: Cell, spec: Arc<EntrySpec>, identity: Fingerprint) -> Self {
         Self {
+            delays_readiness: cell.kind == Kind::Entry,
             cell,
             spec,
             identity,
@@ -94,9 +98,27 @@ impl Entry {
             retries_at_once: false,
             feeds_credential: false,
             waits_for_slot: false,
-            delays_readiness: false,
+            is_marked: false,
             expiry_announced: false,
         }
+    }
+
+    pub fn spec(&self) -> &Arc<EntrySpec> {
+        &self.spec
+    }
+
+    pub fn delays_readiness(&self) -> bool {
+        self.delays_readiness
+    }
+
+    #[cfg(test)]
+    pub fn deadline(&self) -> Moment {
+        self.deadline
+    }
+
+    #[cfg(test)]
+    pub fn group(&self) -> Option<HealthGroup> {
+        self.group
     }
 
     pub fn record_id(&self) -> RecordId {
@@ -136,7 +158,7 @@ impl Entry {
         cleared(self.saved().progress, at)
     }
 
-    /// `at`, or if that would not count as later than its value or its last invalidation, just after those.
+    /// The time to give a change that happens `at`. It is always later than the value and the last invalidation.
     pub fn stamp(&self, at: Moment) -> Moment {
         Version::of(&self.progress).value_as_of.map_or(at, |last| at.max(last.just_after()))
     }
@@ -170,7 +192,8 @@ impl Entry {
         self.spec.request.oauth2.as_ref().is_some_and(|oauth2| oauth2.grant.lives_on_refresh_token())
     }
 
-    /// Finding out costs no request: an attempt with a refused token ends before it sends anything.
+    /// Whether its refresh token was refused, and the configured token may have been replaced since. An attempt
+    /// finds that out for free, because it sends nothing if the token is still the refused one.
     pub fn may_have_new_refresh_token(&self) -> bool {
         let is_configured =
             self.spec.request.oauth2.as_ref().is_some_and(|oauth2| oauth2.refresh_token.is_some());

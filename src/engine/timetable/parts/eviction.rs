@@ -1,10 +1,10 @@
-//! Finds the least recently read, with no list for reads to maintain.
+//! Finds the least recently read key, without a list that reads would have to maintain.
 
 use crate::policy::Moment;
 use crate::store::Cell;
 
-/// The oldest sixteenth, as of the last look through all. One that has been read since is passed over, and
-/// any that is not here was read later than these, so the order is exact.
+/// The least recently read sixteenth of the keys, as of the last full scan. A key that has been read since is
+/// skipped, and every key that is not here was read later than these, so the order of eviction is exact.
 #[derive(Default)]
 pub struct EvictionCandidates {
     /// The oldest is last.

@@ -1,5 +1,5 @@
-//! The entries and members, grouped by how they are doing. It is kept as they change, so that a count or a short
-//! list costs the same however many there are.
+//! The entries and members, grouped by their health. The index follows each change, so the cost of a count or of a
+//! short list does not depend on the number of entries.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Bound;
@@ -7,7 +7,7 @@ use std::ops::Bound;
 use crate::engine::status::{EntryState, StateCounts};
 use crate::store::Cell;
 
-/// What listings and counts go by.
+/// What listings filter by, and what the counts are kept by.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Health {
     pub state: EntryState,
@@ -32,7 +32,7 @@ impl Health {
 }
 
 impl HealthIndex {
-    pub fn shift(&mut self, cell: &Cell, from: Option<HealthGroup>, to: Option<HealthGroup>) {
+    pub(super) fn shift(&mut self, cell: &Cell, from: Option<HealthGroup>, to: Option<HealthGroup>) {
         if from == to {
             return;
         }

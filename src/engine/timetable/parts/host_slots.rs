@@ -8,17 +8,17 @@ use crate::config::{Config, EntrySpec};
 use crate::policy::Moment;
 use crate::store::Cell;
 
-/// Room in a lane beyond what a host takes at once, for fetches that wait for an entry that they use.
+/// Slots beyond a host's `concurrency`, for fetches that are waiting for an entry that they use.
 const SLACK: usize = 112;
 /// After a first burst, at least this many polls of a backlog start each second.
 const BACKLOG_RATE: u64 = 2000;
 const BACKLOG_BURST: Duration = Duration::from_millis(25);
 
-/// One lane for each host. Fetches beyond its width wait here as keys, which cost far less than tasks waiting in
-/// the host's queue.
+/// Each host has `width` slots for scheduled fetches. The other fetches wait here as keys, which cost far less than
+/// tasks that wait in the host's queue.
 #[derive(Default)]
 pub struct HostSlots {
-    slots: Map<HostId, Host>,
+    hosts: Map<HostId, Host>,
     width: usize,
     last_backlog_start: Moment,
 }
@@ -52,42 +52,42 @@ impl HostSlots {
         self.last_backlog_start
     }
 
-    /// Takes a place, or else joins the lane's queue and answers `false`.
+    /// Takes a slot, or else joins the host's queue and answers `false`.
     pub fn enter(&mut self, id: HostId, cell: &Cell) -> bool {
-        let lane = self.slots.entry(id).or_default();
-        let has_room = lane.running < self.width;
+        let host = self.hosts.entry(id).or_default();
+        let has_room = host.running < self.width;
         if has_room {
-            lane.running += 1;
+            host.running += 1;
         } else {
-            lane.waiting.push_back(cell.clone());
+            host.waiting.push_back(cell.clone());
         }
         has_room
     }
 
     pub fn leave(&mut self, id: HostId) {
-        if let Some(lane) = self.slots.get_mut(&id) {
-            lane.running -= 1;
+        if let Some(host) = self.hosts.get_mut(&id) {
+            host.running -= 1;
         }
     }
 
-    /// The key that has waited longest, if the lane has room for it.
+    /// The key that has waited longest, if the host has room for it.
     pub fn next_in_queue(&mut self, id: HostId) -> Option<Cell> {
-        let lane = self.slots.get_mut(&id).filter(|lane| lane.running < self.width)?;
-        let next = lane.waiting.pop_front();
-        if next.is_none() && lane.running == 0 {
-            self.slots.remove(&id);
+        let host = self.hosts.get_mut(&id).filter(|host| host.running < self.width)?;
+        let next = host.waiting.pop_front();
+        if next.is_none() && host.running == 0 {
+            self.hosts.remove(&id);
         }
         next
     }
 
     #[cfg(test)]
     pub fn running(&self) -> usize {
-        self.slots.values().map(|lane| lane.running).sum()
+        self.hosts.values().map(|host| host.running).sum()
     }
 
     /// Whether a fetch that is running will make room for `cell`.
     #[cfg(test)]
     pub fn will_wake(&self, cell: &Cell) -> bool {
-        self.slots.values().any(|lane| lane.running > 0 && lane.waiting.contains(cell))
+        self.hosts.values().any(|host| host.running > 0 && host.waiting.contains(cell))
     }
 }

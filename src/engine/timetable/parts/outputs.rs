@@ -1,4 +1,4 @@
-//! `write_to`, `on_change` and `on_error`: what each has yet to be given, and whose turn it is.
+//! `write_to`, `on_change` and `on_error`: what each has yet to be given, and which runs next.
 
 use std::collections::VecDeque;
 use std::path::PathBuf;
@@ -24,7 +24,7 @@ const MAX_RETRY: Duration = Duration::from_secs(10);
 pub struct Outputs {
     /// By key, so that an entry's outputs never overlap with those of the entry that it replaced.
     by_key: Map<Cell, OutputsOfKey>,
-    /// Hooks that have an event to take, in the order of their turns.
+    /// Hooks that have an event to take, in the order in which they will run.
     ready: VecDeque<(Cell, Output)>,
     running_hooks: usize,
     waiting_events: usize,
@@ -161,7 +161,7 @@ impl Outputs {
         self.by_key.get(cell).is_some_and(|own| own.is_owed)
     }
 
-    /// Starts a write if the file is behind, and gives hooks their turns. Answers when to look again.
+    /// Starts a write if the file is behind, and queues the hooks that can run. Returns when to look again.
     pub fn review(&mut self, entry: &Entry, now: Moment, actions: &mut Vec<Action>) -> Moment {
         let (cell, wanted) = (&entry.cell, wanted_file(entry));
         if wanted.is_none() && (self.by_key.is_empty() || !self.by_key.contains_key(cell)) {
@@ -210,7 +210,7 @@ impl Outputs {
         }
     }
 
-    /// Answers whether a file has just been written after failing.
+    /// Returns whether a file has just been written after failing.
     pub fn ended(
         &mut self,
         cell: &Cell,

@@ -1,4 +1,4 @@
-//! What a fleet has removed, and when. A lone daemon has no older copies to fear, and keeps none.
+//! What a fleet has removed, and when. A lone daemon keeps none, since no older copy can come back to it.
 
 use std::collections::BTreeSet;
 use std::time::Duration;
@@ -8,7 +8,7 @@ use crate::policy::Moment;
 use crate::store::{Key, RecordId, Scope, Tombstone};
 
 pub const TOMBSTONE_LIFE: Duration = Duration::from_hours(7 * 24);
-/// Starts the key of one that stands for a write through a forward. No value's key has a control character.
+/// The prefix of tombstones that stand for a write through a forward. No value's key has a control character.
 pub const FORWARDED: &str = "\u{1f}forward/";
 const MAX_TOMBSTONES: usize = 100_000;
 
@@ -67,7 +67,7 @@ impl Tombstones {
         (self.first_end() <= now).then(|| self.pop_first())?
     }
 
-    /// Past the limit, the one that has the least time left.
+    /// If there are too many tombstones, removes the one that would have expired first.
     pub fn pop_surplus(&mut self) -> Option<RecordId> {
         (self.by_end.len() > MAX_TOMBSTONES).then(|| self.pop_first())?
     }

@@ -40,7 +40,7 @@ impl State {
         for change in others {
             self.merge_one(change, source, &mut pending);
         }
-        // Last, so that a value which the batch replaces is never missing in between.
+        // This comes last, so that a value which the batch replaces is never missing in between.
         for (scope, key, _) in &pending.tombstones {
             match scope {
                 Scope::Key => self.sweep_key(key),
@@ -119,7 +119,7 @@ impl State {
             }
             RecordId::Definition(name) => self.definitions.get(name).cloned().map(Record::Definition),
             RecordId::Credential(..) => self.credentials.get(id).cloned().map(Record::Credential),
-            RecordId::Pause(covered) => self.pauses.get(covered).copied().map(Record::Pause),
+            RecordId::Pause(covered) => self.pauses.get(*covered).map(Record::Pause),
             RecordId::Tombstone(scope, key) => self.tombstones.get(*scope, key).map(Record::Tombstone),
             RecordId::Token(_) | RecordId::OwedHook(_) | RecordId::Position => None,
         }
@@ -131,7 +131,8 @@ impl State {
             return true;
         }
         if let Some(held) = self.plain_value(key).filter(|_| !is_own) {
-            // Of one sliding value, the longer life wins. What reads have added since is shared in its own time.
+            // Of two copies of a sliding value, the one that expires later wins. What reads have added since
+            // it was stored does not count here, because that is shared half-way through its life.
             let held_expiry =
                 self.plain_cell(key).and_then(|cell| cell.stored_expiry()).unwrap_or(held.life().expires_at);
             let ours = (held.fetched_at, held.sliding.map(|_| held_expiry));

@@ -16,7 +16,7 @@ impl State {
     /// The entry that a record is for. A member is made for it, unless it has been idle too long.
     pub fn entry_for(&mut self, key: &str, identity: Fingerprint, saved: &SavedEntry) -> Option<Cell> {
         let owner = self.entries.owner_of(key)?;
-        let (spec, is_ours) = (owner.spec.clone(), owner.identity == identity);
+        let (spec, is_ours) = (owner.spec().clone(), owner.identity == identity);
         if saved.progress.secret {
             self.make_secret_by_default(&spec.name);
         }
@@ -37,7 +37,7 @@ impl State {
         }
     }
 
-    /// Answers whether the fleet should get ours in place of `saved`.
+    /// Returns whether the fleet should get this daemon's record in place of `saved`.
     pub fn merge_entry(&mut self, cell: &Cell, saved: SavedEntry, source: Source) -> bool {
         let Some(entry) = self.entries.get(&cell.key) else { return false };
         let theirs = saved.progress.clone();
@@ -55,14 +55,16 @@ impl State {
                 self.yield_to_other_daemon(cell);
             }
         }
-        let Some(ours) = self.entries.get_mut(&cell.key).map(|entry| &mut entry.progress) else {
-            return false;
-        };
+        let Some(ours) = self.entries.get(&cell.key).map(|entry| &entry.progress) else { return false };
+        let ours_is_newer = Version::of(ours) > Version::of(&theirs);
         // A later refresh may have been asked to pause, although it has no newer value.
-        if source == Source::Fleet && theirs.started_at > ours.started_at {
-            ours.paused_until = ours.paused_until.max(theirs.paused_until);
+        if source == Source::Fleet
+            && theirs.started_at > ours.started_at
+            && let Some(entry) = self.entries.get_mut(&cell.key)
+        {
+            entry.progress.paused_until = entry.progress.paused_until.max(theirs.paused_until);
         }
-        Version::of(ours) > Version::of(&theirs)
+        ours_is_newer
     }
 
     pub fn is_own(&self, progress: &Progress) -> bool {
@@ -76,7 +78,7 @@ impl State {
         if source == Source::Disk && started_at > Some(if is_own { now } else { now + MAX_SKEW }) {
             saved = of_unknown_age(saved, now);
         }
-        let removed_before = self.tombstones.removed_before(&entry.cell.key, &entry.spec.tags);
+        let removed_before = self.tombstones.removed_before(&entry.cell.key, &entry.spec().tags);
         if saved.value.is_some() && saved.progress.succeeded_at < Some(removed_before) {
             saved = cleared(saved.progress, removed_before);
         }
@@ -96,13 +98,13 @@ impl State {
     fn yield_to_other_daemon(&mut self, cell: &Cell) {
         let Some(entry) = self.entries.get(&cell.key) else { return };
         let (started_at, failure) = (entry.progress.started_at, entry.failure());
-        for waiter in self.waiters.get_mut(&cell.key).into_iter().flat_map(|waiters| waiters.values_mut()) {
+        for (_, waiter) in self.waiters.iter_mut(&cell.key) {
             if started_at >= Some(waiter.asked_at) && !waiter.demand.needs_own_fetch() {
                 waiter.outcome.get_or_insert(failure.cloned().map_or(Ok(()), Err));
             }
         }
         let is_overtaken =
-            self.flights.get(cell).is_some_and(|flight| match (flight.began_at, &flight.cause) {
+            self.flights.get(&cell.key).is_some_and(|flight| match (flight.began_at, &flight.cause) {
                 (Some(began_at), _) => started_at >= Some(began_at),
                 (None, Cause::Demand(_, demand)) => !demand.needs_own_fetch(),
                 (None, _) => true,

@@ -2,14 +2,14 @@
 
 use std::time::Duration;
 
-use crate::engine::timetable::message::{Receipt, Source};
-use crate::engine::timetable::parts::{Set, TOMBSTONE_LIFE};
+use crate::engine::timetable::message::Source;
+use crate::engine::timetable::parts::{Receipt, Replica, Set, TOMBSTONE_LIFE};
 use crate::engine::timetable::state::State;
 use crate::policy::Moment;
 use crate::store::{Change, Position, Record, RecordId};
 
 const MAX_IN_A_COMMIT: usize = 500;
-const MAX_COMMIT_BYTES: usize = 8 << 20;
+const MAX_COMMIT_BYTES: usize = 1 << 20;
 
 /// Changes for the fleet's store, to land only if their records are unchanged there since `seen`.
 pub struct Unshared {
@@ -21,14 +21,13 @@ pub struct Unshared {
 impl State {
     pub fn join(&mut self, records: Vec<Change>, position: Position, epoch_age: Duration) {
         let Some(replica) = &mut self.fleet else { return };
-        // A store that has lost nothing lacks a value because it was deleted. So does one whose epoch began after the
-        // value was written, and so long ago that the tombstone may be gone.
-        let deleted_if_before = match replica.position.replace(position.clone()) {
+        // If the store has lost no data, then a value that it lacks was deleted. The same holds for a value that is
+        // older than the store's epoch, if that epoch is so old that the value's tombstone may have expired.
+        let deleted_if_before = match replica.move_to(position.clone()) {
             Some(known) if known.epoch == position.epoch => Moment::NEVER,
             Some(_) if epoch_age > TOMBSTONE_LIFE => self.now.at - epoch_age,
             _ => Moment::default(),
         };
-        replica.is_position_saved = false;
 
         let theirs: Set<_> = records.iter().map(|change| change.id.clone()).collect();
         let unmatched = self.merge(records, Source::Fleet);
@@ -58,7 +57,7 @@ impl State {
         let has_entries = changes.iter().any(|change| matches!(change.id, RecordId::Entry(..)));
         self.merge(changes, Source::Fleet);
         if let Some((replica, reached)) = self.fleet.as_mut().zip(reached) {
-            (replica.position, replica.is_position_saved) = (Some(reached), false);
+            replica.move_to(reached);
         }
         if has_entries {
             self.trim_if_over();
@@ -67,9 +66,9 @@ impl State {
 
     /// The next changes to share, if there are any.
     pub fn unshared(&self) -> Option<Unshared> {
-        let replica = self.fleet.as_ref().filter(|replica| !replica.unshared.is_empty())?;
+        let replica = self.fleet.as_ref()?;
         let (mut changes, mut bytes) = (Vec::new(), 0);
-        for id in replica.unshared.keys().take(MAX_IN_A_COMMIT) {
+        for id in replica.unshared().take(MAX_IN_A_COMMIT) {
             let mut record = self.current_record(id);
             bytes += record.as_mut().and_then(Record::value_mut).map_or(0, |value| value.content.body.len());
             changes.push(Change { id: id.clone(), record });
@@ -77,29 +76,21 @@ impl State {
                 break;
             }
         }
-        let ids = changes.iter().map(|change| change.id.clone()).collect();
-        Some(Unshared {
-            changes,
-            seen: replica.position.clone()?,
-            receipt: Receipt { ids, revision: replica.revision },
-        })
+        if changes.is_empty() {
+            return None;
+        }
+        let receipt = replica.receipt_for(changes.iter().map(|change| change.id.clone()).collect());
+        Some(Unshared { changes, seen: replica.position()?.clone(), receipt })
     }
 
-    pub fn note_shared(&mut self, Receipt { ids, revision }: Receipt) {
-        let Some(replica) = &mut self.fleet else { return };
-        for id in ids {
-            if replica.unshared.get(&id).is_some_and(|&changed| changed <= revision) {
-                replica.unshared.remove(&id);
-            }
+    pub fn note_shared(&mut self, receipt: Receipt) {
+        if let Some(replica) = &mut self.fleet {
+            replica.note_shared(receipt);
         }
     }
 
-    /// A restart forgets what is unshared. So the disk gets a position only once the store has all that we have.
     pub fn save_position(&mut self) {
-        let Some(replica) = self.fleet.as_mut().filter(|replica| replica.unshared.is_empty()) else { return };
-        if !std::mem::replace(&mut replica.is_position_saved, true)
-            && let Some(position) = replica.position.clone()
-        {
+        if let Some(position) = self.fleet.as_mut().and_then(Replica::take_position_to_save) {
             self.save(Change::put(RecordId::Position, Record::Position(position)));
         }
     }

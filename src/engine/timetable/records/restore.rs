@@ -2,8 +2,8 @@
 
 use crate::common::secret::Fingerprint;
 use crate::engine::event::EventKind;
-use crate::engine::timetable::message::Source;
-use crate::engine::timetable::parts::{Entry, Map};
+use crate::engine::timetable::message::{Action, Source};
+use crate::engine::timetable::parts::{Entry, Map, Phase};
 use crate::engine::timetable::state::State;
 use crate::store::{Change, Credential, Kind, Record, RecordId, SavedEntry, Stored, Used};
 
@@ -11,21 +11,21 @@ impl State {
     pub fn restore(&mut self, mut changes: Vec<Change>) {
         for change in &changes {
             match (&change.id, &change.record, &mut self.fleet) {
-                (RecordId::OwedHook(key), ..) => self.startup.owed_hooks.push(key.clone()),
+                (RecordId::OwedHook(key), ..) => self.startup.keep_owed_hook(key.clone()),
                 (_, Some(Record::Position(position)), Some(replica)) => {
-                    replica.position = Some(position.clone())
+                    replica.move_to(position.clone());
                 }
                 _ => {}
             }
         }
         changes.retain(|change| !matches!(change.id, RecordId::OwedHook(_) | RecordId::Position));
         let unmatched = self.merge(changes, Source::Disk);
-        self.startup.unmatched.extend(unmatched);
+        self.startup.keep_unmatched(unmatched);
     }
 
     /// By now every entry is declared, so a record that still has none is of no more use.
     pub fn end_restore(&mut self) {
-        let unmatched = std::mem::take(&mut self.startup.unmatched);
+        let unmatched = self.startup.take_unmatched();
         let unmatched = self.merge(unmatched, Source::Disk);
         for change in &unmatched {
             self.save(Change::delete(change.id.clone()));
@@ -33,8 +33,8 @@ impl State {
         }
         self.upgrade_from_format_1(unmatched, Source::Disk);
         self.sweep_tags();
-        self.startup.is_restored = true;
-        self.touched.extend(self.entries.cells_where(|entry| entry.spec.computed.is_some()));
+        self.startup.advance(Phase::Restored);
+        self.entries.mark_where(|entry| entry.spec().computed.is_some());
         self.trim_if_over();
     }
 
@@ -48,7 +48,6 @@ impl State {
             entry.progress.paused_until = until;
             let change = entry.change();
             self.save(change);
-            self.review_key_later(key);
         }
     }
 
@@ -62,7 +61,7 @@ impl State {
                 continue;
             };
             let is_format_1 =
-                |owner: &Entry| owner.spec.fingerprint == *fingerprint && owner.identity != *fingerprint;
+                |owner: &Entry| owner.spec().fingerprint == *fingerprint && owner.identity != *fingerprint;
             if self.entries.owner_of(key).is_some_and(is_format_1) {
                 old.push((key.clone(), saved));
                 self.mark_unshared(id);
@@ -70,7 +69,7 @@ impl State {
         }
         let has_inputs = |state: &Self, key: &str| {
             let mut inputs =
-                state.entries.owner_of(key).into_iter().flat_map(|owner| &owner.spec.dependencies);
+                state.entries.owner_of(key).into_iter().flat_map(|owner| &owner.spec().dependencies);
             inputs.all(|used| {
                 state.entries.get(&used.name).is_some_and(|input| input.progress.started_at.is_some())
             })
@@ -80,14 +79,16 @@ impl State {
             if ready.is_empty() {
                 return;
             }
-            ready.into_iter().for_each(|(key, saved)| self.upgrade_entry(&key, *saved, source));
+            for (key, saved) in ready {
+                self.upgrade_entry(&key, *saved, source);
+            }
         }
     }
 
     /// Format 1 did not say whom a token stands for. Its chain does, if it has only one.
     fn name_principals(&mut self) {
         let mut principals = Map::default();
-        for (id, credential) in &self.credentials {
+        for (id, credential) in self.credentials.iter() {
             if let RecordId::Credential(key, binding) = id {
                 let principal = Some(Credential::principal(*binding, credential.chain));
                 principals.entry(key).and_modify(|known| *known = None).or_insert(principal);
@@ -108,7 +109,7 @@ impl State {
     fn upgrade_entry(&mut self, key: &str, mut saved: SavedEntry, source: Source) {
         let Some(owner) = self.entries.owner_of(key) else { return };
         let inputs: Vec<_> =
-            owner.spec.dependencies.iter().filter_map(|used| self.entries.get(&used.name)).collect();
+            owner.spec().dependencies.iter().filter_map(|used| self.entries.get(&used.name)).collect();
         let open: Vec<_> = inputs
             .iter()
             .filter(|input| !input.cell.is_secret())
@@ -129,9 +130,9 @@ impl State {
     }
 
     pub fn start_polling(&mut self) {
-        self.startup.is_polling = true;
-        self.touched.extend(self.entries.cells().cloned());
-        for key in std::mem::take(&mut self.startup.owed_hooks) {
+        self.startup.advance(Phase::Polling);
+        self.entries.mark_where(|_| true);
+        for key in self.startup.take_owed_hooks() {
             self.run_missed_hook(&key);
             if !self.entries.get(&key).is_some_and(|entry| self.outputs.is_behind(&entry.cell)) {
                 self.save(Change::delete(RecordId::OwedHook(key)));
@@ -156,8 +157,8 @@ impl State {
         let mut ids: Vec<_> = plain.chain(self.hidden.keys().cloned()).map(RecordId::Plain).collect();
         ids.extend(self.entries.iter().filter(|entry| entry.has_record()).map(Entry::record_id));
         ids.extend(self.definitions.keys().cloned().map(RecordId::Definition));
-        ids.extend(self.credentials.keys().cloned());
-        ids.extend(self.pauses.keys().copied().map(RecordId::Pause));
+        ids.extend(self.credentials.iter().map(|(id, _)| id.clone()));
+        ids.extend(self.pauses.covered().map(RecordId::Pause));
         ids.extend(self.tombstones.ids());
         ids
     }
@@ -181,6 +182,6 @@ impl State {
             Some(Change::put(RecordId::Plain(cell.key.clone()), Record::Plain(value.saved())))
         });
         let changes: Vec<_> = members.map(Entry::change).chain(lengthened).collect();
-        changes.into_iter().for_each(|change| self.save(change));
+        self.actions.extend(changes.into_iter().map(Action::Save));
     }
 }

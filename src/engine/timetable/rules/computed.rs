@@ -1,4 +1,4 @@
-//! What a computed value takes from its inputs. Like a deadline, this is derived, and never kept by itself.
+//! What a computed value takes from its inputs. It is worked out at each review, and never saved.
 
 use std::time::Duration;
 
@@ -22,7 +22,7 @@ impl Validity {
         Self { life: value.life, stale_for: value.stale_for(), doubtful: value.doubtful }
     }
 
-    /// As old as the older of the two, and stale or expired when either is.
+    /// The result is as old as the older of the two, and is stale or expired as soon as either is.
     fn and(self, other: Self) -> Self {
         let expires_at = self.life.expires_at.min(other.life.expires_at);
         let served_until =
@@ -38,7 +38,7 @@ impl Validity {
 impl State {
     /// The validity of a computed value that has so far had the life `held`.
     pub fn validity(&self, entry: &Entry, held: Life) -> Validity {
-        let (timing, progress) = (&entry.spec.timing, &entry.progress);
+        let (timing, progress) = (&entry.spec().timing, &entry.progress);
         let own_life = Life::new(progress.succeeded_at.unwrap_or(held.fetched_at), timing.ttl);
         let mut validity =
             Validity { life: own_life, stale_for: timing.stale_for, doubtful: progress.failures > 0 };
@@ -46,29 +46,29 @@ impl State {
         for used in &progress.used {
             let Some(value) = self.entries.get(&used.name).and_then(|input| input.cell.value()) else {
                 // The input was invalidated, and what was made from it goes too. During a restore it may yet come.
-                let end = if self.startup.is_restored { self.now.at } else { Moment::NEVER };
+                let end = if self.startup.is_restored() { self.now.at } else { Moment::NEVER };
                 let life = Life { expires_at: held.expires_at.min(end), ..held };
                 return Validity { life, stale_for: Duration::ZERO, doubtful: true };
             };
             is_current &= used.value == Some(value.hash());
             validity = validity.and(Validity::of(&value));
         }
-        // A newer input lends no life to what was made from an older one.
+        // A value that was computed from an older input must not get the lifetime of the newer input.
         if is_current { validity } else { Validity { life: held, ..validity } }
     }
 
     /// A computed entry's value, if it is shown with another validity than its inputs give it.
     pub fn with_outdated_validity(&self, entry: &Entry) -> Option<Stored> {
-        entry.spec.computed.as_ref()?;
+        entry.spec().computed.as_ref()?;
         entry.fetched().filter(|value| Validity::of(value) != self.validity(entry, value.life))
     }
 
     /// The entries that a read of `entry` reads too: those that it is computed from, at any distance.
     pub fn sources_of(&self, entry: &Entry) -> Vec<&Entry> {
-        if entry.spec.computed.is_none() {
+        if entry.spec().computed.is_none() {
             return Vec::new();
         }
-        self.below(&entry.spec, |user, _| user.computed.is_some()).0
+        self.reachable_inputs(entry.spec(), |user, _| user.computed.is_some()).0
     }
 
     /// When a read of `entry` would first find one of its `on_read` sources due.
@@ -77,18 +77,20 @@ impl State {
         lazy.map(|source| self.due(source, self.now).at).min().unwrap_or(Moment::NEVER)
     }
 
-    /// Where two paths lead to one entry, the inputs agree only once its change has come up both. A request can
-    /// fail to follow for long, so it is waited for only while the caller `may_wait_for`.
+    /// Returns the values of a computed entry's inputs, or else the name of an entry to wait for first.
+    ///
+    /// If two paths of uses lead to the same entry, the inputs agree only after a change of that entry has passed
+    /// along both. An entry with a request may fail for a long time, so it is waited for only if `may_wait_for` it.
     pub fn inputs_of(
         &self,
         spec: &EntrySpec,
         may_wait_for: impl Fn(&str) -> bool,
     ) -> Result<Vec<Stored>, Key> {
-        let (below, paths_meet) = self.below(spec, follows);
+        let (below, paths_meet) = self.reachable_inputs(spec, follows);
         let lags = |entry: &&Entry| {
-            let is_waited_for = entry.spec.computed.is_some() || may_wait_for(&entry.cell.key);
+            let is_waited_for = entry.spec().computed.is_some() || may_wait_for(&entry.cell.key);
             is_waited_for
-                && entry.spec.timing.mode != Mode::Manual
+                && entry.spec().timing.mode != Mode::Manual
                 && self.has_newer_inputs(entry, self.now.at)
         };
         if let Some(lagging) = below.into_iter().filter(|_| paths_meet).rfind(lags) {
@@ -100,7 +102,7 @@ impl State {
     }
 
     /// The entries that `top` reaches by uses that pass `counts`, and whether it reaches any of them twice.
-    fn below<'a>(
+    fn reachable_inputs<'a>(
         &'a self,
         top: &EntrySpec,
         counts: impl Fn(&EntrySpec, &Entry) -> bool,
@@ -114,7 +116,7 @@ impl State {
                 found.extend(is_new.then_some(input));
                 paths_meet |= !is_new;
             }
-            user = found.get(visited).map(|&entry| &*entry.spec);
+            user = found.get(visited).map(|&entry| &**entry.spec());
             visited += 1;
         }
         (found, paths_meet)

@@ -7,7 +7,7 @@ use crate::engine::timetable::message::Source;
 use crate::engine::timetable::state::State;
 use crate::store::{Cell, Change, Credential, Position, Record, RecordId};
 
-/// Leave to send one refresh token. It lasts until the flight lands.
+/// Permission to send one refresh token. It lasts until the flight lands.
 pub struct Exchange {
     pub token: Secret,
     /// The chain as it is before the exchange.
@@ -24,7 +24,7 @@ pub enum NoExchange {
     Refused,
     /// Another entry or member has traded the same configured token.
     SpentElsewhere,
-    /// Another is trading it just now.
+    /// Another flight is exchanging the same token just now.
     Busy,
 }
 
@@ -40,10 +40,7 @@ impl State {
         id: &RecordId,
         seed: Option<Secret>,
     ) -> Result<Exchange, NoExchange> {
-        let is_spent = |token: &Secret| {
-            let mark = fingerprint_of(token);
-            self.credentials.values().any(|credential| credential.spent.contains(&mark))
-        };
+        let is_spent = |token: &Secret| self.credentials.is_spent(fingerprint_of(token));
         let mut held = self.credentials.get(id).cloned().unwrap_or_default();
         match seed.filter(|seed| !held.seen.contains(&fingerprint_of(seed))) {
             Some(seed) if !is_spent(&seed) => {
@@ -52,28 +49,26 @@ impl State {
             Some(_) if held.token.is_none() => return Err(NoExchange::SpentElsewhere),
             _ => {}
         }
-        let is_forced = self.flights.get(cell).is_some_and(|flight| flight.cause.is_forced());
+        let is_forced = self.flights.get(&cell.key).is_some_and(|flight| flight.cause.is_forced());
         let token = match held.token.clone() {
             None if held.chain == 0 => return Err(NoExchange::NeverLoggedIn),
             Some(token) if is_spent(&token) => return Err(NoExchange::SpentElsewhere),
             Some(token) if is_forced || !held.is_refused => token,
             _ => return Err(NoExchange::Refused),
         };
-        let mark = fingerprint_of(&token);
-        if self.flights.iter().any(|(other, flight)| flight.token == Some(mark) && other != cell) {
+        if !self.flights.reserve_token(&cell.key, fingerprint_of(&token)) {
             return Err(NoExchange::Busy);
         }
-        self.flights.get_mut(cell).ok_or(NoExchange::Busy)?.token = Some(mark);
 
-        let holders =
-            self.credentials.values().filter(|credential| credential.token.as_ref() == Some(&token));
+        let sent = self.credentials.marked_as_sent().map(|(_, credential)| credential);
+        let holders = sent.filter(|credential| credential.token.as_ref() == Some(&token));
         let mut senders = holders.filter_map(|credential| credential.sent_by.clone());
         let other_sender = senders.find(|sender| *sender != self.daemon_id);
-        let seen = self.fleet.as_ref().and_then(|replica| replica.position.clone());
+        let seen = self.fleet.as_ref().and_then(|replica| replica.position().cloned());
         Ok(Exchange { token, held, other_sender, seen })
     }
 
-    /// Answers whether ours is the newer.
+    /// Returns whether this daemon's state of the chain is the newer.
     pub fn merge_credential(&mut self, id: RecordId, credential: Credential, source: Source) -> bool {
         match self.credentials.get(&id) {
             Some(held) if !credential.is_newer_than(held) => return held.is_newer_than(&credential),
@@ -85,16 +80,13 @@ impl State {
     }
 
     pub fn is_orphaned(&self, credential: &Credential) -> bool {
-        let is_sending = |token: &Secret| {
-            let mark = Some(fingerprint_of(token));
-            self.flights.values().any(|flight| flight.token == mark)
-        };
+        let is_sending = |token: &Secret| self.flights.is_sending(fingerprint_of(token));
         credential.sent_by.as_ref() == Some(&self.daemon_id)
             && !credential.token.as_ref().is_some_and(is_sending)
     }
 
     /// A token marked as sent by this daemon holds up the whole fleet, so the mark must not outlive its flight.
-    /// One is left by a crash, and by a commit whose reply was lost.
+    /// A crash leaves such a mark behind, and so does a commit whose reply was lost.
     pub fn unmark_if_orphaned(&mut self, id: &RecordId, may_have_been_sent: bool) {
         if let Some(held) = self.credentials.get(id).filter(|held| self.is_orphaned(held)) {
             let is_in_doubt = held.is_in_doubt || may_have_been_sent;

@@ -28,15 +28,15 @@ fn schedule_start(entry: &Entry) -> Option<Moment> {
 
 fn next_cron_firing(entry: &Entry, after: Option<Moment>, now: Now) -> Moment {
     let risks_lockout = entry.failure().is_some_and(|failure| failure.severity == Severity::RisksLockout);
-    match (&entry.spec.timing.cron, after) {
+    match (&entry.spec().timing.cron, after) {
         (Some(cron), Some(started)) if !risks_lockout => now.to_steady(cron.next_after(now.to_wall(started))),
         _ => Moment::NEVER,
     }
 }
 
 fn next_refresh(entry: &Entry, started: Moment, life: Life) -> Moment {
-    let (timing, draws) = (&entry.spec.timing, entry.progress.draws);
-    match entry.spec.computed {
+    let (timing, draws) = (&entry.spec().timing, entry.progress.draws);
+    match entry.spec().computed {
         None => timing.next_refresh(started, life, draws),
         // Its inputs have their own schedules.
         Some(_) if timing.every.or(timing.ttl).is_none() => Moment::NEVER,
@@ -46,7 +46,7 @@ fn next_refresh(entry: &Entry, started: Moment, life: Life) -> Moment {
 
 /// Whether a change of `input` makes `user` due. For a computed value or a list of items, even a secret's does.
 pub fn follows(user: &EntrySpec, input: &Entry) -> bool {
-    let gives_items = |used: &Dependency| used.as_items && used.name == input.spec.name;
+    let gives_items = |used: &Dependency| used.as_items && used.name == input.spec().name;
     input.is_followed() || user.computed.is_some() || user.dependencies.iter().any(gives_items)
 }
 
@@ -61,7 +61,7 @@ impl State {
     }
 
     fn due_given(&self, has_newer_inputs: bool, entry: &Entry, now: Now) -> Due {
-        let (timing, progress, at_once) = (&entry.spec.timing, &entry.progress, Moment::default());
+        let (timing, progress, at_once) = (&entry.spec().timing, &entry.progress, Moment::default());
         let is_done =
             entry.cell.kind == Kind::Family || (timing.mode == Mode::Manual && progress.shape.is_some());
         let backoff = entry.backoff_ends();
@@ -99,7 +99,7 @@ impl State {
         };
         let life = match entry.fetched().filter(|_| entry.failure().is_none()) {
             Some(value) => value.life,
-            None => Life::new(round.started_at, entry.progress.reply_lifetime().or(entry.spec.timing.ttl)),
+            None => Life::new(round.started_at, entry.progress.reply_lifetime().or(entry.spec().timing.ttl)),
         };
         let by_cron = next_cron_firing(entry, Some(round.started_at), self.now);
         let is_due = next_refresh(entry, round.started_at, life).min(by_cron) <= self.now.at;
@@ -107,7 +107,7 @@ impl State {
         is_asked_for || (is_due && !round.is_cut_short)
     }
 
-    /// The end of whatever keeps even an entry that is due from being fetched.
+    /// The earliest time at which `min_gap`, pauses and a deferral allow a fetch, even of an entry that is due.
     pub fn not_before(&self, entry: &Entry) -> Moment {
         let held_until = entry.deferral.as_ref().map(|deferral| deferral.until).unwrap_or_default();
         entry.gap_ends().max(self.paused_until(entry)).max(held_until)
@@ -117,8 +117,8 @@ impl State {
     pub fn paused_until(&self, entry: &Entry) -> Moment {
         let covering = [entry.progress.account, entry.progress.quota].into_iter().flatten();
         let shared =
-            covering.filter(|_| !entry.cell.is_secret()).filter_map(|account| self.pauses.get(&account));
-        shared.copied().fold(entry.progress.paused_until, Moment::max)
+            covering.filter(|_| !entry.cell.is_secret()).filter_map(|account| self.pauses.get(account));
+        shared.fold(entry.progress.paused_until, Moment::max)
     }
 
     /// Whether an input that was missing is there now, or one that it follows has changed.
@@ -126,7 +126,7 @@ impl State {
         let is_newer = |used: &Used, input: &Entry| match used.value {
             None => input.live(now).is_some(),
             Some(hash) => {
-                follows(&entry.spec, input) && input.fetched().is_some_and(|value| value.hash() != hash)
+                follows(entry.spec(), input) && input.fetched().is_some_and(|value| value.hash() != hash)
             }
         };
         entry
@@ -138,14 +138,14 @@ impl State {
 
     /// Whether it takes a read to refresh the entry just now.
     pub fn waits_for_read(&self, entry: &Entry) -> bool {
-        entry.is_on_read() && !self.watchers.contains_key(&entry.cell.key)
+        entry.is_on_read() && !self.waiters.is_watched(&entry.cell.key)
     }
 
     /// When the schedule starts a refresh; `None` if that is not up to it just now. Until `cron_fired`, a cron
     /// time gets some grace.
     pub fn scheduled_start(&self, entry: &Entry, cron_fired: bool) -> Option<Moment> {
-        let is_busy = entry.waits_for_slot || self.flights.contains_key(&entry.cell);
-        if !self.startup.is_polling || is_busy || self.waits_for_read(entry) {
+        let is_busy = entry.waits_for_slot || self.flights.contains(&entry.cell.key);
+        if !self.startup.is_polling() || is_busy || self.waits_for_read(entry) {
             return None;
         }
         let due = self.due(entry, self.now);

@@ -13,4 +13,4 @@ mod values;
 pub use credentials::{Exchange, NoExchange, fingerprint_of};
 #[cfg(test)]
 pub use due::CRON_GRACE;
-pub use refusals::{Refused, RefusedPaths};
+pub use refusals::Refused;

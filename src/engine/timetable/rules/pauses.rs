@@ -18,42 +18,29 @@ impl State {
             entry.progress.paused_until = until;
             let change = entry.change();
             self.save(change);
-            self.review_later(cell);
         }
     }
 
-    /// Answers whether ours is the later. The entries that it covers find out when their deadlines come.
+    /// Returns whether this daemon knows a later end. The entries that are paused find out at their deadlines.
     pub fn merge_pause(&mut self, covered: Fingerprint, until: Moment, source: Source) -> bool {
-        if let Some(&known) = self.pauses.get(&covered).filter(|&&known| known >= until) {
-            return known > until;
+        if !self.pauses.extend(covered, until) {
+            return self.pauses.get(covered) > Some(until);
         }
-        self.pauses.insert(covered, until);
         self.actions.push(Action::Paused(until));
         self.record(Change::put(RecordId::Pause(covered), Record::Pause(until)), source);
-        // Not each time, or many pauses would cost the square of their number.
-        if self.pauses.len().is_power_of_two() {
-            self.forget_past_pauses();
+        for ended in self.pauses.prune(self.now.at) {
+            self.unmark_unshared(&RecordId::Pause(ended));
+            self.save(Change::delete(RecordId::Pause(ended)));
         }
         false
     }
 
-    fn forget_past_pauses(&mut self) {
-        let now = self.now.at;
-        let past: Vec<_> = self.pauses.extract_if(|_, until| *until <= now).collect();
-        for (covered, _) in past {
-            self.unmark_unshared(&RecordId::Pause(covered));
-            self.save(Change::delete(RecordId::Pause(covered)));
-        }
-    }
-
     pub fn lift_pause(&mut self, covered: Fingerprint, source: Source) {
-        let Some(until) = self.pauses.remove(&covered) else { return };
+        let Some(until) = self.pauses.remove(covered) else { return };
         self.record(Change::delete(RecordId::Pause(covered)), source);
         if until > self.now.at {
-            let paused = self
-                .entries
-                .cells_where(|entry| [entry.progress.account, entry.progress.quota].contains(&Some(covered)));
-            self.touched.extend(paused);
+            self.entries
+                .mark_where(|entry| [entry.progress.account, entry.progress.quota].contains(&Some(covered)));
         }
     }
 }

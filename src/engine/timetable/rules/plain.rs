@@ -17,7 +17,7 @@ impl State {
         self.memory.get(key).filter(|cell| cell.kind == Kind::Plain)
     }
 
-    /// Hidden or not, and expired or not.
+    /// Returns the value even if it is hidden or has expired.
     pub fn plain_value(&self, key: &str) -> Option<SavedValue> {
         match self.plain_cell(key) {
             Some(cell) => cell.value().map(|value| value.saved()),
@@ -38,7 +38,8 @@ impl State {
 
     fn publish_plain(&mut self, key: &str, value: &SavedValue, is_news: bool) {
         if self.entries.owner_of(key).is_some() {
-            return drop(self.hidden.insert(key.into(), value.clone()));
+            self.hidden.insert(key.into(), value.clone());
+            return;
         }
         // A write counts as a read.
         let written_at = value.fetched_at.min(self.now.at);
@@ -62,9 +63,7 @@ impl State {
     pub fn arm_plain(&mut self, cell: &Cell) {
         let Some((value, expiry)) = cell.value().zip(cell.stored_expiry()) else { return };
         let half_way = value.sliding().map(|lifetime| expiry - lifetime / 2).filter(|&at| at > self.now.at);
-        let next = half_way.unwrap_or(expiry);
-        self.deadlines.shift(cell, cell.due(), next);
-        cell.set_due(next, false);
+        self.deadlines.set_for_plain_value(cell, half_way.unwrap_or(expiry));
     }
 
     pub fn remove_plain(&mut self, key: &str, source: Source) {
@@ -90,11 +89,11 @@ impl State {
     }
 
     fn drop_cell(&mut self, cell: &Cell) {
-        self.deadlines.shift(cell, cell.due(), Moment::NEVER);
+        self.deadlines.set_for_plain_value(cell, Moment::NEVER);
         self.memory.remove(cell);
     }
 
-    /// They stay saved, and come back when the entry goes.
+    /// Hides the plain values under a new entry's name. They stay saved, and come back when the entry goes.
     pub fn hide_plain_values(&mut self, name: &str) {
         if self.memory.len() > self.entries.len() {
             for cell in self.plain_cells_under(name) {

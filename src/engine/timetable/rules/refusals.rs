@@ -3,20 +3,11 @@
 //! A request that is always refused must not cost a renewal each time, and must not keep a revoked credential from
 //! being renewed for other requests.
 
-use std::time::Duration;
-
 use crate::common::secret::Fingerprint;
 use crate::engine::timetable::message::{FetchResult, Job, Outcome};
-use crate::engine::timetable::parts::Map;
 use crate::engine::timetable::state::State;
 use crate::policy::{Life, Moment, renewal_backoff};
-use crate::store::{Cell, Key, Refusals};
-
-/// How long a path that was refused even a new credential causes no further renewal.
-const PATH_MEMORY: Duration = Duration::from_secs(10);
-/// With this many such paths, other paths must wait for [`RENEWAL_GAP`] too.
-const MANY_PATHS: usize = 4;
-const RENEWAL_GAP: Duration = Duration::from_secs(2);
+use crate::store::{Cell, Refusals};
 
 /// Whose request was refused.
 #[derive(Clone, Copy)]
@@ -24,38 +15,6 @@ pub enum Refused<'a> {
     Entry(&'a Job),
     /// A caller of a forward, who asked for the path with this fingerprint.
     Path(Fingerprint),
-}
-
-/// For each credential, the forwarded paths that its renewal has lately not helped, oldest first.
-#[derive(Default)]
-pub struct RefusedPaths(Map<Key, Vec<(Fingerprint, Moment)>>);
-
-impl RefusedPaths {
-    fn may_renew(&self, credential: &str, path: Fingerprint, now: Moment) -> bool {
-        let all = self.0.get(credential).map_or(&[][..], Vec::as_slice);
-        let recent = &all[all.partition_point(|(_, at)| *at + PATH_MEMORY <= now)..];
-        let is_too_soon =
-            recent.len() >= MANY_PATHS && recent.last().is_some_and(|(_, at)| now < *at + RENEWAL_GAP);
-        !is_too_soon && recent.iter().all(|(refused, _)| *refused != path)
-    }
-
-    pub fn insert(&mut self, credential: &str, path: Fingerprint, now: Moment) {
-        self.retain(|_, at| now < at + PATH_MEMORY);
-        if self.may_renew(credential, path, now) {
-            self.0.entry(credential.into()).or_default().push((path, now));
-        }
-    }
-
-    pub fn remove(&mut self, path: Fingerprint) {
-        self.retain(|refused, _| refused != path);
-    }
-
-    fn retain(&mut self, is_kept: impl Fn(Fingerprint, Moment) -> bool) {
-        self.0.retain(|_, paths| {
-            paths.retain(|&(path, at)| is_kept(path, at));
-            !paths.is_empty()
-        });
-    }
 }
 
 impl State {
@@ -80,19 +39,21 @@ impl State {
     pub fn note_refusals(&mut self, user: &Cell, ended: &FetchResult) {
         let (is_accepted, now) = (matches!(ended.outcome, Outcome::Fetched(_)), self.now.at);
         for (name, _) in ended.inputs.iter().flatten().filter(|_| is_accepted || ended.renewal_was_refused) {
-            let Some(secret) = self.entries.get_mut(name).filter(|entry| entry.cell.is_secret()) else {
+            let Some(secret) = self.entries.get(name).filter(|entry| entry.cell.is_secret()) else {
                 continue;
             };
-            secret.progress.refusals = match secret.progress.refusals.as_deref() {
+            let refusals = match secret.progress.refusals.as_deref() {
                 Some(last) if is_accepted && last.by == user.key => None,
                 _ if is_accepted => continue,
-                // All who shared one renewal report it.
+                // Every request that shared one renewal reports the refusal, which must count only once.
                 Some(last) if now < last.at + renewal_backoff(last.count) => continue,
                 last => {
                     let count = last.map_or(1, |last| last.count.saturating_add(1));
                     Some(Refusals { count, at: now, by: user.key.clone() }.into())
                 }
             };
+            let Some(secret) = self.entries.get_mut(name) else { continue };
+            secret.progress.refusals = refusals;
             let change = secret.change();
             self.save(change);
         }

@@ -20,22 +20,26 @@ impl State {
     pub fn sweep_prefix(&mut self, prefix: &str) {
         let mut keys: Vec<Key> = self.memory.scan(prefix, None).map(|cell| cell.key.clone()).collect();
         keys.extend(self.hidden.keys().filter(|key| key.starts_with(prefix)).cloned());
-        keys.iter().for_each(|key| self.sweep_key(key));
+        for key in &keys {
+            self.sweep_key(key);
+        }
     }
 
     /// One pass for all tags, since there may be many of both tags and entries.
     pub fn sweep_tags(&mut self) {
         if self.tombstones.has_any(Scope::Tag) {
             let has_tombstone = |tag: &String| self.tombstones.get(Scope::Tag, tag).is_some();
-            let tagged = self.entries.cells_where(|entry| entry.spec.tags.iter().any(has_tombstone));
-            tagged.iter().for_each(|cell| self.sweep_entry(cell));
+            let tagged = self.entries.cells_where(|entry| entry.spec().tags.iter().any(has_tombstone));
+            for cell in &tagged {
+                self.sweep_entry(cell);
+            }
         }
     }
 
     fn sweep_entry(&mut self, cell: &Cell) {
         let Some(entry) = self.entries.get(&cell.key) else { return };
-        let at = self.tombstones.removed_before(&cell.key, &entry.spec.tags);
-        let began_at = self.flights.get(cell).and_then(|flight| flight.began_at);
+        let at = self.tombstones.removed_before(&cell.key, &entry.spec().tags);
+        let began_at = self.flights.get(&cell.key).and_then(|flight| flight.began_at);
         if entry.fetched().is_some() && entry.progress.succeeded_at < Some(at) {
             self.set_entry_state(cell, entry.cleared(at), Source::Local);
         } else if began_at.is_some_and(|began| began <= at) {

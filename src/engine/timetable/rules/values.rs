@@ -45,7 +45,6 @@ impl State {
             entry.retries_at_once = source == Source::Disk && entry.may_have_new_refresh_token();
         }
         self.publish(cell, saved.value);
-        self.review_later(cell);
 
         let Some(entry) = self.entries.get_mut(&cell.key) else { return };
         let after = entry.fetched();
@@ -99,22 +98,18 @@ impl State {
         }
     }
 
-    /// A mere renewal of a token matters only to the users that have failed.
+    /// Marks the users that a change matters to. A token may have very many, and its renewal matters to few.
     fn wake_users(&mut self, cell: &Cell, transition: &Transition, has_changed: bool) {
         let is_followed = self.entries.get(&cell.key).is_some_and(Entry::is_followed);
         let matters_to_all = transition.is_other_principal || (has_changed && is_followed);
-        for user in self.users_and_members(cell) {
+        for user in self.entries.users_and_members(&cell.key) {
             if transition.is_other_principal {
                 self.abandon_fetch(&user);
             }
             if matters_to_all || self.entries.get(&user.key).is_some_and(follows_every_change) {
-                self.review_later(&user);
+                self.entries.mark(&user.key);
             }
         }
-    }
-
-    pub fn users_and_members(&self, cell: &Cell) -> Vec<Cell> {
-        self.entries.users_of(&cell.key).flat_map(|user| self.entries.with_members(&user.cell)).collect()
     }
 
     /// Puts an entry's value where reads find it, under the entry's present `ttl` and `stale_for`.
@@ -136,21 +131,21 @@ impl State {
         if let Some(value) = self.entries.get(&cell.key).and_then(|entry| self.with_outdated_validity(entry))
         {
             self.publish(cell, Some(value.saved()));
-            self.touched.extend(self.users_and_members(cell));
+            self.entries.mark_users_of(&cell.key);
         }
     }
 
     fn as_fetched(&self, entry: &Entry, mut value: SavedValue) -> Stored {
-        if entry.spec.computed.is_some() {
+        if entry.spec().computed.is_some() {
             let Validity { life, stale_for, doubtful } = self.validity(entry, value.life());
             (value.fetched_at, value.expires_at) = (life.fetched_at, life.expires_at.finite());
             let mut stored = self.stored(&value, stale_for);
             stored.doubtful = doubtful;
             return stored;
         }
-        let lifetime = entry.progress.reply_lifetime().or(entry.spec.fallback_lifetime());
+        let lifetime = entry.progress.reply_lifetime().or(entry.spec().fallback_lifetime());
         value.expires_at = Life::new(value.fetched_at, lifetime).expires_at.finite();
-        let mut stored = self.stored(&value, entry.spec.timing.stale_for);
+        let mut stored = self.stored(&value, entry.spec().timing.stale_for);
         stored.doubtful = lifetime.is_none() && entry.progress.failures > 0;
         stored
     }
@@ -158,19 +153,19 @@ impl State {
     fn initial(&self, entry: &Entry) -> Option<Stored> {
         let has_succeeded = entry.progress.shape.is_some();
         let initial =
-            entry.spec.initial.as_ref().filter(|_| !has_succeeded && entry.cell.kind != Kind::Family)?;
+            entry.spec().initial.as_ref().filter(|_| !has_succeeded && entry.cell.kind != Kind::Family)?;
         let value = SavedValue::new(Content::clone(initial), Life::new(self.now.at, None), self.now.at);
         let mut stored = self.stored(&value, Duration::ZERO);
         (stored.doubtful, stored.is_initial) = (true, true);
         Some(stored)
     }
 
-    /// Whether its value was fetched for another than the one whom a token that it uses now stands for.
+    /// Whether it has a value, and a token that it uses has changed to another account since that was fetched.
     pub fn is_for_other_principal(&self, entry: &Entry) -> bool {
         self.has_other_principal(entry) && entry.fetched().is_some()
     }
 
-    /// Whether a token now stands for another than it did at the entry's last attempt.
+    /// Whether a token that it uses stands for another account than at the entry's last attempt.
     pub fn has_other_principal(&self, entry: &Entry) -> bool {
         entry.progress.used.iter().any(|used| {
             let present = self.entries.get(&used.name).and_then(|input| input.progress.principal);
@@ -184,7 +179,7 @@ impl State {
         while let Some(cell) = left.pop() {
             if self.entries.get(&cell.key).is_some_and(|entry| entry.fetched().is_some()) {
                 self.clear(&cell);
-                left.extend(self.users_and_members(&cell));
+                left.extend(self.entries.users_and_members(&cell.key));
             }
         }
     }
@@ -192,5 +187,5 @@ impl State {
 
 fn follows_every_change(user: &Entry) -> bool {
     let lacked_an_input = user.progress.used.iter().any(|used| used.value.is_none());
-    lacked_an_input || user.spec.computed.is_some() || user.spec.for_each.is_some()
+    lacked_an_input || user.spec().computed.is_some() || user.spec().for_each.is_some()
 }

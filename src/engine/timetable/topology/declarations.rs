@@ -25,7 +25,7 @@ impl State {
         self.defaults = config.defaults.clone();
 
         let of_file = self.entries.iter().filter(|entry| !entry.is_run_time());
-        let mut wanted: Declarations = of_file.map(|entry| (entry.spec.name.clone(), None)).collect();
+        let mut wanted: Declarations = of_file.map(|entry| (entry.spec().name.clone(), None)).collect();
         wanted.extend(config.entries.iter().map(|spec| {
             (spec.name.clone(), Some(Declared { spec: spec.clone(), remove_at: Moment::NEVER }))
         }));
@@ -115,9 +115,9 @@ impl State {
             wanted.keys().filter(|name| self.entries.users_of(name).next().is_some()).cloned().collect();
         while let Some(name) = left.pop() {
             for user in self.entries.users_of(&name) {
-                wanted.entry(user.spec.name.clone()).or_insert_with(|| {
-                    left.push(user.spec.name.clone());
-                    Some(Declared { spec: user.spec.clone(), remove_at: user.remove_at })
+                wanted.entry(user.spec().name.clone()).or_insert_with(|| {
+                    left.push(user.spec().name.clone());
+                    Some(Declared { spec: user.spec().clone(), remove_at: user.remove_at })
                 });
             }
         }
@@ -155,7 +155,7 @@ impl State {
 
     fn install(&mut self, Declared { spec, remove_at }: &Declared, identity: Fingerprint) {
         match self.entries.get(&spec.name) {
-            Some(old) if old.identity == identity && old.spec == *spec => {}
+            Some(old) if old.identity == identity && old.spec() == spec => {}
             Some(old) if old.identity == identity => self.replace_spec(&old.cell.clone(), spec),
             _ => self.replace(spec, identity),
         }
@@ -163,14 +163,12 @@ impl State {
             entry.remove_at = *remove_at;
             entry.retries_at_once |= entry.may_have_new_refresh_token();
         }
-        self.review_key_later(&spec.name);
     }
 
-    /// What its value is made from has changed, so only secrecy and a pause carry over from an old entry.
+    /// Makes a new entry for a new identity. Only secrecy and a pause carry over from an old entry of that name.
     fn replace(&mut self, spec: &Arc<EntrySpec>, identity: Fingerprint) {
         let kind = if spec.family.is_some() { Kind::Family } else { Kind::Entry };
         let mut entry = Entry::new(Cell::new(&spec.name, kind, self.now.at), spec.clone(), identity);
-        entry.delays_readiness = kind == Kind::Entry;
         match self.entries.get(&spec.name) {
             Some(old) => {
                 entry.cell.set_secret(old.cell.is_secret());
@@ -185,7 +183,7 @@ impl State {
         self.insert_entry(entry);
     }
 
-    /// Only what does not shape the value has changed, so the value stays.
+    /// Applies settings that do not shape the value, such as the schedule. The value stays.
     fn replace_spec(&mut self, cell: &Cell, spec: &Arc<EntrySpec>) {
         for cell in self.entries.with_members(cell) {
             let Some(old) = self.entries.replace_spec(&cell, spec) else { continue };
@@ -194,21 +192,20 @@ impl State {
             entry.retries_at_once |= will_retry && old.request != spec.request;
             let value = entry.fetched().map(|value| value.saved());
             self.publish(&cell, value);
-            self.review_later(&cell);
         }
         // A longer lifetime may have given them an input that they lacked.
-        self.touched.extend(self.users_and_members(cell));
+        self.entries.mark_users_of(&cell.key);
     }
 
     fn settle_secrecy<'a>(&mut self, names: impl Iterator<Item = &'a Arc<str>>) {
         let (mut credentials, mut keys) = (Vec::new(), Vec::new());
         for name in names {
             let Some(entry) = self.entries.get(name) else { continue };
-            let (cell, spec) = (entry.cell.clone(), entry.spec.clone());
+            let (cell, spec) = (entry.cell.clone(), entry.spec().clone());
             let uses_of_it = self
                 .entries
                 .users_of(name)
-                .flat_map(|user| &user.spec.dependencies)
+                .flat_map(|user| &user.spec().dependencies)
                 .filter(|used| used.name == *name);
             for used in uses_of_it.chain(&spec.dependencies) {
                 credentials.extend(used.as_credential.then(|| used.name.clone()));
@@ -228,8 +225,7 @@ impl State {
         for name in &behind_keys {
             if let Some(entry) = self.entries.get_mut(name).filter(|entry| !entry.feeds_credential) {
                 entry.feeds_credential = true;
-                let cell = entry.cell.clone();
-                self.touched.extend(self.users_and_members(&cell));
+                self.entries.mark_users_of(name);
             }
         }
     }
@@ -238,18 +234,18 @@ impl State {
     fn with_inputs(&self, mut names: Vec<Arc<str>>, pass_it_on: fn(&EntrySpec) -> bool) -> Set<Arc<str>> {
         let mut found = Set::default();
         while let Some(name) = names.pop() {
-            let entry = self.entries.get(&name).filter(|entry| entry.spec.secret != Some(false));
+            let entry = self.entries.get(&name).filter(|entry| entry.spec().secret != Some(false));
             if let Some(entry) =
-                entry.filter(|_| found.insert(name.clone())).filter(|entry| pass_it_on(&entry.spec))
+                entry.filter(|_| found.insert(name.clone())).filter(|entry| pass_it_on(entry.spec()))
             {
-                names.extend(entry.spec.dependencies.iter().map(|used| used.name.clone()));
+                names.extend(entry.spec().dependencies.iter().map(|used| used.name.clone()));
             }
         }
         found
     }
 
     pub fn make_secret_by_default(&mut self, name: &str) {
-        if let Some(entry) = self.entries.get(name).filter(|entry| entry.spec.secret.is_none()) {
+        if let Some(entry) = self.entries.get(name).filter(|entry| entry.spec().secret.is_none()) {
             self.set_secret(&entry.cell.clone(), true);
         }
     }
@@ -260,19 +256,19 @@ impl State {
         }
         for cell in self.entries.with_members(cell) {
             cell.set_secret(secret);
-            if let Some(entry) = self.entries.get(&cell.key).filter(|entry| entry.has_record()) {
-                self.save(entry.change());
+            if let Some(entry) = self.entries.get_mut(&cell.key).filter(|entry| entry.has_record()) {
+                let change = entry.change();
+                self.save(change);
             }
-            self.review_later(&cell);
         }
-        self.touched.extend(self.users_and_members(cell));
+        self.entries.mark_users_of(&cell.key);
         let repeats_it =
-            |user: &&Entry| secret && user.spec.repeated_inputs().any(|name| **name == *cell.key);
+            |user: &&Entry| secret && user.spec().repeated_inputs().any(|name| **name == *cell.key);
         for name in self
             .entries
             .users_of(&cell.key)
             .filter(repeats_it)
-            .map(|user| user.spec.name.clone())
+            .map(|user| user.spec().name.clone())
             .collect::<Vec<_>>()
         {
             self.make_secret_by_default(&name);

@@ -6,13 +6,10 @@ use crate::engine::key::check_arguments;
 use crate::engine::timetable::message::{Action, Report};
 use crate::engine::timetable::parts::Entry;
 use crate::engine::timetable::state::State;
-use crate::policy::Moment;
 use crate::store::{Cell, Change, Kind};
 
 impl State {
     pub fn insert_entry(&mut self, entry: Entry) {
-        self.startup.unready += usize::from(entry.delays_readiness);
-        self.review_later(&entry.cell);
         self.memory.insert(entry.cell.clone());
         self.entries.insert(entry);
     }
@@ -20,11 +17,8 @@ impl State {
     /// Removes an entry with its members, and their saved values. Refresh tokens stay.
     pub fn remove_entry(&mut self, cell: &Cell) {
         for cell in self.entries.with_members(cell) {
-            let Some(entry) = self.entries.remove(&cell.key) else { continue };
-            self.startup.unready -= usize::from(entry.delays_readiness);
+            let Some(entry) = self.entries.remove(&cell.key, &mut self.deadlines) else { continue };
             self.abandon_flight(&cell);
-            self.deadlines.shift(&cell, entry.deadline, Moment::NEVER);
-            self.health_index.shift(&cell, entry.group, None);
             self.outputs.forget(&cell, &mut self.actions);
             // Other daemons may still have the entry, so its record stays in the fleet.
             self.unmark_unshared(&entry.record_id());
@@ -34,9 +28,6 @@ impl State {
             if self.memory.remove(&entry.cell).is_some() {
                 self.announce(&entry.cell, EventKind::Removed);
             }
-            // Its waiters need an answer, and an entry that it used may have been waiting to go.
-            self.review_later(&cell);
-            entry.spec.dependencies.iter().for_each(|used| self.review_key_later(&used.name));
         }
     }
 
@@ -53,7 +44,7 @@ impl State {
             return Ok(cell);
         }
         let owner = self.entries.owner_of(key).ok_or_else(|| EngineError::unknown(key))?;
-        let (is_secret, spec, identity) = (owner.cell.is_secret(), owner.spec.clone(), owner.identity);
+        let (is_secret, spec, identity) = (owner.cell.is_secret(), owner.spec().clone(), owner.identity);
         let family = spec.family.as_ref().ok_or_else(|| EngineError::unknown(key))?;
         check_arguments(&spec, family, key)?;
         self.trim_family(&spec.name, family.max_members - 1);
@@ -72,8 +63,7 @@ impl State {
 
     pub fn trim_family(&mut self, name: &str, max: usize) {
         loop {
-            let (waiters, watchers) = (&self.waiters, &self.watchers);
-            let is_pinned = |cell: &Cell| waiters.contains_key(&cell.key) || watchers.contains_key(&cell.key);
+            let is_pinned = |cell: &Cell| self.waiters.is_pinned(&cell.key);
             let Some(oldest) = self.entries.surplus_member(name, max, is_pinned) else { return };
             self.evict(&oldest);
         }

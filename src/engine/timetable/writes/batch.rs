@@ -113,7 +113,9 @@ impl<'a> Batch<'a> {
                     .push(Change::put(entry.record_id(), Record::Entry(entry.cleared(at).into())));
                 self.hold(key, None);
             }
-            None => drop(self.set_plain(key, None)),
+            None => {
+                self.set_plain(key, None);
+            }
         }
     }
 

@@ -126,7 +126,7 @@ impl Batch<'_> {
             .entries
             .iter()
             .filter(|entry| entry.cell.kind != Kind::Member)
-            .map(|entry| &entry.spec);
+            .map(|entry| entry.spec());
         let all: HashMap<_, _> = declared.chain(specs).map(|spec| (&*spec.name, &**spec)).collect();
         let diagnostics: Vec<_> =
             check_dependencies(specs, &all).into_iter().map(|(_, mistake)| mistake).collect();

@@ -41,7 +41,7 @@ impl Batch<'_> {
         cells.extend(named.flat_map(|cell| entries.with_members(&cell)));
         if !selector.tags.is_empty() {
             cells.extend(
-                entries.cells_where(|entry| entry.spec.tags.iter().any(|tag| selector.tags.contains(tag))),
+                entries.cells_where(|entry| entry.spec().tags.iter().any(|tag| selector.tags.contains(tag))),
             );
         }
         cells.retain(|cell| cell.kind != Kind::Family && (selector.may_write)(&cell.key));
@@ -59,7 +59,7 @@ impl Batch<'_> {
             let (name, members) = (&*family.cell.key, format!("{}/", family.cell.key));
             let is_selected = selector.keys.iter().any(|key| key == name)
                 || selector.prefix.as_ref().is_some_and(|prefix| members.starts_with(prefix))
-                || family.spec.tags.iter().any(|tag| selector.tags.contains(tag));
+                || family.spec().tags.iter().any(|tag| selector.tags.contains(tag));
             let is_covered = prefixes.iter().any(|prefix| members.starts_with(prefix));
             if is_selected && !is_covered && may_write_all(selector, &members) {
                 prefixes.push(members);
@@ -75,7 +75,8 @@ fn names(selector: &Selector, key: &str) -> bool {
     is_named && (selector.may_write)(key)
 }
 
-/// No key has a zero byte, so only a glob that takes any ending matches this.
+/// Whether the caller may write every key under `prefix`. No key has a zero byte, so only a glob that accepts any
+/// ending matches the key that is tried here.
 fn may_write_all(selector: &Selector, prefix: &str) -> bool {
     (selector.may_write)(&format!("{prefix}\0\0"))
 }

@@ -29,8 +29,12 @@ impl State {
         if invalidates_all {
             self.drop_cached_replies(Outdated::All);
         }
-        evicted.iter().for_each(|cell| self.evict(cell));
-        expired.iter().for_each(|cell| self.expire_plain(cell));
+        for cell in &evicted {
+            self.evict(cell);
+        }
+        for cell in &expired {
+            self.expire_plain(cell);
+        }
         self.merge(changes, source);
     }
 }

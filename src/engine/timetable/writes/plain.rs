@@ -14,7 +14,7 @@ impl Batch<'_> {
         match self.state.entries.owner_of(key) {
             Some(entry) => Err(EngineError::Conflict(format!(
                 "`{key}` belongs to the entry `{}`, whose values come from its request; use another key",
-                entry.spec.name
+                entry.spec().name
             ))),
             None => Ok(()),
         }
@@ -78,7 +78,7 @@ impl Batch<'_> {
     pub fn take(&mut self, key: &str, condition: &Condition) -> Result<Done, EngineError> {
         let value = self.live(key);
         condition.check_value(value.as_ref())?;
-        if value.is_some() || (self.state.flights.contains_key(key) && !self.is_touched(key)) {
+        if value.is_some() || (self.state.flights.contains(key) && !self.is_touched(key)) {
             let at = self.stamp(key);
             self.leave_tombstone(Scope::Key, key, at, self.useless_at(key));
             self.clear(key, at);

@@ -54,7 +54,7 @@ impl Batch<'_> {
         while keys_over > 0 || bytes_over > 0 {
             let is_evictable = |cell: &Cell| {
                 let is_needed = self.is_touched(&cell.key) || spared(&cell.key);
-                let is_pinned = cell.kind == Kind::Member && self.state.is_pinned(&cell.key);
+                let is_pinned = cell.kind == Kind::Member && self.state.waiters.is_pinned(&cell.key);
                 let is_held = self.state.memory.get(&cell.key).is_some_and(|held| held.is(cell));
                 has_end(cell) && is_held && !is_needed && !is_pinned && !victims.contains(cell)
             };
