@@ -7,7 +7,7 @@ use rand::seq::IndexedRandom;
 use tokio::time::sleep;
 
 use super::daemon::{LEASE, Network};
-use super::run::{ENTRIES, Run};
+use super::run::{COMPUTED, ENTRIES, Run};
 use super::world::Weather;
 use crate::engine::{Engine, EntryState, Time};
 use crate::store::model::Data;
@@ -170,7 +170,7 @@ impl Run {
 fn lasting_state(engine: &Engine, key: &str) -> (EntryState, Option<Time>, Option<Time>, bool, u32) {
     let status = engine.status(key).unwrap();
     // A computed value ends when its input is found to be gone, which a restart finds anew.
-    let has_ended_with_input = status.state == EntryState::Expired && !status.depends_on.is_empty();
+    let has_ended_with_input = status.state == EntryState::Expired && key == COMPUTED;
     (
         status.state,
         status.fetched_at,

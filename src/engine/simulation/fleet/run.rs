@@ -16,6 +16,8 @@ pub const ENTRIES: [&str; 14] = [
     "tick", "source", "derived", "report", "minutely", "limited", "lazy", "lazier", "account", "orders",
     "east", "west", "stock", "summary",
 ];
+/// The one entry that has a `value` in place of a request.
+pub const COMPUTED: &str = "summary";
 pub const MEMBERS: [&str; 4] = ["city/oslo", "city/rome", "city/lima", "city/pune"];
 /// Room for the entries, the family, a run-time entry and its user, and five keys more.
 pub const CRAMPED: usize = 22;
