@@ -79,6 +79,8 @@ impl State {
         if changes.is_empty() {
             return None;
         }
+        // Within one commit, a new value comes before the tombstone of the value that it replaces.
+        changes.sort_by(|a, b| a.id.cmp(&b.id));
         let receipt = replica.receipt_for(changes.iter().map(|change| change.id.clone()).collect());
         Some(Unshared { changes, seen: replica.position()?.clone(), receipt })
     }
