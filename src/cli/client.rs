@@ -12,6 +12,7 @@ use serde::de::DeserializeOwned;
 use super::Place;
 use super::exit::{Exit, Outcome};
 use crate::common::secret::Secret;
+use crate::common::state_files;
 use crate::common::text::{self, UNRESERVED};
 use crate::engine::check_key;
 use crate::server::Problem;
@@ -157,7 +158,7 @@ impl Client {
 /// The address and the admin's key of the daemon that holds `folder`.
 fn published_in(folder: &Path) -> std::io::Result<Option<(String, Secret)>> {
     let read = |name| text::read_file(&folder.join(name), 4096).map(|text| text.trim().to_owned());
-    let published = (read(StateFolder::ADDRESS)?, read(StateFolder::ADMIN_KEY)?.into());
+    let published = (read(state_files::ADDRESS)?, read(state_files::ADMIN_KEY)?.into());
     Ok(StateFolder::is_held(folder)?.then_some(published))
 }
 

@@ -10,6 +10,7 @@ pub mod memo;
 pub mod offload;
 pub mod secret;
 pub mod socket;
+pub mod state_files;
 #[cfg(test)]
 pub mod testing;
 pub mod text;

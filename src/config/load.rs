@@ -102,7 +102,7 @@ fn harmful_outputs(config: &Config) -> Vec<(Arc<str>, Diagnostic)> {
         let victim = if config.sources.has(path) {
             "a file of the config"
         } else if path.parent() == Some(&state_dir)
-            && path.file_name().is_some_and(crate::store::StateFolder::owns)
+            && path.file_name().is_some_and(crate::common::state_files::is_reserved)
         {
             "a file of the state folder"
         } else if !taken.insert(path.clone()) {

@@ -10,7 +10,7 @@ use parking_lot::{Condvar, Mutex};
 use tokio::sync::oneshot;
 
 use super::{Change, Database, Receipt, Record, RecordId, Storage, StoreError};
-use crate::common::files;
+use crate::common::{files, state_files};
 
 /// How long a change that nobody waits for is held back, to gather others.
 const GATHERING: Duration = Duration::from_millis(200);
@@ -201,7 +201,7 @@ impl Writer {
     }
 
     fn reserve_path(&self) -> std::path::PathBuf {
-        self.database.path.with_file_name("reserve")
+        self.database.path.with_file_name(state_files::RESERVE)
     }
 }
 

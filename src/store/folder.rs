@@ -8,8 +8,8 @@ use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use super::disk::remedy_for;
-use crate::common::files;
 use crate::common::secret::Secret;
+use crate::common::{files, state_files};
 
 pub struct StateFolder {
     pub path: PathBuf,
@@ -31,7 +31,7 @@ pub enum FolderError {
 fn remedy(folder: &Path, error: &io::Error) -> &'static str {
     match error.kind() {
         io::ErrorKind::StorageFull | io::ErrorKind::QuotaExceeded => remedy_for(error),
-        _ if matches!(folder.join("state.db").try_exists(), Ok(false)) || !folder.is_dir() => {
+        _ if matches!(folder.join(state_files::DATABASE).try_exists(), Ok(false)) || !folder.is_dir() => {
             "choose a writable one of its own with `--state-dir`"
         }
         io::ErrorKind::ReadOnlyFilesystem => remedy_for(error),
@@ -42,20 +42,6 @@ fn remedy(folder: &Path, error: &io::Error) -> &'static str {
 }
 
 impl StateFolder {
-    pub const ADDRESS: &str = "address";
-    pub const ADMIN_KEY: &str = "admin.key";
-    const LOCK: &str = "lock";
-
-    const FILES: [&str; 6] = [Self::ADDRESS, Self::ADMIN_KEY, Self::LOCK, "daemon.id", "reserve", "state.db"];
-
-    pub fn owns(name: &OsStr) -> bool {
-        name.to_str().is_some_and(|name| {
-            Self::FILES.contains(&name)
-                || name.starts_with("state.db")
-                || matches!(name, ".gitignore" | "lost+found")
-        })
-    }
-
     pub fn hold(path: &Path) -> Result<Self, FolderError> {
         let unusable = |error| FolderError::Unusable(path.into(), error);
         DirBuilder::new().recursive(true).mode(0o700).create(path).map_err(unusable)?;
@@ -63,7 +49,7 @@ impl StateFolder {
             .create(true)
             .append(true)
             .mode(files::PRIVATE)
-            .open(path.join(Self::LOCK))
+            .open(path.join(state_files::LOCK))
             .map_err(unusable)?;
         // A command that asks `is_held` has the lock for an instant.
         for _ in (0..5).take_while(|_| matches!(lock.try_lock(), Err(TryLockError::WouldBlock))) {
@@ -78,12 +64,17 @@ impl StateFolder {
 
     /// A daemon that was killed leaves its address behind, and anything may be listening there by now.
     pub fn is_held(path: &Path) -> io::Result<bool> {
-        Ok(matches!(File::open(path.join(Self::LOCK))?.try_lock_shared(), Err(TryLockError::WouldBlock)))
+        Ok(matches!(
+            File::open(path.join(state_files::LOCK))?.try_lock_shared(),
+            Err(TryLockError::WouldBlock)
+        ))
     }
 
     fn prepare(path: &Path, lock: File) -> io::Result<Self> {
-        let other_file =
-            fs::read_dir(path)?.flatten().map(|file| file.file_name()).find(|name| !Self::owns(name));
+        let other_file = fs::read_dir(path)?
+            .flatten()
+            .map(|file| file.file_name())
+            .find(|name| !state_files::is_reserved(name));
         let is_ours = other_file.is_none();
         close_folder(path, other_file.as_deref())?;
         close_files(path)?;
@@ -103,13 +94,13 @@ impl StateFolder {
             if is_ours {
                 "*".into()
             } else {
-                Self::FILES.map(|name| format!("/{name}\n")).concat() + "/state.db?*"
+                state_files::ALL.map(|name| format!("/{name}\n")).concat() + "/state.db?*"
             }
         })?;
         let host = rustix::system::uname().nodename().to_string_lossy().into_owned();
         let folder = Self {
-            admin_key: kept(Self::ADMIN_KEY, &|| Secret::random().expose().into())?.into(),
-            daemon_id: kept("daemon.id", &|| format!("{host}-{:08x}", rand::random::<u32>()))?,
+            admin_key: kept(state_files::ADMIN_KEY, &|| Secret::random().expose().into())?.into(),
+            daemon_id: kept(state_files::DAEMON_ID, &|| format!("{host}-{:08x}", rand::random::<u32>()))?,
             path: path.into(),
             _lock: lock,
         };
@@ -118,12 +109,16 @@ impl StateFolder {
     }
 
     pub fn publish_address(&self, address: &str) -> Result<(), FolderError> {
-        files::replace(&self.path.join(Self::ADDRESS), format!("{address}\n").as_bytes(), files::PRIVATE)
-            .map_err(|error| FolderError::Unusable(self.path.clone(), error))
+        files::replace(
+            &self.path.join(state_files::ADDRESS),
+            format!("{address}\n").as_bytes(),
+            files::PRIVATE,
+        )
+        .map_err(|error| FolderError::Unusable(self.path.clone(), error))
     }
 
     pub fn withdraw_address(&self) {
-        fs::remove_file(self.path.join(Self::ADDRESS)).ok();
+        fs::remove_file(self.path.join(state_files::ADDRESS)).ok();
     }
 }
 
@@ -166,7 +161,7 @@ fn close_files(path: &Path) -> io::Result<()> {
         let too_open = if is_database { 0o077 } else { 0o020 };
         if file.mode() & too_open != 0
             && let Err(error) = fs::set_permissions(&path, fs::Permissions::from_mode(files::PRIVATE))
-            && (is_database || path.ends_with(StateFolder::ADMIN_KEY))
+            && (is_database || path.ends_with(state_files::ADMIN_KEY))
         {
             tracing::warn!(
                 "{} stays open to other users: {error}; give it to the daemon's user",
@@ -178,6 +173,6 @@ fn close_files(path: &Path) -> io::Result<()> {
 }
 
 fn own_files(path: &Path) -> io::Result<impl Iterator<Item = (PathBuf, fs::Metadata)>> {
-    let files = fs::read_dir(path)?.flatten().filter(|file| StateFolder::owns(&file.file_name()));
+    let files = fs::read_dir(path)?.flatten().filter(|file| state_files::is_reserved(&file.file_name()));
     Ok(files.filter_map(|file| Some((file.path(), file.metadata().ok()?))))
 }

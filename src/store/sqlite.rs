@@ -11,7 +11,7 @@ use super::migration::FORMAT;
 use super::salvage::{self, with_suffix};
 use super::stranded::Stranded;
 use super::{Change, Codec, Record, RecordId, StoreError};
-use crate::common::files;
+use crate::common::{files, state_files};
 
 const SCHEMA: &str = "
     BEGIN;
@@ -93,7 +93,7 @@ impl Database {
         codec: Codec,
         confirm_key: impl FnOnce() -> Result<(), StoreError>,
     ) -> Result<Self, StoreError> {
-        let path = folder.join("state.db");
+        let path = folder.join(state_files::DATABASE);
         let connection = match connect(&path) {
             Ok(connection) => connection,
             Err(Unopened::Failed(error)) => return Err(error),
