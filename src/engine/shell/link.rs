@@ -12,7 +12,7 @@ use tokio::time::{Instant, sleep, sleep_until};
 use super::driver::{Driver, Turn};
 use crate::engine::timetable::{Input, Timetable, Unshared};
 use crate::policy::Moment;
-use crate::store::{Change, Fleet, Joined, Lease, Notices, Position, RecordId, StoreError};
+use crate::store::{Change, Fleet, Joined, Lease, Notices, Position, Record, RecordId, StoreError};
 
 const HEARTBEAT: Duration = Duration::from_secs(1);
 const RECONNECT: Duration = Duration::from_millis(250);
@@ -165,15 +165,18 @@ impl Link {
 
     async fn share_now(&self) -> Result<(), StoreError> {
         self.check_up()?;
-        let turn = self.driver.turn().await;
-        while let Some(Unshared { changes, seen, receipt }) = self.driver.ask(Timetable::unshared) {
+        loop {
+            // The turn is taken anew for each page, so that a write waits for one page and not for a whole refill.
+            let turn = self.driver.turn().await;
+            let Some(Unshared { changes, seen, receipt }) = self.driver.ask(Timetable::unshared) else {
+                return Ok(());
+            };
             match self.commit(&changes, &seen).await {
                 Ok(()) => self.driver.send(Input::Shared(receipt)),
                 Err(StoreError::Conflict) => self.catch_up(&turn).await?,
                 Err(error) => return Err(error),
             }
         }
-        Ok(())
     }
 
     pub async fn join(&self) -> Result<Notices, StoreError> {
@@ -185,7 +188,10 @@ impl Link {
         drop(self.driver.turn().await);
         let known = self.driver.ask(Timetable::position);
         let Joined { position, epoch_age, notices } = self.fleet.join(known.as_ref()).await?;
-        let records = self.fleet.snapshot().await?;
+        let mut records = Vec::new();
+        self.fleet
+            .snapshot(&mut |page| records.extend(page.into_iter().map(|change| self.deduplicate(change))))
+            .await?;
 
         let _turn = self.driver.turn().await;
         let has_lost_data = known.is_some_and(|known| known.epoch != position.epoch);
@@ -198,6 +204,19 @@ impl Link {
             health.writes_wait_until = now + WRITE_HANDOVER;
         }
         Ok(notices)
+    }
+
+    /// Replaces a value's bytes with this daemon's own copy if the two are equal. A snapshot is taken on all at
+    /// once, and would otherwise hold every value a second time.
+    fn deduplicate(&self, mut change: Change) -> Change {
+        if let Some(theirs) = change.record.as_mut().and_then(Record::value_mut)
+            && let Some(mut record) = self.driver.ask(|timetable| timetable.record(&change.id))
+            && let Some(ours) = record.value_mut()
+            && ours.content.body == theirs.content.body
+        {
+            theirs.content.body = ours.content.body.clone();
+        }
+        change
     }
 
     /// Follows the store for ever, and joins it again whenever the link is down.
@@ -263,11 +282,13 @@ impl Link {
             *beat = Beat { due: Instant::now() + HEARTBEAT, pause: HEARTBEAT };
             self.call(self.fleet.beat()).await?;
         }
-        // Only those whose results are about to be shared.
-        let unreleased = std::mem::take(&mut *self.unreleased.lock());
+        // Count the leases before sharing, so that none is released ahead of its result. They stay in the list
+        // until the sharing has worked, so that a failure loses none.
+        let releasable = self.unreleased.lock().len();
         self.sync().await?;
         self.share().await?;
-        for lease in unreleased {
+        let leases: Vec<_> = self.unreleased.lock().drain(..releasable).collect();
+        for lease in leases {
             self.release(lease).await;
         }
         Ok(())
@@ -286,4 +307,69 @@ impl Link {
 struct Beat {
     due: Instant,
     pause: Duration,
+}
+
+#[cfg(test)]
+mod tests {
+    use std::sync::atomic::AtomicBool;
+
+    use rand::SeedableRng;
+    use rand::rngs::SmallRng;
+
+    use super::*;
+    use crate::common::content::Content;
+    use crate::common::testing::SteppedWall;
+    use crate::policy::Life;
+    use crate::store::model::{Passage, Server};
+    use crate::store::{Disk, Memory, SavedValue};
+
+    /// A link that has joined `server`. While `is_cut` is set, its requests are lost.
+    async fn joined(server: &Arc<Server>, is_cut: Arc<AtomicBool>) -> Link {
+        let (memory, clock) = (Arc::<Memory>::default(), SteppedWall::default().clock());
+        let timetable = Timetable::new(memory.clone(), "a".into(), true, SmallRng::seed_from_u64(0));
+        let (driver, _) = Driver::new(timetable, memory, clock, Arc::<Disk>::default());
+        driver.send(Input::RestoreEnded);
+        let client = server.client("a", Duration::from_hours(1), move || {
+            let delay = (!is_cut.load(Relaxed)).then_some(Duration::from_millis(1));
+            Passage { there: delay, back: delay }
+        });
+        let link = Link::new(Arc::new(client), driver.into());
+        assert!(link.join().await.is_ok());
+        link
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn a_pending_release_outlasts_a_failed_sync() {
+        let (server, is_cut) = (Arc::<Server>::default(), Arc::<AtomicBool>::default());
+        let link = joined(&server, is_cut.clone()).await;
+        let lease = Lease { name: "entry".into(), holder: "a".into() };
+        link.fleet.claim(&lease).await.unwrap();
+        is_cut.store(true, Relaxed);
+        link.release(lease).await;
+
+        let mut beat = Beat { due: Instant::now() + Duration::from_hours(1), pause: HEARTBEAT };
+        for fails in [true, false] {
+            is_cut.store(false, Relaxed);
+            assert!(link.join().await.is_ok());
+            is_cut.store(fails, Relaxed);
+            assert_eq!(link.keep_in_step(&mut beat).await.is_err(), fails);
+            assert_eq!(server.leases().len(), usize::from(fails));
+        }
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn a_snapshot_shares_the_bytes_of_the_values_that_the_daemon_has() {
+        let link = joined(&Arc::default(), Arc::default()).await;
+        let (id, now) = (RecordId::Plain("key".into()), link.driver.clock.now());
+        let put = |text: &str| {
+            let value = SavedValue::new(Content::text(text.repeat(1000)), Life::new(now, None), now);
+            Change::put(id.clone(), Record::Plain(value))
+        };
+        let body = |record: Option<Record>| record.unwrap().value_mut().unwrap().content.body.clone();
+        link.driver.send(Input::FleetChanged(vec![put("a")], None));
+        let held = body(link.driver.ask(|timetable| timetable.record(&id)));
+
+        assert_eq!(body(link.deduplicate(put("a")).record).as_ptr(), held.as_ptr());
+        assert_eq!(body(link.deduplicate(put("b")).record), "b".repeat(1000));
+    }
 }

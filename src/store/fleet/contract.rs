@@ -49,6 +49,11 @@ impl Server for Modelled {
     }
 }
 
+/// `FRESHD_REDIS_DIR` names a folder with another `redis-server` and `redis-cli` than those on the `PATH`.
+fn program(name: &str) -> PathBuf {
+    PathBuf::from(std::env::var_os("FRESHD_REDIS_DIR").unwrap_or_default()).join(name)
+}
+
 struct Real {
     folder: tempfile::TempDir,
     process: Option<Child>,
@@ -66,7 +71,8 @@ impl Real {
     }
 
     async fn cli(&self, command: &str) -> String {
-        let output = Command::new("redis-cli").arg("-s").arg(self.socket()).arg(command).output().await;
+        let output =
+            Command::new(program("redis-cli")).arg("-s").arg(self.socket()).arg(command).output().await;
         String::from_utf8_lossy(&output.unwrap().stdout).trim().into()
     }
 }
@@ -87,7 +93,7 @@ impl Server for Real {
         if let Some(mut process) = self.process.take() {
             process.kill().await.unwrap();
         }
-        let mut command = Command::new("redis-server");
+        let mut command = Command::new(program("redis-server"));
         command.args(["--port", "0", "--save", "", "--unixsocket"]).arg(self.socket());
         command.current_dir(&self.folder).stdout(Stdio::null()).kill_on_drop(true);
         self.process = Some(command.spawn().expect("redis-server is missing"));
@@ -132,6 +138,12 @@ async fn joined(server: &impl Server, daemon_id: &str) -> (Arc<dyn Fleet>, Posit
     (client, position)
 }
 
+async fn snapshot(client: &dyn Fleet) -> Vec<Vec<Change>> {
+    let mut pages = Vec::new();
+    client.snapshot(&mut |page| pages.push(page)).await.unwrap();
+    pages
+}
+
 async fn follow(client: &dyn Fleet, position: &mut Position) -> Vec<String> {
     let mut changes = Vec::new();
     loop {
@@ -157,7 +169,7 @@ async fn the_log_has_each_record_once_as_it_is_now(server: impl Server) {
     assert!(follow(&*reader, &mut behind).await.is_empty());
     assert_eq!(spelt(reader.read(&id("x")).await.unwrap()), ["x=2"]);
     assert!(reader.read(&id("y")).await.unwrap().is_none());
-    let mut all = spelt(reader.snapshot().await.unwrap());
+    let mut all = spelt(snapshot(&*reader).await.concat());
     all.sort();
     assert_eq!(all, ["x=2", "z=1"]);
 }
@@ -168,6 +180,19 @@ async fn a_long_log_comes_in_pages(server: impl Server) {
     client.commit(&changes, &at, NOW).await.unwrap();
     assert!(!client.changes_since(&at).await.unwrap().unwrap().is_last);
     assert_eq!(follow(&*client, &mut at).await, spelt(changes));
+}
+
+async fn large_records_come_a_few_to_a_page(server: impl Server) {
+    let (client, at) = joined(&server, "a").await;
+    let changes: Vec<_> = (0..12).map(|number| put(&number.to_string(), &"x".repeat(300_000))).collect();
+    client.commit(&changes, &at, NOW).await.unwrap();
+    assert!(client.changes_since(&at).await.unwrap().unwrap().changes.len() <= 5);
+    let pages = snapshot(&*client).await;
+    assert!(pages.iter().all(|page| page.len() <= 5));
+    let [mut read, mut written] = [pages.concat(), changes].map(spelt);
+    read.sort();
+    written.sort();
+    assert!(read == written);
 }
 
 async fn a_commit_lands_whole_unless_one_of_its_records_has_changed(server: impl Server) {
@@ -228,7 +253,7 @@ async fn an_older_store_is_found_out_even_after_others_have_written_to_it(mut se
     assert_eq!(other.epoch, at.epoch);
     assert_ne!(ahead.join(Some(&at)).await.unwrap().position.epoch, at.epoch);
     assert!(unaware.changes_since(&other).await.unwrap().is_none());
-    assert_eq!(ahead.snapshot().await.unwrap().len(), 2);
+    assert_eq!(snapshot(&*ahead).await.concat().len(), 2);
 }
 
 async fn a_lease_has_one_holder_until_it_is_released_or_runs_out(server: impl Server) {
@@ -270,6 +295,7 @@ macro_rules! for_both {
 for_both!(
     the_log_has_each_record_once_as_it_is_now,
     a_long_log_comes_in_pages,
+    large_records_come_a_few_to_a_page,
     a_commit_lands_whole_unless_one_of_its_records_has_changed,
     a_record_goes_when_it_is_of_no_more_use,
     a_commit_is_announced_and_a_crash_ends_the_connection,

@@ -73,8 +73,8 @@ pub trait Fleet: SharedPace {
     /// Connects, and checks the format and the key. If `known` is not in the store's history, an epoch begins.
     async fn join(&self, known: Option<&Position>) -> Result<Joined, StoreError>;
 
-    /// Every record. Those that change meanwhile are in the log.
-    async fn snapshot(&self) -> Result<Vec<Change>, StoreError>;
+    /// Gives every record to `take_page`, a page at a time. The records that change meanwhile are in the log.
+    async fn snapshot(&self, take_page: &mut (dyn FnMut(Vec<Change>) + Send)) -> Result<(), StoreError>;
 
     async fn read(&self, id: &RecordId) -> Result<Option<Change>, StoreError>;
 

@@ -293,8 +293,14 @@ impl Fleet for Client {
         Ok(Joined { position: meta.position, epoch_age: meta.began.elapsed(), notices: notices.boxed() })
     }
 
-    async fn snapshot(&self) -> Result<Vec<Change>, StoreError> {
-        self.call(|_, data| Ok(data.records.keys().rev().filter_map(|id| data.record(id)).collect())).await
+    async fn snapshot(&self, take_page: &mut (dyn FnMut(Vec<Change>) + Send)) -> Result<(), StoreError> {
+        let records: Vec<_> = self
+            .call(|_, data| Ok(data.records.keys().rev().filter_map(|id| data.record(id)).collect()))
+            .await?;
+        for page in records.chunks(PAGE) {
+            take_page(page.to_vec());
+        }
+        Ok(())
     }
 
     async fn read(&self, id: &RecordId) -> Result<Option<Change>, StoreError> {

@@ -1,17 +1,19 @@
 //! Warns of settings with which Redis can lose what a fleet has written.
 
-use super::client::{Command, Connection, Info};
+use redis::InfoDict;
+
+use super::connection::Connection;
 
 /// Hosted servers and narrow ACLs refuse these questions, and then there is nothing to say.
 pub async fn warn_of_unsafe_settings(connection: &Connection, place: &str) {
-    let info: Option<Info> = connection.query(&Command::new("INFO", ())).await.ok();
-    let field = |name: &str| info.as_ref()?.get(name);
-    if let Some(policy) = field("maxmemory_policy").filter(|policy| *policy != "noeviction") {
+    let info: Option<InfoDict> = connection.query("INFO", None::<&str>).await.ok();
+    let field = |name: &str| info.as_ref()?.get::<String>(name);
+    if let Some(policy) = field("maxmemory_policy").filter(|policy| policy != "noeviction") {
         tracing::warn!(
             "Redis at {place} has `maxmemory-policy {policy}`, so it may evict what the fleet needs; set `noeviction`"
         );
     }
-    let sync = connection.query(&Command::new("CONFIG", ("GET", "appendfsync"))).await;
+    let sync = connection.query("CONFIG", ("GET", "appendfsync")).await;
     let weakness = match sync {
         _ if field("aof_enabled").is_some_and(|enabled| enabled == "0") => "appendonly no".into(),
         Ok::<(String, String), _>((name, when)) if when != "always" => format!("{name} {when}"),

@@ -5,20 +5,20 @@ use std::time::Duration;
 
 use futures_util::future::join_all;
 use parking_lot::Mutex;
+use redis::{InfoDict, Value};
 
-use super::client::{Command, Connection, Error, Info, Reply};
-use super::errors::explain;
+use super::connection::Connection;
+use super::errors::{Error, explain};
 use crate::config::{RedisAddress, RedisServer, RedisUrl, Topology};
 use crate::store::StoreError;
 
 /// Short, since every answer is waited for and a host that is down may give none.
-const PATIENCE: Duration = Duration::from_secs(1);
+const TIMEOUT: Duration = Duration::from_secs(1);
 
 pub struct Discovery {
     url: RedisUrl,
-    /// Any key of the fleet, for its slot.
-    key: String,
-    /// The cluster's nodes that last served that slot. The URL may name only one that has since died.
+    key_prefix: String,
+    /// The cluster's nodes that last served the fleet's slot. They are asked too, since those in the URL may be dead.
     shard: Mutex<Vec<RedisServer>>,
 }
 
@@ -47,12 +47,17 @@ struct View {
 type Fields = HashMap<String, String>;
 
 impl Discovery {
-    pub fn new(url: RedisUrl, key: String) -> Self {
-        Self { url, key, shard: Mutex::default() }
+    pub fn new(url: RedisUrl, key_prefix: String) -> Self {
+        Self { url, key_prefix, shard: Mutex::default() }
     }
 
     pub fn topology(&self) -> &Topology {
         &self.url.topology
+    }
+
+    /// What starts each of the fleet's keys. In a cluster it is a hash tag.
+    pub fn key_prefix(&self) -> &str {
+        &self.key_prefix
     }
 
     /// The URL's hosts and ports, for messages.
@@ -79,7 +84,7 @@ impl Discovery {
                 let mut nodes = self.shard.lock().clone();
                 nodes.retain(|node| hosts.iter().all(|host| host.address != node.address));
                 let answers =
-                    join_all(hosts.iter().chain(&nodes).map(|node| ask_node(node, &self.key))).await;
+                    join_all(hosts.iter().chain(&nodes).map(|node| ask_node(node, &self.key_prefix))).await;
                 let View { primary, mut replicas, .. } = self.latest(answers)?;
                 let standby = if replicas.is_empty() { Standby::Absent } else { Standby::Present };
                 replicas.push(primary.clone());
@@ -121,7 +126,7 @@ fn beside(known: &RedisServer, new_host: &str, new_port: u16) -> RedisServer {
 async fn ask_sentinel(sentinel: &RedisServer, name: &str) -> Result<View, Error> {
     let ask_with = async |password| {
         let server = RedisServer { password, database: 0, ..sentinel.clone() };
-        sentinel_view(&Connection::open(&server, PATIENCE).await?, sentinel, name).await
+        sentinel_view(&Connection::open(&server, TIMEOUT).await?, sentinel, name).await
     };
     match ask_with(None).await {
         Err(error) if error.has_code("NOAUTH") || error.has_code("NOPERM") => {
@@ -132,11 +137,10 @@ async fn ask_sentinel(sentinel: &RedisServer, name: &str) -> Result<View, Error>
 }
 
 async fn sentinel_view(connection: &Connection, sentinel: &RedisServer, name: &str) -> Result<View, Error> {
-    let command = |question: &str| Command::new("SENTINEL", (question, name));
-    let state: Fields = connection.query(&command("MASTER")).await?;
+    let state: Fields = connection.query("SENTINEL", ("MASTER", name)).await?;
     // In the middle of a failover, only this answer has the new address.
-    let (host, port): (String, u16) = connection.query(&command("GET-MASTER-ADDR-BY-NAME")).await?;
-    let replicas: Vec<Fields> = connection.query(&command("REPLICAS")).await?;
+    let (host, port): (String, u16) = connection.query("SENTINEL", ("GET-MASTER-ADDR-BY-NAME", name)).await?;
+    let replicas: Vec<Fields> = connection.query("SENTINEL", ("REPLICAS", name)).await?;
     let if_following = |replica: &Fields| {
         let is_following = replica.get("flags")? == "slave" && replica.get("master-link-status")? == "ok";
         let (host, port) = (replica.get("ip")?, replica.get("port")?.parse().ok()?);
@@ -150,25 +154,25 @@ async fn sentinel_view(connection: &Connection, sentinel: &RedisServer, name: &s
 }
 
 async fn ask_node(node: &RedisServer, key: &str) -> Result<View, Error> {
-    let connection = Connection::open(node, PATIENCE).await?;
-    let state: Info = connection.query(&Command::new("CLUSTER", "INFO")).await?;
-    let slot: i64 = connection.query(&Command::new("CLUSTER", ("KEYSLOT", key))).await?;
-    let ranges: Vec<Vec<Reply>> = connection.query(&Command::new("CLUSTER", "SLOTS")).await?;
+    let connection = Connection::open(node, TIMEOUT).await?;
+    let state: InfoDict = connection.query("CLUSTER", "INFO").await?;
+    let slot: i64 = connection.query("CLUSTER", ("KEYSLOT", key)).await?;
+    let ranges: Vec<Vec<Value>> = connection.query("CLUSTER", "SLOTS").await?;
     let owners = ranges.iter().find_map(|range| match &range[..] {
-        [Reply::Integer(first), Reply::Integer(last), owners @ ..] if (*first..=*last).contains(&slot) => {
+        [Value::Int(first), Value::Int(last), owners @ ..] if (*first..=*last).contains(&slot) => {
             Some(owners)
         }
         _ => None,
     });
-    let server = |owner: &Reply| {
-        let Reply::Array(fields) = owner else { return None };
-        let [host, Reply::Integer(port), ..] = &fields[..] else { return None };
-        let host: Option<String> = host.clone().parse().ok()?;
+    let server = |owner: &Value| {
+        let Value::Array(fields) = owner else { return None };
+        let [host, Value::Int(port), ..] = &fields[..] else { return None };
+        let host: Option<String> = redis::from_redis_value_ref(host).ok()?;
         Some(beside(node, &host.unwrap_or_default(), (*port).try_into().ok()?))
     };
     let mut owners = owners.unwrap_or_default().iter().filter_map(server);
     Ok(View {
-        epoch: state.get("cluster_current_epoch").and_then(|epoch| epoch.parse().ok()).unwrap_or(0),
+        epoch: state.get("cluster_current_epoch").unwrap_or(0),
         primary: owners.next().ok_or_else(|| unknown("no node of the cluster serves the fleet's slot"))?,
         replicas: owners.collect(),
     })

@@ -1,10 +1,79 @@
 //! What each of Redis's errors means for a fleet, and what to do about it.
 
-use super::client::Error;
+use std::io;
+
+use redis::{ErrorKind, RedisError};
+
 use crate::config::Topology;
 use crate::store::StoreError;
 
-/// One cause gives one text, whichever command met it, so that it is logged once.
+/// Why a command failed. A server's error keeps the server's own words, which the `redis` crate's text does not.
+#[derive(Clone, Debug, PartialEq, thiserror::Error)]
+pub enum Error {
+    /// The socket or its TLS failed.
+    #[error("{0}")]
+    Io(String),
+    /// The server's answer to `AUTH`.
+    #[error("{0}")]
+    Login(String),
+    /// The server's answer to another command. Its first word is a code, such as `OOM`.
+    #[error("{0}")]
+    Server(String),
+    /// The reply is not RESP, or not of the shape that the command gives.
+    #[error("{0}")]
+    Protocol(&'static str),
+}
+
+impl Error {
+    pub fn closed() -> Self {
+        Self::Io("the connection was closed".into())
+    }
+
+    pub fn timed_out() -> Self {
+        Self::Io("timed out".into())
+    }
+
+    /// Before Redis 7, a script's error has its code in the middle of the text.
+    pub fn has_code(&self, code: &str) -> bool {
+        matches!(self, Self::Server(text) if text.split(' ').next() == Some(code))
+            || self.says(&format!("-{code} "))
+    }
+
+    pub fn says(&self, words: &str) -> bool {
+        matches!(self, Self::Server(text) if text.contains(words))
+    }
+}
+
+impl From<io::Error> for Error {
+    fn from(error: io::Error) -> Self {
+        if error.kind() == io::ErrorKind::UnexpectedEof {
+            Self::closed()
+        } else {
+            Self::Io(error.to_string())
+        }
+    }
+}
+
+impl From<RedisError> for Error {
+    fn from(error: RedisError) -> Self {
+        let Some(code) = error.code() else {
+            return match error.kind() {
+                ErrorKind::Parse => Self::Protocol("its reply is not in Redis's protocol"),
+                _ if error.is_connection_dropped() => Self::closed(),
+                _ => Self::Io(error.to_string()),
+            };
+        };
+        let text = format!("{code} {}", error.detail().unwrap_or_default());
+        // A server at `maxclients` gives this answer to any first command, `AUTH` included.
+        if error.kind() == ErrorKind::AuthenticationFailed && !text.contains("max number of clients") {
+            Self::Login(text)
+        } else {
+            Self::Server(text)
+        }
+    }
+}
+
+/// The text names the cause and not the command that met it, so that a lasting fault is logged only once.
 pub fn explain(place: &str, topology: &Topology, error: &Error) -> StoreError {
     let said = |problem: &str| format!("Redis at {place} {problem}");
     let has = |code: &str| error.has_code(code);
@@ -26,6 +95,20 @@ pub fn explain(place: &str, topology: &Topology, error: &Error) -> StoreError {
         StoreError::Unwritable(said("cannot save to its disk, and takes no writes; see its log"))
     } else if has("NOREPLICAS") {
         StoreError::Unwritable(said("has fewer replicas than its `min-replicas-to-write`; bring one back"))
+    } else if has("LOADING") {
+        StoreError::Away(said("is loading its data; freshd joins it once that is done"))
+    } else if has("BUSY") {
+        StoreError::Away(said(
+            "is busy with a long script; wait for it, or end it with `SCRIPT KILL` or `FUNCTION KILL`",
+        ))
+    } else if has("CLUSTERDOWN") {
+        StoreError::Away(said(
+            "says that its cluster is down; `redis-cli --cluster check` shows which nodes or slots are missing",
+        ))
+    } else if has("MASTERDOWN") {
+        StoreError::Away(said(
+            "is a replica that has lost its primary; promote it, or name the primary in `[store] redis`",
+        ))
     } else if is_slot_elsewhere && *topology == Topology::Cluster {
         StoreError::Away(said("is moving the fleet's slot; freshd follows once the move is complete"))
     } else if is_slot_elsewhere {
@@ -49,10 +132,10 @@ pub fn explain(place: &str, topology: &Topology, error: &Error) -> StoreError {
 
 fn remedy(error: &Error) -> &'static str {
     match error {
-        Error::Tls(cause) if cause.contains("CertificateRequired") => {
+        Error::Io(cause) if cause.contains("CertificateRequired") => {
             "freshd has no client certificate, so set `tls-auth-clients no`"
         }
-        Error::Tls(cause) if cause.contains("certificate") => {
+        Error::Io(cause) if cause.contains("certificate") => {
             "use the host that its certificate names, or name its authority in `SSL_CERT_FILE` and restart freshd"
         }
         Error::Io(_) => "start it, or check `[store] redis`, which needs rediss for TLS and only then",

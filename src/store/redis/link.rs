@@ -3,27 +3,30 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use futures_util::StreamExt;
+use futures_util::{StreamExt, stream};
 use parking_lot::Mutex;
 use tokio::time::{Instant, sleep};
 
-use super::client::{self, Command, Connection, Error};
+use super::connection::{self, Connection};
 use super::discovery::{Discovery, Primary, Standby};
-use super::errors::explain;
+use super::errors::{Error, explain};
 use crate::config::{RedisServer, Topology};
 use crate::store::{Notices, StoreError};
 
-pub const PATIENCE: Duration = Duration::from_secs(3);
-const REPLICA_PATIENCE: Duration = Duration::from_secs(1);
-const BETWEEN_LOOKS: Duration = Duration::from_secs(2);
+/// How long Redis may be silent while a command waits.
+const IDLE_TIMEOUT: Duration = Duration::from_secs(3);
+const REPLICA_TIMEOUT: Duration = Duration::from_secs(1);
+/// How often the Sentinels are asked for the primary, and a lagging replica for a confirmation.
+const RECHECK_INTERVAL: Duration = Duration::from_secs(2);
+const RESUBSCRIBE_INTERVAL: Duration = Duration::from_secs(1);
 
 pub struct Link {
     discovery: Arc<Discovery>,
     /// The URL's hosts and ports, for messages.
     pub place: String,
     state: Mutex<State>,
-    /// When a replica last failed to confirm, until one does.
-    last_miss: tokio::sync::Mutex<Option<Instant>>,
+    /// When and why the last write went unconfirmed by a replica. It is cleared once one is confirmed.
+    last_miss: tokio::sync::Mutex<Option<(Instant, StoreError)>>,
 }
 
 #[derive(Clone)]
@@ -47,16 +50,20 @@ impl Link {
     /// A new connection, which nothing else uses until [`Self::mark_up`].
     pub async fn connect(&self) -> Result<Session, StoreError> {
         let server = self.discovery.primary().await?.server;
-        let connection = Connection::open(&server, PATIENCE).await;
+        let connection = Connection::open(&server, IDLE_TIMEOUT).await;
         let connection = connection
             .map_err(|error| explain(&server.address.to_string(), self.discovery.topology(), &error))?;
         Ok(Session { connection, server })
     }
 
     pub async fn subscribe(&self, session: &Session, channels: Vec<String>) -> Result<Notices, StoreError> {
-        let notices =
-            client::subscribe(&session.server, channels).await.map_err(|error| self.explain(&error))?;
-        Ok(notices.take_until(replacement(self.discovery.clone(), session.server.clone())).boxed())
+        let notices = match connection::subscribe(&session.server, &channels, IDLE_TIMEOUT).await {
+            Ok(notices) => notices,
+            // Current Redis refuses `SUBSCRIBE` at `maxmemory`, but a daemon must join to delete anything.
+            Err(error) if error.has_code("OOM") => poll_until_subscribed(session.server.clone(), channels),
+            Err(error) => return Err(self.explain(&error)),
+        };
+        Ok(notices.take_until(primary_replaced(self.discovery.clone(), session.server.clone())).boxed())
     }
 
     /// Waits until what has been written would outlast a failover. It needs no wait if there can be none.
@@ -77,20 +84,29 @@ impl Link {
                 "has no replica that answers, and half or more of these hosts do not answer either; bring them back"
             }
         };
-        // A wait holds up every command on the connection, so there is one at a time and a rest after a miss.
+        // `WAIT` holds up every command on the connection, so only one is sent at a time, and none soon after a miss.
         let mut last_miss = self.last_miss.lock().await;
-        let problem = format!("Redis at {} {problem}", self.place);
-        if last_miss.is_none_or(|miss| miss.elapsed() >= BETWEEN_LOOKS) {
-            let wait = Command::new("WAIT", (1, REPLICA_PATIENCE.as_millis() as u64));
-            if self.checked::<u32>(connection.query(&wait).await)? > 0 {
+        if let Some((_, error)) = last_miss.as_ref().filter(|(at, _)| at.elapsed() < RECHECK_INTERVAL) {
+            return Err(error.clone());
+        }
+        let problem = match connection.query::<u32>("WAIT", (1, REPLICA_TIMEOUT.as_millis() as u64)).await {
+            Err(error) if is_unavailable_command(&error) => format!(
+                "has a replica but refuses `WAIT`; allow it, or if the provider fails over behind one address, \
+                 name that address in a redis:// URL, with `prefix = \"{}\"`",
+                self.discovery.key_prefix()
+            ),
+            Ok(0) => problem.into(),
+            reply => {
+                self.checked(reply)?;
                 *last_miss = None;
                 return Ok(());
             }
-            if last_miss.replace(Instant::now()).is_none() {
-                tracing::error!("{problem}; refresh tokens wait, since a failover could forget a spent one");
-            }
+        };
+        let error = StoreError::Unreplicated(format!("Redis at {} {problem}", self.place));
+        if last_miss.replace((Instant::now(), error.clone())).is_none() {
+            tracing::error!("{error}; refresh tokens wait, since a failover could forget a spent one");
         }
-        Err(StoreError::Unreplicated(problem))
+        Err(error)
     }
 
     /// Takes the link down, as it must be after [`StoreError::Away`].
@@ -148,14 +164,34 @@ impl Link {
     }
 }
 
+/// Hosted servers word this in their own ways. A primary that has just been demoted refuses `WAIT` too.
+fn is_unavailable_command(error: &Error) -> bool {
+    error.has_code("NOPERM") || (error.has_code("ERR") && !error.says("replica instances"))
+}
+
+/// Yields at each attempt to subscribe, so that the log is read meanwhile, and then yields the subscription's notices.
+fn poll_until_subscribed(server: RedisServer, channels: Vec<String>) -> Notices {
+    let attempts = stream::unfold(Some((server, channels)), async |unsubscribed| {
+        let (server, channels) = unsubscribed?;
+        sleep(RESUBSCRIBE_INTERVAL).await;
+        let notice = stream::iter([()]);
+        match connection::subscribe(&server, &channels, IDLE_TIMEOUT).await {
+            Ok(notices) => Some((notice.chain(notices).boxed(), None)),
+            Err(error) if error.has_code("OOM") => Some((notice.boxed(), Some((server, channels)))),
+            Err(_) => None,
+        }
+    });
+    attempts.flatten().boxed()
+}
+
 /// Ends once the Sentinels name another primary: the old one can go on taking writes for some seconds.
 /// A cluster's node says so itself.
-async fn replacement(discovery: Arc<Discovery>, server: RedisServer) {
+async fn primary_replaced(discovery: Arc<Discovery>, server: RedisServer) {
     if !matches!(discovery.topology(), Topology::Sentinel(_)) {
         return std::future::pending().await;
     }
     loop {
-        sleep(BETWEEN_LOOKS).await;
+        sleep(RECHECK_INTERVAL).await;
         if discovery.primary().await.is_ok_and(|primary| primary.server.address != server.address) {
             return;
         }

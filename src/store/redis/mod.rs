@@ -1,19 +1,20 @@
 //! A fleet's store in Redis.
 
 mod advice;
-mod client;
+mod connection;
 mod discovery;
 mod errors;
 mod link;
 mod scripts;
 mod sealing;
+mod socket;
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU32, Ordering::Relaxed};
 use std::time::Duration;
 
 use async_trait::async_trait;
-use tokio::time::timeout;
+use redis::{FromRedisValue, Script, ScriptInvocation, ToRedisArgs};
 
 use super::fleet::{Claim, Fleet, Joined, Lease, Position, SILENCE, Update, is_mark_of, time_to_keep};
 use super::migration::FORMAT;
@@ -21,9 +22,13 @@ use super::{Change, Codec, Record, RecordId, StoreError};
 use crate::config::{RedisSettings, RedisUrl, Topology};
 use crate::policy::Moment;
 use crate::upstream::SharedPace;
-use client::{Arguments, Command, Connection, FromReply, Invocation, Script};
+use connection::Connection;
 use discovery::Discovery;
-use link::{Link, PATIENCE};
+use link::Link;
+
+/// A page of records ends with the record that takes it past this size. Other commands wait for one page at most.
+const PAGE_BYTES: usize = 1 << 20;
+const KEYS_IN_A_SCAN: usize = 500;
 
 pub struct Redis {
     link: Link,
@@ -38,6 +43,15 @@ pub struct Redis {
 
 /// Ids, each with its sealed record.
 type Page = Vec<(String, Vec<u8>)>;
+
+/// How far a walk over all records has come.
+#[derive(Default)]
+struct Scan {
+    cursor: u64,
+    is_at_end: bool,
+    /// The ids that `SCAN` has given, whose records have yet to be read.
+    unread: Vec<String>,
+}
 
 fn random_name() -> String {
     format!("{:016x}", rand::random::<u64>())
@@ -74,15 +88,25 @@ impl Redis {
     }
 
     /// The one declared key tells a cluster which slot the script is for.
-    fn invocation(&self, script: &Script, arguments: impl Arguments) -> Invocation {
-        script.with(&self.key("meta"), (&self.prefix, arguments))
+    fn invocation<'a>(&self, script: &'a Script, arguments: impl ToRedisArgs) -> ScriptInvocation<'a> {
+        let mut invocation = script.key(self.key("meta"));
+        invocation.arg(&self.prefix).arg(arguments);
+        invocation
     }
 
-    async fn query<T: FromReply>(&self, name: &str, arguments: impl Arguments) -> Result<T, StoreError> {
-        self.link.checked(self.link.connection()?.query(&Command::new(name, arguments)).await)
+    async fn query<T: FromRedisValue>(
+        &self,
+        name: &str,
+        arguments: impl ToRedisArgs,
+    ) -> Result<T, StoreError> {
+        self.link.checked(self.link.connection()?.query(name, arguments).await)
     }
 
-    async fn run<T: FromReply>(&self, script: &Script, arguments: impl Arguments) -> Result<T, StoreError> {
+    async fn run<T: FromRedisValue>(
+        &self,
+        script: &Script,
+        arguments: impl ToRedisArgs,
+    ) -> Result<T, StoreError> {
         let invocation = self.invocation(script, arguments);
         self.link.checked(self.link.connection()?.run(&invocation).await)
     }
@@ -91,6 +115,9 @@ impl Redis {
     async fn connect(&self, known: Option<&Position>) -> Result<(Joined, Vec<u8>), StoreError> {
         let session = self.link.connect().await?;
         let proof = self.check_format_and_key(&session.connection).await?;
+        // This comes before the join, so that a daemon which keeps failing here does not write a term each time.
+        let channels = vec![self.key("changed"), self.key(&format!("alive:{}", self.daemon_id))];
+        let notices = self.link.subscribe(&session, channels).await?;
 
         let term = random_name();
         let known = known.map_or(("", "", 0), |known| (&known.epoch, &known.term, known.sequence));
@@ -98,8 +125,6 @@ impl Redis {
         let joined = session.connection.run(&joining).await;
         let (epoch, sequence, age) = joined.map_err(|error| self.link.explain(&error))?;
 
-        let channels = vec![self.key("changed"), self.key(&format!("alive:{}", self.daemon_id))];
-        let notices = self.link.subscribe(&session, channels).await?;
         self.link.mark_up(session);
         let position = Position { epoch, term, sequence };
         Ok((Joined { position, epoch_age: Duration::from_secs(age), notices }, proof))
@@ -108,8 +133,8 @@ impl Redis {
     /// Fails only if Redis answers, and refuses this daemon.
     pub async fn confirm_key(&self) -> Result<(), StoreError> {
         let check = async { self.check_format_and_key(&self.link.connect().await?.connection).await };
-        match timeout(PATIENCE, check).await {
-            Ok(Err(refusal @ StoreError::Refused(_))) => Err(refusal),
+        match check.await {
+            Err(refusal @ StoreError::Refused(_)) => Err(refusal),
             _ => Ok(()),
         }
     }
@@ -125,7 +150,7 @@ impl Redis {
                 self.link.place
             )));
         }
-        let in_use = connection.query(&Command::new("HGETALL", self.key("keys"))).await;
+        let in_use = connection.query("HGETALL", self.key("keys")).await;
         self.check_keys(&in_use.map_err(explain)?)?;
         if self.codec.accepts(&proof) { Ok(proof) } else { Err(self.wrong_key()) }
     }
@@ -139,21 +164,22 @@ impl Redis {
         }
     }
 
-    /// One step of a walk over all records, which starts with a `cursor` of 0.
-    async fn next_page(&self, cursor: &mut Option<u64>) -> Result<Option<Page>, StoreError> {
-        let Some(at) = *cursor else {
-            // This fails if a cluster has begun to move the records, so that the walk may have missed some.
-            return self.query::<bool>("EXISTS", self.key("none")).await.map(|_| None);
-        };
-        let start = self.key("record:");
-        let pattern: String = start.chars().flat_map(|c| ['\\', c]).chain(['*']).collect();
-        let (next, keys): (u64, Vec<String>) =
-            self.query("SCAN", (at, "MATCH", &pattern, "COUNT", 500)).await?;
-        *cursor = Some(next).filter(|next| *next != 0);
-        let records: Vec<Option<Vec<u8>>> =
-            if keys.is_empty() { Vec::new() } else { self.query("MGET", &keys).await? };
-        let found = keys.iter().zip(records);
-        Ok(Some(found.filter_map(|(key, bytes)| Some((key.strip_prefix(&start)?.into(), bytes?))).collect()))
+    async fn next_page(&self, scan: &mut Scan) -> Result<Option<Page>, StoreError> {
+        while scan.unread.is_empty() {
+            if scan.is_at_end {
+                // This fails if a cluster has begun to move the records, so that the walk may have missed some.
+                return self.query::<bool>("EXISTS", self.key("none")).await.map(|_| None);
+            }
+            let start = self.key("record:");
+            let pattern: String = start.chars().flat_map(|c| ['\\', c]).chain(['*']).collect();
+            let (cursor, keys): (u64, Vec<String>) =
+                self.query("SCAN", (scan.cursor, "MATCH", &pattern, "COUNT", KEYS_IN_A_SCAN)).await?;
+            let unread = keys.iter().filter_map(|key| key.strip_prefix(&start)).map(String::from).collect();
+            *scan = Scan { cursor, is_at_end: cursor == 0, unread };
+        }
+        let records: Vec<Option<Vec<u8>>> = self.run(&scripts::READ, (PAGE_BYTES, &scan.unread)).await?;
+        let ids = scan.unread.drain(..records.len().min(scan.unread.len()));
+        Ok(Some(ids.zip(records).filter_map(|(id, bytes)| Some((id, bytes?))).collect()))
     }
 
     /// No bytes stand for a deletion. A damaged record is skipped, but one under an unknown key is an error.
@@ -180,22 +206,22 @@ impl Fleet for Redis {
     }
 
     async fn join(&self, known: Option<&Position>) -> Result<Joined, StoreError> {
-        let silent = || StoreError::Away(format!("Redis at {} does not answer", self.link.place));
-        let joined = timeout(2 * PATIENCE, self.connect(known)).await.unwrap_or_else(|_| Err(silent()));
-        let (joined, proof) = joined.inspect_err(|error| self.link.mark_down(error))?;
+        let (joined, proof) = self.connect(known).await.inspect_err(|error| self.link.mark_down(error))?;
         self.reseal(&proof).await?;
         self.advise().await;
         Ok(joined)
     }
 
-    async fn snapshot(&self) -> Result<Vec<Change>, StoreError> {
-        let (mut cursor, mut changes) = (Some(0), Vec::new());
-        while let Some(page) = self.next_page(&mut cursor).await? {
+    async fn snapshot(&self, take_page: &mut (dyn FnMut(Vec<Change>) + Send)) -> Result<(), StoreError> {
+        let mut scan = Scan::default();
+        while let Some(page) = self.next_page(&mut scan).await? {
+            let mut changes = Vec::new();
             for (id, bytes) in page {
                 changes.extend(self.decode(&id, Some(bytes)).await?);
             }
+            take_page(changes);
         }
-        Ok(changes)
+        Ok(())
     }
 
     async fn read(&self, id: &RecordId) -> Result<Option<Change>, StoreError> {
@@ -207,7 +233,8 @@ impl Fleet for Redis {
 
     async fn changes_since(&self, position: &Position) -> Result<Option<Update>, StoreError> {
         type Reply = (String, u64, u64, Vec<(String, Option<Vec<u8>>)>);
-        let reply: Option<Reply> = self.run(&scripts::CHANGES, (&position.epoch, position.sequence)).await?;
+        let reply: Option<Reply> =
+            self.run(&scripts::CHANGES, (&position.epoch, position.sequence, PAGE_BYTES)).await?;
         let Some((term, sequence, newest, records)) = reply else { return Ok(None) };
         let (is_last, mut changes) = (sequence >= newest || records.is_empty(), Vec::new());
         for (id, bytes) in records {

@@ -16,7 +16,7 @@
 
 use std::sync::LazyLock;
 
-use super::client::Script;
+use redis::Script;
 
 /// Starts a fleet if Redis has none, and answers its format and the proof of its key.
 pub static FOUND: LazyLock<Script> = LazyLock::new(|| {
@@ -57,7 +57,21 @@ pub static JOIN: LazyLock<Script> = LazyLock::new(|| {
     )
 });
 
-/// The records that changed after a sequence number, about a page of them at a time.
+/// The records of the first ids that are given, until they pass the size of a page. A missing record is nil.
+pub static READ: LazyLock<Script> = LazyLock::new(|| {
+    Script::new(
+        r"
+        local found, room = {}, tonumber(ARGV[2])
+        for i = 3, #ARGV do
+            local record = redis.call('GET', ARGV[1] .. ':record:' .. ARGV[i])
+            found[i - 2], room = record, room - (record and #record or 0)
+            if room < 0 then break end
+        end
+        return found",
+    )
+});
+
+/// The records that changed after a sequence number, until they pass the size of a page.
 pub static CHANGES: LazyLock<Script> = LazyLock::new(|| {
     Script::new(
         r"
@@ -72,7 +86,7 @@ pub static CHANGES: LazyLock<Script> = LazyLock::new(|| {
             local record = redis.call('GET', prefix .. ':record:' .. log[i])
             found[#found + 1] = {log[i], record}
             reached, bytes = log[i + 1], bytes + (record and #record or 0)
-            if bytes > 8388608 then break end
+            if bytes > tonumber(ARGV[4]) then break end
         end
         return {term or '', reached, sequence, found}",
     )

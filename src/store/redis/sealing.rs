@@ -3,7 +3,7 @@
 use std::collections::HashMap;
 use std::sync::atomic::Ordering::Relaxed;
 
-use super::{Redis, scripts};
+use super::{Redis, Scan, scripts};
 use crate::store::StoreError;
 
 /// The id of each key that may have sealed a record, with a count that grows whenever it seals more.
@@ -47,8 +47,8 @@ impl Redis {
         if others.is_empty() && self.codec.is_current(proof) {
             return Ok(());
         }
-        let mut cursor = Some(0);
-        while let Some(page) = self.next_page(&mut cursor).await? {
+        let mut scan = Scan::default();
+        while let Some(page) = self.next_page(&mut scan).await? {
             let mut resealed = Vec::new();
             for (id, old) in page {
                 if let Some(new) = self.codec.reseal(&id, &old)? {

@@ -45,7 +45,7 @@ async fn kill_while_rotating(primary: &mut Redis, fleet: &[Daemon], provider: &P
     tokio::join!(all_rotate(fleet, 10), kill);
 }
 
-async fn has(redis: &Redis, command: &[&str], text: &str) {
+pub async fn has(redis: &Redis, command: &[&str], text: &str) {
     until(&format!("{command:?} has {text}"), async || redis.cli(command).await.contains(text)).await;
 }
 
@@ -193,16 +193,16 @@ async fn a_successor_that_the_failover_loses_is_waited_for() {
     assert_well(&fleet, &provider).await;
 }
 
-async fn node(settings: &str) -> Redis {
+pub async fn node(settings: &str) -> Redis {
     let cluster = format!("cluster-enabled yes\ncluster-node-timeout 2000\ncluster-port {}", free_port());
     Redis::with(Project::empty(), &format!("{cluster}\n{QUICK_SYNC}\n{USER}\n{settings}")).await
 }
 
-async fn id_of(node: &Redis) -> String {
+pub async fn id_of(node: &Redis) -> String {
     node.cli(&["cluster", "myid"]).await.trim().into()
 }
 
-async fn meet(node: &Redis, other: &Redis) {
+pub async fn meet(node: &Redis, other: &Redis) {
     let bus = other.cli(&["config", "get", "cluster-port"]).await;
     node.cli(&["cluster", "meet", "127.0.0.1", &other.port.to_string(), bus.lines().nth(1).unwrap()]).await;
 }

@@ -13,6 +13,7 @@ mod production;
 mod provider;
 mod recovery;
 mod redis;
+mod refusals;
 mod settings;
 mod tokens;
 mod writes;

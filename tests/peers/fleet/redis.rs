@@ -1,5 +1,6 @@
 //! A `redis-server` of the test's own.
 
+use std::path::PathBuf;
 use std::process::Stdio;
 
 use rustix::process::{Pid, Signal, kill_process};
@@ -7,13 +8,19 @@ use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::TcpStream;
 use tokio::process::Child;
 
-use crate::support::{Output, Project, free_port, until};
+use crate::support::{Output, Project, free_port, repository, until};
 
 pub struct Redis {
     pub port: u16,
+    /// The folder that has `redis-server` and `redis-cli`. If it is empty, they are looked for on the `PATH`.
+    programs: PathBuf,
     folder: Project,
     settings: String,
     server: Option<Child>,
+}
+
+fn programs_under_test() -> PathBuf {
+    std::env::var_os("FRESHD_REDIS_DIR").unwrap_or_default().into()
 }
 
 impl Redis {
@@ -23,7 +30,16 @@ impl Redis {
 
     /// `settings` are further lines of `redis.conf`, and may name files in `folder`.
     pub async fn with(folder: Project, settings: &str) -> Self {
-        let mut redis = Self { port: free_port(), folder, settings: settings.into(), server: None };
+        Self::from_programs(programs_under_test(), folder, settings).await
+    }
+
+    /// The current release of Redis, whichever server the other tests use.
+    pub async fn current() -> Self {
+        Self::from_programs(repository("target/peers/redis/bin"), Project::empty(), "").await
+    }
+
+    async fn from_programs(programs: PathBuf, folder: Project, settings: &str) -> Self {
+        let mut redis = Self { port: free_port(), programs, folder, settings: settings.into(), server: None };
         redis.start().await;
         redis
     }
@@ -31,7 +47,8 @@ impl Redis {
     pub async fn sentinel(settings: &str) -> Self {
         let (folder, port) = (Project::empty(), free_port());
         folder.write("redis.conf", format!("bind 127.0.0.1\nport {port}\n{settings}\n"));
-        let mut sentinel = Self { port, folder, settings: String::new(), server: None };
+        let mut sentinel =
+            Self { port, programs: programs_under_test(), folder, settings: String::new(), server: None };
         sentinel.launch(&["redis.conf", "--sentinel"]).await;
         sentinel
     }
@@ -50,7 +67,7 @@ impl Redis {
     }
 
     async fn launch(&mut self, arguments: &[&str]) {
-        let mut command = self.folder.program("redis-server");
+        let mut command = self.folder.program(self.programs.join("redis-server"));
         let server = command.args(arguments).stdout(Stdio::null()).spawn().expect("redis-server is missing");
         let server = self.server.insert(server);
         until("Redis answers", async || {
@@ -76,7 +93,7 @@ impl Redis {
     }
 
     pub async fn cli(&self, arguments: &[&str]) -> String {
-        let mut command = self.folder.program("redis-cli");
+        let mut command = self.folder.program(self.programs.join("redis-cli"));
         command.args(["-e", "-p", &self.port.to_string()]).args(arguments);
         Output::of(command).await.success()
     }
