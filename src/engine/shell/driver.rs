@@ -36,7 +36,7 @@ pub struct Driver {
     pub reply_cache: OnceLock<Weak<dyn ReplyCache>>,
     pauses_end: AtomicI64,
     core: Mutex<Core>,
-    turns: tokio::sync::Mutex<()>,
+    write_lock: tokio::sync::Mutex<()>,
     work: mpsc::UnboundedSender<Work>,
     writes: mpsc::UnboundedSender<WriteRequest>,
 }
@@ -70,7 +70,7 @@ pub struct Queues {
 
 /// Held from the planning of a write until it takes effect, and by whatever else changes the keys that there are:
 /// a reload, or news from the fleet.
-pub struct Turn<'a> {
+pub struct WriteGuard<'a> {
     _guard: tokio::sync::MutexGuard<'a, ()>,
 }
 
@@ -107,7 +107,7 @@ impl Driver {
             reply_cache: OnceLock::new(),
             pauses_end: 0.into(),
             core: core.into(),
-            turns: Default::default(),
+            write_lock: Default::default(),
             clock,
             memory,
             storage,
@@ -141,8 +141,8 @@ impl Driver {
         Moment::from_micros(self.pauses_end.load(Relaxed))
     }
 
-    pub async fn turn(&self) -> Turn<'_> {
-        Turn { _guard: self.turns.lock().await }
+    pub async fn lock_writes(&self) -> WriteGuard<'_> {
+        WriteGuard { _guard: self.write_lock.lock().await }
     }
 
     /// Serves the deadlines that have come, and answers the next.

@@ -112,7 +112,7 @@ impl Engine {
     }
 
     pub async fn reload(&self, config: Arc<Config>) {
-        let (_turn, context) = (self.context.driver.turn().await, self.context.clone());
+        let (_guard, context) = (self.context.driver.lock_writes().await, self.context.clone());
         offload_if_large(config.entries.len() * 100, move || configure(&context, &config)).await;
     }
 

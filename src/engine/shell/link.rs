@@ -9,7 +9,7 @@ use parking_lot::Mutex;
 use tokio::sync::Notify;
 use tokio::time::{Instant, sleep, sleep_until};
 
-use super::driver::{Driver, Turn};
+use super::driver::{Driver, WriteGuard};
 use crate::engine::timetable::{Input, Timetable, Unshared};
 use crate::policy::Moment;
 use crate::store::{Change, Fleet, Joined, Lease, Notices, Position, Record, RecordId, StoreError};
@@ -114,7 +114,7 @@ impl Link {
     }
 
     /// Takes on what the fleet has changed since this daemon last looked.
-    pub async fn catch_up(&self, _: &Turn<'_>) -> Result<(), StoreError> {
+    pub async fn catch_up(&self, _: &WriteGuard<'_>) -> Result<(), StoreError> {
         let number = self.catch_ups.fetch_add(1, Relaxed) + 1;
         let lost = || {
             StoreError::Away(
@@ -142,14 +142,14 @@ impl Link {
     pub async fn sync(&self) -> Result<(), StoreError> {
         self.check_up()?;
         let begun_before = self.catch_ups.load(Relaxed);
-        let turn = self.driver.turn().await;
-        if self.last_caught_up.load(Relaxed) > begun_before { Ok(()) } else { self.catch_up(&turn).await }
+        let guard = self.driver.lock_writes().await;
+        if self.last_caught_up.load(Relaxed) > begun_before { Ok(()) } else { self.catch_up(&guard).await }
     }
 
     /// Takes on one record, whose changes were passed over while this daemon did not have its entry.
     pub async fn read(&self, id: &RecordId) -> Result<(), StoreError> {
         if let Some(change) = self.call(self.fleet.read(id)).await? {
-            let _turn = self.driver.turn().await;
+            let _guard = self.driver.lock_writes().await;
             self.driver.send(Input::FleetChanged(self.driver.to_steady(vec![change]), None));
         }
         Ok(())
@@ -166,14 +166,14 @@ impl Link {
     async fn share_now(&self) -> Result<(), StoreError> {
         self.check_up()?;
         loop {
-            // The turn is taken anew for each page, so that a write waits for one page and not for a whole refill.
-            let turn = self.driver.turn().await;
+            // The lock is taken anew for each page, so that a write waits for one page and not for a whole refill.
+            let guard = self.driver.lock_writes().await;
             let Some(Unshared { changes, seen, receipt }) = self.driver.ask(Timetable::unshared) else {
                 return Ok(());
             };
             match self.commit(&changes, &seen).await {
                 Ok(()) => self.driver.send(Input::Shared(receipt)),
-                Err(StoreError::Conflict) => self.catch_up(&turn).await?,
+                Err(StoreError::Conflict) => self.catch_up(&guard).await?,
                 Err(error) => return Err(error),
             }
         }
@@ -185,7 +185,7 @@ impl Link {
 
     async fn take_snapshot(&self) -> Result<Notices, StoreError> {
         // A catch-up that began on the last connection may still move the position.
-        drop(self.driver.turn().await);
+        drop(self.driver.lock_writes().await);
         let known = self.driver.ask(Timetable::position);
         let Joined { position, epoch_age, notices } = self.fleet.join(known.as_ref()).await?;
         let mut records = Vec::new();
@@ -193,7 +193,7 @@ impl Link {
             .snapshot(&mut |page| records.extend(page.into_iter().map(|change| self.deduplicate(change))))
             .await?;
 
-        let _turn = self.driver.turn().await;
+        let _guard = self.driver.lock_writes().await;
         let has_lost_data = known.is_some_and(|known| known.epoch != position.epoch);
         self.driver.send(Input::Joined { records: self.driver.to_steady(records), position, epoch_age });
         let (mut health, now) = (self.health.lock(), self.driver.clock.now());

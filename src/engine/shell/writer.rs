@@ -4,7 +4,7 @@
 use tokio::sync::mpsc;
 
 use super::context::Context;
-use super::driver::{Turn, WriteRequest};
+use super::driver::{WriteGuard, WriteRequest};
 use crate::engine::error::EngineError;
 use crate::engine::timetable::{Input, Plan, Source, Timetable};
 use crate::engine::write::{Done, Operation};
@@ -43,35 +43,35 @@ async fn write(context: &Context, operations: &[&Operation]) -> Answers {
     if let Some(link) = &context.link {
         context.driver.clock.sleep_until(link.health().writes_wait_until).await;
     }
-    let turn = context.driver.turn().await;
+    let guard = context.driver.lock_writes().await;
     let mut conflicts = 0;
     loop {
-        match attempt(context, operations, &turn).await {
+        match attempt(context, operations, &guard).await {
             Ok(answers) => return answers,
             Err(StoreError::Conflict) if conflicts < MAX_CONFLICTS => conflicts += 1,
             Err(error) => {
                 return operations
                     .iter()
-                    .map(|operation| without_store(context, operation, &error, &turn))
+                    .map(|operation| without_store(context, operation, &error, &guard))
                     .collect();
             }
         }
     }
 }
 
-fn plan(context: &Context, operations: &[&Operation], _: &Turn<'_>) -> (Plan, Answers) {
+fn plan(context: &Context, operations: &[&Operation], _: &WriteGuard<'_>) -> (Plan, Answers) {
     context.driver.decide(|timetable, now, actions| timetable.plan(operations.iter().copied(), now, actions))
 }
 
 async fn attempt(
     context: &Context,
     operations: &[&Operation],
-    turn: &Turn<'_>,
+    guard: &WriteGuard<'_>,
 ) -> Result<Answers, StoreError> {
     if let Some(link) = &context.link {
-        link.catch_up(turn).await?;
+        link.catch_up(guard).await?;
     }
-    let (plan, answers) = plan(context, operations, turn);
+    let (plan, answers) = plan(context, operations, guard);
     commit(context, &plan.changes).await.inspect_err(|_| context.driver.send(Input::WriteFailed))?;
     context.driver.send(Input::Written(plan, Source::Committed));
     Ok(answers)
@@ -96,12 +96,12 @@ fn without_store(
     context: &Context,
     operation: &Operation,
     error: &StoreError,
-    turn: &Turn<'_>,
+    guard: &WriteGuard<'_>,
 ) -> Result<Done, EngineError> {
     if !operation.is_upkeep() {
         return Err(error.clone().into());
     }
-    let (plan, mut answers) = plan(context, &[operation], turn);
+    let (plan, mut answers) = plan(context, &[operation], guard);
     context.driver.send(Input::Written(plan, Source::Local));
     answers.pop().unwrap_or_else(|| Ok(Done::default()))
 }
