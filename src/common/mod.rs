@@ -1,5 +1,6 @@
 //! The small types that every layer shares. They use only `policy` and `json`.
 
+pub mod budget;
 pub mod clock;
 pub mod content;
 pub mod failure;

@@ -34,6 +34,7 @@ pub struct ServerSettings {
     pub rate: Option<Rate>,
     pub max_keys: usize,
     pub max_memory: u64,
+    pub max_working_memory: u64,
 }
 
 /// PEM text.
@@ -115,6 +116,7 @@ impl Default for ServerSettings {
             rate: None,
             max_keys: 1_000_000,
             max_memory: 512 << 20,
+            max_working_memory: 256 << 20,
         }
     }
 }
@@ -145,6 +147,9 @@ impl ServerSettings {
             rate: section.get("rate", scalar::rate),
             max_keys: section.get("max_keys", scalar::count).map_or(usual.max_keys, |count| count as usize),
             max_memory: section.get("max_memory", scalar::size).unwrap_or(usual.max_memory),
+            max_working_memory: section
+                .get("max_working_memory", scalar::size)
+                .unwrap_or(usual.max_working_memory),
         }
     }
 }

@@ -5,6 +5,7 @@ use std::time::Duration;
 
 use hyper::server::conn::http1;
 use hyper_util::rt::TokioIo;
+use tokio::sync::mpsc;
 use tokio::time::{Instant, sleep};
 use tokio_rustls::TlsAcceptor;
 use tokio_util::task::TaskTracker;
@@ -13,7 +14,8 @@ use super::connections::{Connections, Watched};
 use super::front::Front;
 use super::joining::Joining;
 use super::listener::{Accepted, Listener};
-use super::{App, routes};
+use super::{App, routes, slow_callers};
+use crate::common::budget::Share;
 use crate::common::socket::Socket;
 
 const PATIENCE_AT_STOP: Duration = Duration::from_secs(2);
@@ -21,13 +23,23 @@ const BETWEEN_COMPLAINTS: Duration = Duration::from_secs(10);
 
 /// Serves until the engine stops, and the responses under way are out.
 pub async fn serve(app: Arc<App>, listeners: Vec<Listener>) {
-    let (router, connections, tasks) = (routes::router(app.clone()), Connections::new(), TaskTracker::new());
+    let (slow, blocked) = mpsc::unbounded_channel();
+    let (router, connections, tasks) =
+        (routes::router(app.clone()), Connections::new(slow), TaskTracker::new());
     let stopping = app.engine.stopping().clone();
     for listener in listeners {
         let accepting = accept(listener, app.clone(), router.clone(), connections.clone());
         tasks.spawn(stopping.clone().run_until_cancelled_owned(accepting));
     }
-    stopping.run_until_cancelled(async { tokio::join!(connections.sweep(), app.parts.sweep()) }).await;
+    let upkeep = async {
+        tokio::join!(
+            connections.sweep(),
+            app.parts.sweep(),
+            slow_callers::watch(&app.engine, &connections, blocked),
+            app.engine.budget().return_freed_memory(),
+        )
+    };
+    stopping.run_until_cancelled(upkeep).await;
     tasks.close();
     tasks.wait().await;
     connections.close(PATIENCE_AT_STOP).await;
@@ -74,7 +86,8 @@ async fn speak(accepted: Accepted, tls: Option<TlsAcceptor>, front: Front) {
             Err(_) => return,
         },
     };
-    let stream = TokioIo::new(Watched { stream, activity: front.activity.clone() });
+    let head_permit = front.app.engine.budget().permit(Share::Callers);
+    let stream = TokioIo::new(Watched::new(stream, front.activity.clone(), head_permit));
     // What ends a connection is the client's business.
     http1::Builder::new().serve_connection(stream, front).await.ok();
 }

@@ -6,15 +6,20 @@ use std::collections::HashMap;
 use std::io::{self, IoSlice};
 use std::pin::Pin;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, AtomicU8, Ordering::Relaxed};
+use std::sync::atomic::Ordering::{Relaxed, SeqCst};
+use std::sync::atomic::{AtomicBool, AtomicU8, AtomicUsize};
 use std::task::{Context, Poll};
 use std::time::Duration;
 
 use parking_lot::Mutex;
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
+use tokio::sync::mpsc;
 use tokio::task::AbortHandle;
 use tokio::time::{Instant, sleep};
+
+use super::slow_callers::Holding;
+use crate::common::budget::Permit;
 
 const SWEEP: Duration = Duration::from_secs(15);
 /// A connection that is sent nothing for this many sweeps is closed. What it sends does not count, or a
@@ -27,6 +32,7 @@ const RESERVED_FILES: u64 = 512;
 pub struct Connections {
     open: Mutex<Open>,
     limit: usize,
+    slow: mpsc::UnboundedSender<Arc<Activity>>,
 }
 
 #[derive(Default)]
@@ -35,29 +41,68 @@ struct Open {
     next_id: u64,
 }
 
-#[derive(Default)]
+/// What one connection is doing.
 pub struct Activity {
+    id: u64,
     quiet_sweeps: AtomicU8,
     has_been_served: AtomicBool,
-    /// A route is working on its request.
-    working: AtomicBool,
+    /// How many tasks are working on its request.
+    working: AtomicU8,
     /// A response is waiting for the client to read on.
     blocked: AtomicBool,
+    bytes_written: AtomicUsize,
+    /// What its response keeps in memory. `has_holding` spares small responses the lock.
+    holding: Mutex<Option<Holding>>,
+    has_holding: AtomicBool,
+    /// It is sent to `slow` when it blocks with a holding, and not again until it is taken off that list.
+    is_listed_as_slow: AtomicBool,
+    slow: mpsc::UnboundedSender<Arc<Activity>>,
 }
 
 pub struct Working(Arc<Activity>);
 
 impl Activity {
     pub fn work(self: &Arc<Self>) -> Working {
-        self.working.store(true, Relaxed);
+        self.working.fetch_add(1, Relaxed);
         Working(self.clone())
     }
 
-    fn note_write<T>(&self, result: Poll<T>) -> Poll<T> {
-        self.blocked.store(result.is_pending(), Relaxed);
-        if result.is_ready() {
+    fn is_working(&self) -> bool {
+        self.working.load(Relaxed) > 0
+    }
+
+    /// Notes what the response keeps in memory from now on. Only the connection's own request may call this.
+    pub fn hold(&self, holding: Option<Holding>) {
+        if holding.is_some() || self.has_holding.load(Relaxed) {
+            self.has_holding.store(holding.is_some(), Relaxed);
+            *self.holding.lock() = holding;
+        }
+    }
+
+    /// What it holds while it waits for its caller. `None` takes it off the list of slow callers.
+    pub fn holding_if_blocked(&self) -> Option<Holding> {
+        // The flag is cleared first, so that a write that blocks just now lists the connection again.
+        self.is_listed_as_slow.store(false, SeqCst);
+        let holding = self.holding.lock().clone().filter(|_| self.blocked.load(SeqCst))?;
+        (!self.is_listed_as_slow.swap(true, SeqCst)).then_some(holding)
+    }
+
+    pub fn bytes_written(&self) -> usize {
+        self.bytes_written.load(Relaxed)
+    }
+
+    fn note_write(self: &Arc<Self>, result: Poll<io::Result<usize>>) -> Poll<io::Result<usize>> {
+        if let Poll::Ready(written) = &result {
+            self.blocked.store(false, Relaxed);
             self.quiet_sweeps.store(0, Relaxed);
             self.has_been_served.store(true, Relaxed);
+            self.bytes_written
+                .store(self.bytes_written().wrapping_add(*written.as_ref().unwrap_or(&0)), Relaxed);
+        } else {
+            self.blocked.store(true, SeqCst);
+            if self.has_holding.load(Relaxed) && !self.is_listed_as_slow.swap(true, SeqCst) {
+                self.slow.send(self.clone()).ok();
+            }
         }
         result
     }
@@ -65,35 +110,59 @@ impl Activity {
 
 impl Drop for Working {
     fn drop(&mut self) {
-        self.0.working.store(false, Relaxed);
+        self.0.working.fetch_sub(1, Relaxed);
     }
 }
 
 impl Connections {
     /// Raises the process's limit on open files, which services usually get at 1,024.
-    pub fn new() -> Arc<Self> {
+    ///
+    /// A connection is sent to `slow` when its caller does not take a response that keeps much in memory.
+    pub fn new(slow: mpsc::UnboundedSender<Arc<Activity>>) -> Arc<Self> {
         let Rlimit { current, maximum } = getrlimit(Resource::Nofile);
         let wanted = maximum.unwrap_or(u64::MAX).min(MAX_CONNECTIONS + RESERVED_FILES);
         if current.is_some_and(|current| current < wanted) {
             setrlimit(Resource::Nofile, Rlimit { current: Some(wanted), maximum }).ok();
         }
         let files = getrlimit(Resource::Nofile).current.unwrap_or(wanted).min(wanted);
-        Arc::new(Self { open: Mutex::default(), limit: (files - RESERVED_FILES.min(files / 2)) as usize })
+        Arc::new(Self {
+            open: Mutex::default(),
+            limit: (files - RESERVED_FILES.min(files / 2)) as usize,
+            slow,
+        })
     }
 
     pub fn spawn<F: Future<Output = ()> + Send + 'static>(
         self: &Arc<Self>,
         serve: impl FnOnce(Arc<Activity>) -> F,
     ) {
-        let (activity, connections) = (Arc::<Activity>::default(), self.clone());
-        let (serving, mut open) = (serve(activity.clone()), self.open.lock());
+        let mut open = self.open.lock();
         let id = open.next_id;
         open.next_id += 1;
+        let activity = Arc::new(Activity {
+            id,
+            quiet_sweeps: 0.into(),
+            has_been_served: false.into(),
+            working: 0.into(),
+            blocked: false.into(),
+            bytes_written: 0.into(),
+            holding: Mutex::default(),
+            has_holding: false.into(),
+            is_listed_as_slow: false.into(),
+            slow: self.slow.clone(),
+        });
+        let (serving, connections) = (serve(activity.clone()), self.clone());
         let task = tokio::spawn(async move {
             serving.await;
             connections.open.lock().by_id.remove(&id);
         });
         open.by_id.insert(id, (activity, task.abort_handle()));
+    }
+
+    pub fn disconnect(&self, activity: &Activity) {
+        if let Some((_, task)) = self.open.lock().by_id.remove(&activity.id) {
+            task.abort();
+        }
     }
 
     /// The limit, if it is reached.
@@ -106,7 +175,7 @@ impl Connections {
         let by_id = &mut self.open.lock().by_id;
         let rank = |(id, (activity, _)): (&u64, &(Arc<Activity>, _))| {
             let quiet = std::cmp::Reverse(activity.quiet_sweeps.load(Relaxed));
-            (activity.working.load(Relaxed), quiet, activity.has_been_served.load(Relaxed), *id)
+            (activity.is_working(), quiet, activity.has_been_served.load(Relaxed), *id)
         };
         let mut ranked: Vec<_> = by_id.iter().map(rank).collect();
         ranked.sort_unstable();
@@ -118,7 +187,7 @@ impl Connections {
         loop {
             sleep(SWEEP).await;
             let is_over = |activity: &Activity| {
-                (!activity.working.load(Relaxed) || activity.blocked.load(Relaxed))
+                (!activity.is_working() || activity.blocked.load(Relaxed))
                     && activity.quiet_sweeps.fetch_add(1, Relaxed) + 1 >= QUIET_SWEEPS
             };
             self.open
@@ -129,12 +198,11 @@ impl Connections {
         }
     }
 
-    /// Closes all, once the responses under way are out or `patience` is over.
-    pub async fn close(&self, patience: Duration) {
-        let is_busy = |(activity, _): &(Arc<Activity>, _)| {
-            activity.working.load(Relaxed) || activity.blocked.load(Relaxed)
-        };
-        let deadline = Instant::now() + patience;
+    /// Closes all, once the responses under way are out or `timeout` is over.
+    pub async fn close(&self, timeout: Duration) {
+        let is_busy =
+            |(activity, _): &(Arc<Activity>, _)| activity.is_working() || activity.blocked.load(Relaxed);
+        let deadline = Instant::now() + timeout;
         loop {
             // Event streams get a turn to end by themselves.
             sleep(Duration::from_millis(5)).await;
@@ -145,19 +213,49 @@ impl Connections {
     }
 }
 
-/// A stream that notes when it is written to.
+/// A stream that notes when it is written to, and counts the head of a request against the budget.
 pub struct Watched<Stream> {
-    pub stream: Stream,
-    pub activity: Arc<Activity>,
+    stream: Stream,
+    activity: Arc<Activity>,
+    /// What was read since the last write while no route was at work. hyper buffers up to 400 KiB of a head.
+    head_bytes: usize,
+    head_permit: Permit,
+}
+
+impl<Stream> Watched<Stream> {
+    pub fn new(stream: Stream, activity: Arc<Activity>, head_permit: Permit) -> Self {
+        Self { stream, activity, head_bytes: 0, head_permit }
+    }
+
+    fn note_write(&mut self, result: Poll<io::Result<usize>>) -> Poll<io::Result<usize>> {
+        self.head_bytes = 0;
+        self.head_permit.count(0);
+        self.activity.note_write(result)
+    }
+}
+
+impl<Stream> Drop for Watched<Stream> {
+    fn drop(&mut self) {
+        self.activity.hold(None);
+    }
 }
 
 impl<Stream: AsyncRead + Unpin> AsyncRead for Watched<Stream> {
     fn poll_read(
-        mut self: Pin<&mut Self>,
+        self: Pin<&mut Self>,
         context: &mut Context<'_>,
         buffer: &mut ReadBuf<'_>,
     ) -> Poll<io::Result<()>> {
-        Pin::new(&mut self.stream).poll_read(context, buffer)
+        let this = self.get_mut();
+        if this.activity.is_working() {
+            return Pin::new(&mut this.stream).poll_read(context, buffer);
+        }
+        // Only a second read shows that the bytes of the first were all head, and not the start of a body.
+        this.head_permit.try_reserve(this.head_bytes).map_err(io::Error::other)?;
+        let filled = buffer.filled().len();
+        let result = Pin::new(&mut this.stream).poll_read(context, buffer);
+        this.head_bytes += buffer.filled().len() - filled;
+        result
     }
 }
 
@@ -168,7 +266,7 @@ impl<Stream: AsyncWrite + Unpin> AsyncWrite for Watched<Stream> {
         bytes: &[u8],
     ) -> Poll<io::Result<usize>> {
         let result = Pin::new(&mut self.stream).poll_write(context, bytes);
-        self.activity.note_write(result)
+        self.note_write(result)
     }
 
     fn poll_write_vectored(
@@ -177,7 +275,7 @@ impl<Stream: AsyncWrite + Unpin> AsyncWrite for Watched<Stream> {
         parts: &[IoSlice<'_>],
     ) -> Poll<io::Result<usize>> {
         let result = Pin::new(&mut self.stream).poll_write_vectored(context, parts);
-        self.activity.note_write(result)
+        self.note_write(result)
     }
 
     fn is_write_vectored(&self) -> bool {

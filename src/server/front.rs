@@ -39,6 +39,7 @@ impl hyper::service::Service<Request<Incoming>> for Front {
     type Future = Answering;
 
     fn call(&self, mut request: Request<Incoming>) -> Self::Future {
+        self.activity.hold(None);
         let guard = self.app.guard.read();
         let origin = guard.web.listed_origin(request.headers());
         // A browser's preflight never has a key.
@@ -68,6 +69,7 @@ impl hyper::service::Service<Request<Incoming>> for Front {
             return Either::Left(ready(finish(response.map(|body| Body::Left(Full::new(body))))));
         }
         request.extensions_mut().insert(caller);
+        request.extensions_mut().insert(self.activity.clone());
         let (routed, working) = (self.router.clone().call(request), self.activity.work());
         Either::Right(Box::pin(async move {
             let _working = working;
@@ -109,6 +111,8 @@ impl Front {
             part = self.app.parts.remembered(&wanted);
             part.is_some()
         })?;
-        Some((reply::Answer { served, part }, secret))
+        let answer = reply::Answer { served, part };
+        self.activity.hold(answer.holding(&key));
+        Some((answer, secret))
     }
 }

@@ -1,18 +1,24 @@
 //! What routes take from a request. Each extractor refuses with a problem that names the field.
 
+use std::sync::Arc;
 use std::time::Duration;
 
+use axum::body::Body;
 use axum::extract::{FromRequest, FromRequestParts, Path, Request};
 use http::HeaderMap;
-use http::header::{CONTENT_LENGTH, IF_MATCH, IF_NONE_MATCH};
+use http::header::{CONTENT_LENGTH, EXPECT, IF_MATCH, IF_NONE_MATCH};
 use http::request::Parts;
-use http_body_util::{BodyExt, LengthLimitError, Limited};
+use http_body_util::BodyExt;
 use serde::de::{DeserializeOwned, Error};
 use serde::{Deserialize, Deserializer};
 use serde_json::Value;
+use tokio::time::timeout;
 
+use super::App;
 use super::access::Caller;
+use super::connections::{Activity, Working};
 use super::problem::{Code, Problem};
+use crate::common::budget::{Permit, Share};
 use crate::common::content::Content;
 use crate::common::offload::offload_if_large;
 use crate::common::text;
@@ -21,7 +27,9 @@ use crate::engine::{Condition, check_key};
 
 pub const MAX_BODY_BYTES: usize = 16 << 20;
 const BODY_TIME: Duration = Duration::from_secs(30);
-const MAX_BATCH_BYTES: usize = 10_000;
+/// Until it is stored, a body is held up to this many times: as it came, compacted, and in its stored form.
+const BODY_COPIES: usize = 3;
+const MAX_BATCH_ITEMS: usize = 10_000;
 
 /// The key in the path.
 pub struct Key(pub String);
@@ -37,7 +45,8 @@ pub struct Admin;
 /// The query string.
 pub struct Params<T>(pub T);
 
-/// A body that is JSON, whatever its `Content-Type`: curl's `-d` labels it a form.
+/// A body that is JSON, whatever its `Content-Type`: curl's `-d` labels it a form. It counts against
+/// `max_working_memory` until the last clone of its bytes is dropped.
 pub struct JsonBody(pub Content);
 
 /// A duration such as `500ms`, `90s` or `1h30m`, or a number of seconds.
@@ -127,39 +136,62 @@ impl<S: Send + Sync> FromRequestParts<S> for Condition {
     }
 }
 
-impl<S: Send + Sync> FromRequest<S> for JsonBody {
+impl FromRequest<Arc<App>> for JsonBody {
     type Rejection = Problem;
 
-    async fn from_request(request: Request, _: &S) -> Result<Self, Problem> {
-        let too_large = || {
-            Code::TooLarge.because(format!(
-                "a body is limited to {}; send less at once",
-                text::size(MAX_BODY_BYTES as u64)
-            ))
-        };
-        if declared_length(request.headers()).is_some_and(|length| length > MAX_BODY_BYTES as u64) {
-            return Err(too_large());
-        }
-        let read =
-            tokio::time::timeout(BODY_TIME, Limited::new(request.into_body(), MAX_BODY_BYTES).collect())
-                .await;
-        let bytes = match read {
-            Ok(Ok(collected)) => collected.to_bytes(),
-            Ok(Err(error)) if error.is::<LengthLimitError>() => return Err(too_large()),
-            Ok(Err(_)) => return Err(Problem::invalid("body", "it broke off; send it again")),
+    async fn from_request(request: Request, app: &Arc<App>) -> Result<Self, Problem> {
+        let (head, mut body) = request.into_parts();
+        let length = usize::try_from(declared_length(&head.headers).unwrap_or(0)).unwrap_or(usize::MAX);
+        let mut permit = app.engine.budget().permit(Share::Callers);
+        let bytes = match timeout(BODY_TIME, read_body(&mut body, length, &mut permit)).await {
+            Ok(Ok(bytes)) => bytes,
+            Ok(Err(problem)) => {
+                // A client that asked first has not begun to send, and reading would tell it to.
+                if problem.code == Code::Unavailable && !head.headers.contains_key(EXPECT) {
+                    let working = head.extensions.get::<Arc<Activity>>().map(Activity::work);
+                    tokio::spawn(timeout(BODY_TIME, discard(body, working)));
+                }
+                return Err(problem);
+            }
             Err(_) => {
-                return Err(
-                    Code::TooSlow.because(format!("a body must arrive within {}", text::duration(BODY_TIME)))
-                );
+                let detail = format!("a body must arrive within {}", text::duration(BODY_TIME));
+                return Err(Code::TooSlow.because(detail));
             }
         };
         offload_if_large(bytes.len(), move || {
             let text = text::decode(&bytes, None)
                 .map_err(|encoding| Problem::invalid("body", format!("it is not JSON in {encoding}")))?;
-            Content::parse_json(&text).map(Self).map_err(|error| Problem::invalid("body", error))
+            let content = Content::parse_json(&text).map_err(|error| Problem::invalid("body", error))?;
+            Ok(Self(Content { body: permit.attach(content.body), ..content }))
         })
         .await
     }
+}
+
+/// `permit` gets room for the `declared` length first, and grows with a body that has none.
+async fn read_body(body: &mut Body, declared: usize, permit: &mut Permit) -> Result<Vec<u8>, Problem> {
+    let mut reserve = |length: usize| {
+        if length > MAX_BODY_BYTES {
+            let limit = text::size(MAX_BODY_BYTES as u64);
+            return Err(Code::TooLarge.because(format!("a body is limited to {limit}; send less at once")));
+        }
+        Ok(permit.try_reserve(BODY_COPIES * length)?)
+    };
+    reserve(declared)?;
+    let mut bytes = Vec::with_capacity(declared);
+    while let Some(frame) = body.frame().await {
+        let frame = frame.map_err(|_| Problem::invalid("body", "it broke off; send it again"))?;
+        let chunk = frame.into_data().unwrap_or_default();
+        reserve(declared.max(bytes.len() + chunk.len()))?;
+        bytes.extend_from_slice(&chunk);
+    }
+    Ok(bytes)
+}
+
+/// Closing a connection with unread bytes resets it, and a client that is still sending would never see its 503.
+async fn discard(body: Body, _working: Option<Working>) {
+    let mut body = http_body_util::Limited::new(body, MAX_BODY_BYTES);
+    while let Some(Ok(_)) = body.frame().await {}
 }
 
 fn declared_length(headers: &HeaderMap) -> Option<u64> {
@@ -169,16 +201,16 @@ fn declared_length(headers: &HeaderMap) -> Option<u64> {
 impl JsonBody {
     /// `shape` says what the whole should be, such as "an array".
     pub async fn parse<T: DeserializeOwned + Send + 'static>(
-        self,
+        &self,
         shape: &'static str,
     ) -> Result<T, Problem> {
         let opening = if shape.starts_with("an array") { b"[" } else { b"{" };
         if !self.0.body.starts_with(opening) {
             return Err(Problem::invalid("body", format!("it must be {shape}")));
         }
-        offload_if_large(self.0.body.len(), move || {
-            let read =
-                serde_path_to_error::deserialize(&mut serde_json::Deserializer::from_slice(&self.0.body));
+        let json = self.0.body.clone();
+        offload_if_large(json.len(), move || {
+            let read = serde_path_to_error::deserialize(&mut serde_json::Deserializer::from_slice(&json));
             read.map_err(|error| naming_the_field(&error, "body"))
         })
         .await
@@ -194,10 +226,10 @@ fn naming_the_field(error: &serde_path_to_error::Error<impl Error>, whole: &str)
 }
 
 pub fn check_batch(field: &str, size: usize) -> Result<(), Problem> {
-    if size > MAX_BATCH_BYTES {
+    if size > MAX_BATCH_ITEMS {
         return Err(Problem::invalid(
             field,
-            format!("a batch is limited to {MAX_BATCH_BYTES} items; send several"),
+            format!("a batch is limited to {MAX_BATCH_ITEMS} items; send several"),
         ));
     }
     Ok(())

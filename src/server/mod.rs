@@ -13,6 +13,7 @@ mod parts;
 mod problem;
 mod reply;
 mod routes;
+mod slow_callers;
 mod web;
 
 use std::collections::HashMap;
@@ -72,12 +73,13 @@ impl App {
         let exposed = listeners.iter().any(Listener::is_exposed);
         let guard = Guard::new(config, admin_key.clone(), exposed, None).into();
         let tls = config.server.tls.as_ref().map(listener::acceptor).transpose()?.into();
+        let parts = Parts::new(engine.budget().clone());
         Ok(Arc::new(Self {
             forwards: Forwards::new(engine.clone(), config),
             engine,
             guard,
             tls,
-            parts: Parts::default(),
+            parts,
             reloads,
             admin_key,
             exposed,

@@ -7,6 +7,7 @@ use http::header::{CONTENT_TYPE, RETRY_AFTER, WWW_AUTHENTICATE};
 use http::{HeaderName, HeaderValue, StatusCode};
 use serde::{Deserialize, Serialize};
 
+use crate::common::budget::Exhausted;
 use crate::common::failure::wire_name;
 use crate::config::{ConfigError, Diagnostic};
 use crate::engine::EngineError;
@@ -112,6 +113,12 @@ impl From<ConfigError> for Problem {
         let field = error.diagnostics.iter().find_map(|mistake| mistake.field.as_deref()).map(Box::from);
         let problem = Code::BadConfig.because(error.to_string());
         Self { field, errors: error.diagnostics, ..problem }
+    }
+}
+
+impl From<Exhausted> for Problem {
+    fn from(error: Exhausted) -> Self {
+        Code::Unavailable.because(error.to_string()).retry_after(Duration::from_secs(1))
     }
 }
 

@@ -7,6 +7,8 @@ use http::header::{
 use http::{HeaderMap, HeaderName, HeaderValue, Response, StatusCode};
 
 use super::parts::Part;
+use super::slow_callers::Holding;
+use crate::common::budget::UNCOUNTED;
 use crate::common::clock::Clock;
 use crate::common::content::Media;
 use crate::engine::{Condition, Served};
@@ -23,6 +25,14 @@ pub struct Answer {
 }
 
 impl Answer {
+    /// What a connection keeps in memory while it sends this. `key` is the value's.
+    pub fn holding(&self, key: &str) -> Option<Holding> {
+        match &self.part {
+            Some(part) => (part.body.len() > UNCOUNTED).then_some(Holding::Counted),
+            None => Holding::of_value(key, &self.served.value),
+        }
+    }
+
     /// Whether `If-None-Match` says that the caller has this.
     pub fn is_held_by_caller(&self, request: &HeaderMap) -> bool {
         let etag = self.part.as_ref().map_or(self.served.value.etag(), |part| &part.etag);
@@ -69,9 +79,8 @@ pub fn value(answer: Answer, secret: bool, clock: &Clock, request: HeaderMap) ->
 fn describe_body(media: Media, label: Bytes, headers: &mut HeaderMap) {
     let label = match media {
         Media::Json => {
-            return drop(
-                headers.insert(CONTENT_TYPE, const { HeaderValue::from_static("application/json") }),
-            );
+            headers.insert(CONTENT_TYPE, const { HeaderValue::from_static("application/json") });
+            return;
         }
         Media::Text => HeaderValue::from_static("text/plain; charset=utf-8"),
         Media::Bytes => (HeaderValue::from_maybe_shared(label).ok().filter(|label| !label.is_empty()))

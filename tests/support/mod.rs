@@ -6,6 +6,7 @@
 mod daemon;
 pub mod fixture;
 mod project;
+pub mod slow_caller;
 mod upstream;
 
 use std::time::{Duration, Instant};

@@ -64,6 +64,7 @@ pub const SERVER: &[Key] = &[
     key("rate", Rate, "The most requests that the server takes, from all callers together."),
     key("max_keys", Count, "The most keys held. Default 1000000."),
     key("max_memory", Size, "The most memory for keys and values. Default 512MiB."),
+    key("max_working_memory", Size, "The most memory for replies and requests on their way. Default 256MiB."),
 ];
 
 pub const SERVER_TLS: &[Key] = &[

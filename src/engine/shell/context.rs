@@ -9,6 +9,7 @@ use super::driver::Driver;
 use super::link::Link;
 use super::machine::OutputMachine;
 use super::tasks::Tasks;
+use crate::common::budget::Budget;
 use crate::config::Outlines;
 use crate::engine::error::EngineError;
 use crate::engine::key::entry_name;
@@ -22,6 +23,7 @@ pub struct Context {
     pub link: Option<Arc<Link>>,
     pub daemon_id: Arc<str>,
     pub tasks: Tasks,
+    pub budget: Budget,
     pub upstream: Upstream,
     pub jq: JqWorkers,
     pub outlines: Outlines,

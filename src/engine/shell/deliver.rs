@@ -1,10 +1,13 @@
 //! Carries out one `write_to`, `on_change` or `on_error`.
 
+use std::sync::Arc;
+
 use http::Method;
 
 use super::context::Context;
 use super::driver::Driver;
 use super::machine::Command;
+use crate::common::budget::Share;
 use crate::common::failure::Failure;
 use crate::common::offload::offload_if_large;
 use crate::config::{EntrySpec, Format, Hook, Scope};
@@ -37,6 +40,8 @@ pub async fn deliver(context: &Context, cell: Cell, delivery: Delivery) {
     let _running = Running(&context.driver, &cell, output);
     let result = match delivery {
         Delivery::File { path, content, is_secret } => {
+            let mut permit = context.budget.permit(Share::Retained);
+            permit.reserve(Share::Retained, content.body.len()).await;
             let bare = offload_if_large(content.body.len(), move || content.bare().body).await;
             context.machine.write_file(path, bare, is_secret).await
         }
@@ -61,12 +66,14 @@ async fn call_hook(
     event: Event,
 ) -> Result<(), Failure> {
     let is_secret = context.is_secret(&event.key);
-    let data = offload_if_large(event.weight(), move || event.data(is_secret, true)).await;
+    let mut permit = context.budget.permit(Share::Retained);
+    permit.reserve(Share::Retained, 2 * event.weight()).await;
+    let data = Arc::new(event).data(&context.budget, is_secret, true).await;
     match (hook_of(spec, output), &spec.machine) {
         (Some(Hook::Command(argv)), Some(machine)) => {
             context
                 .machine
-                .run(Command { machine, argv, input: data.into(), timeout: spec.request.timeout, is_secret })
+                .run(Command { machine, argv, input: data, timeout: spec.request.timeout, is_secret })
                 .await
         }
         (Some(Hook::Post { url, headers }), _) => {

@@ -14,6 +14,7 @@ use super::link::Link;
 use super::machine::OutputMachine;
 use super::tasks::{Spawner, Tasks};
 use super::{deliver, fetch, timers, writer};
+use crate::common::budget::Budget;
 use crate::common::clock::Clock;
 use crate::common::offload::offload_if_large;
 use crate::config::{Config, Outlines};
@@ -62,6 +63,7 @@ impl Engine {
             link: fleet.map(|fleet| Link::new(fleet, driver.clone()).into()),
             tasks: Tasks::new(spawner),
             upstream: Upstream::new(transport, hosts, clock.clone()),
+            budget: Budget::new(config.server.max_working_memory),
             jq: JqWorkers::default(),
             outlines: Outlines::default(),
             random: random.into(),
@@ -116,6 +118,10 @@ impl Engine {
         offload_if_large(config.entries.len() * 100, move || configure(&context, &config)).await;
     }
 
+    pub fn budget(&self) -> &Budget {
+        &self.context.budget
+    }
+
     pub fn stopping(&self) -> &CancellationToken {
         &self.context.tasks.stopping
     }
@@ -128,6 +134,7 @@ impl Engine {
 }
 
 fn configure(context: &Context, config: &Config) {
+    context.budget.set_limit(config.server.max_working_memory);
     context.upstream.hosts.configure(config.hosts.clone());
     context.driver.send(Input::Configured(config));
 }

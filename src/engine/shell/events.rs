@@ -1,4 +1,4 @@
-//! The log of events, for subscribers and long polls. Telling never waits for a listener.
+//! The log of events, for subscribers and long polls. Announcing an event never waits for a listener.
 
 use std::collections::{HashMap, VecDeque};
 use std::sync::Arc;
@@ -9,14 +9,13 @@ use tokio::sync::{OwnedSemaphorePermit, Semaphore, watch};
 use tokio_util::sync::CancellationToken;
 
 use crate::engine::error::EngineError;
-use crate::engine::event::Event;
+use crate::engine::event::{Event, MAX_BACKLOG_BYTES};
 use crate::policy::Moment;
 use crate::store::Key;
 
 const MAX_SUBSCRIBERS: usize = 1024;
-/// The backlog, for subscribers who are slow or come back, keeps at most this much.
+/// The backlog, for subscribers who are slow or come back, keeps at most this many.
 const MAX_EVENTS: usize = 16_384;
-const MAX_BYTES: usize = 32 << 20;
 
 pub struct Events {
     log: Mutex<Log>,
@@ -40,7 +39,7 @@ pub struct Subscription {
     prefix: String,
     next_id: u64,
     newest: watch::Receiver<u64>,
-    _place: OwnedSemaphorePermit,
+    _permit: OwnedSemaphorePermit,
 }
 
 /// Events were dropped before the subscriber read them. It goes on from the present, which has this id.
@@ -77,7 +76,7 @@ impl Events {
         log.next_id += 1;
         log.bytes += event.weight();
         log.events.push_back(event.into());
-        while log.events.len() > MAX_EVENTS || (log.bytes > MAX_BYTES && log.events.len() > 1) {
+        while log.events.len() > MAX_EVENTS || (log.bytes > MAX_BACKLOG_BYTES && log.events.len() > 1) {
             log.bytes -= log.events.pop_front().map_or(0, |event| event.weight());
         }
         self.newest.send_replace(log.next_id);
@@ -90,7 +89,7 @@ impl Events {
         last_id: Option<u64>,
         stopping: CancellationToken,
     ) -> Result<Subscription, EngineError> {
-        let place = self.subscribers.clone().try_acquire_owned().map_err(|_| {
+        let permit = self.subscribers.clone().try_acquire_owned().map_err(|_| {
             let reason = format!("the limit of {MAX_SUBSCRIBERS} subscribers is reached; close one");
             EngineError::unavailable(reason, Duration::from_secs(5))
         })?;
@@ -102,7 +101,7 @@ impl Events {
             prefix: prefix.into(),
             next_id: last_id.map_or(log.next_id, |id| id.saturating_add(1)),
             newest: self.newest.subscribe(),
-            _place: place,
+            _permit: permit,
         })
     }
 
@@ -123,14 +122,14 @@ impl Subscription {
     pub async fn next(&mut self) -> Option<Result<Arc<Event>, Lagged>> {
         loop {
             self.newest.mark_unchanged();
-            if let Some(found) = self.look() {
+            if let Some(found) = self.next_in_log() {
                 return Some(found);
             }
             self.stopping.run_until_cancelled(self.newest.changed()).await?.ok()?;
         }
     }
 
-    fn look(&mut self) -> Option<Result<Arc<Event>, Lagged>> {
+    fn next_in_log(&mut self) -> Option<Result<Arc<Event>, Lagged>> {
         let log = self.events.log.lock();
         let unread = log.next_id.checked_sub(self.next_id).and_then(|unread| usize::try_from(unread).ok());
         let Some(start) = unread.and_then(|unread| log.events.len().checked_sub(unread)) else {

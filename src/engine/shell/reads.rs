@@ -8,7 +8,7 @@ use crate::engine::read::{Served, Wants};
 use crate::engine::timetable::{Answer, Demand, Input};
 use crate::engine::write::Operation;
 use crate::policy::Moment;
-use crate::store::{Cell, Key, Kind};
+use crate::store::{Cell, Key, Kind, Stored};
 
 /// How often room is made for one new member, while others take it first.
 const MAX_EVICTIONS: usize = 8;
@@ -105,6 +105,11 @@ impl Engine {
     #[cfg(test)]
     pub fn glance(&self, key: &str) -> Option<Served> {
         Served::from(&self.memory.get(key)?, self.clock.now())
+    }
+
+    /// What the store holds for `key`, expired or not, with nothing counted.
+    pub fn stored(&self, key: &str) -> Option<Stored> {
+        self.memory.get(key)?.value()
     }
 
     /// The keys under `prefix` that can have a value, in order.

@@ -4,7 +4,6 @@
 //! that it comes from, so a reader must have been given that value first.
 
 mod lane;
-mod room;
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
@@ -15,17 +14,21 @@ use quick_cache::sync::Cache;
 use quick_cache::{Equivalent, Weighter};
 
 use super::problem::{Code, Problem};
+use crate::common::budget::{Budget, Share, UNCOUNTED};
 use crate::common::content::{Content, Media};
 use crate::common::offload::LIGHT_WORK;
 use crate::query::{Document, JsonPath, PathError};
 use crate::store::{Stored, etag_of};
 use lane::Lane;
-use room::Room;
 
 const REMEMBERED_BYTES: u64 = 32 << 20;
+/// A tree takes about this many times the bytes of its JSON.
+const TREE_COST: usize = 20;
 const USUAL_COUNT: usize = 4096;
 /// A part that is not read from one sweep to the next is forgotten.
 const SWEEP: Duration = Duration::from_secs(60);
+/// A flood of refusals must not keep the cache locked.
+const BETWEEN_EVICTIONS: Duration = Duration::from_millis(500);
 
 /// It has an ETag of its own, which changes only with the part.
 #[derive(Clone)]
@@ -47,7 +50,7 @@ pub struct PartId<Text> {
 
 pub struct Parts {
     known: Cache<PartId<Box<str>>, Arc<Known>, ByMemory>,
-    room: Room,
+    budget: Budget,
     /// Simple paths have a lane of their own, so that they never wait for a slow filter.
     simple: Lane,
     /// Being one lane, it holds one tree at a time.
@@ -80,18 +83,16 @@ impl Equivalent<PartId<Box<str>>> for PartId<&str> {
     }
 }
 
-impl Default for Parts {
-    fn default() -> Self {
+impl Parts {
+    pub fn new(budget: Budget) -> Self {
         Self {
             known: crate::common::memo::weighted(USUAL_COUNT, REMEMBERED_BYTES, ByMemory),
-            room: Room::default(),
+            budget,
             simple: Lane::new("freshd-parts"),
             general: Lane::new("freshd-filters"),
         }
     }
-}
 
-impl Parts {
     pub fn remembered(&self, id: &PartId<&str>) -> Option<Part> {
         self.known.get(id)?.read().as_ref().ok().cloned()
     }
@@ -116,13 +117,17 @@ impl Parts {
     ) -> Result<Arc<Known>, Problem> {
         let is_simple = path.as_ref().is_none_or(|path| path.is_simple());
         let is_light = is_simple && whole.body.len() <= LIGHT_WORK;
-        let room = self.room.clone();
-        // Room is taken at once, or finished parts could pile up while their callers wait for their turn.
+        let budget = self.budget.clone();
         let work = move || {
+            // Each lane makes one part at a time, so there is no need to wait for this memory.
+            let mut permit = budget.permit(Share::Rendering);
+            permit.count(whole.body.len() * if is_simple { 1 } else { TREE_COST });
             let outcome = match cut(&whole, path.as_deref(), raw) {
                 Ok(content) => {
                     let etag = etag_of(&content).into();
-                    Ok(Part { media: content.media, etag, body: room.admit(content.body)? })
+                    // A buffer that grew as it was written can be far larger than its bytes, so they are copied.
+                    let body = budget.admit(Bytes::copy_from_slice(&content.body))?;
+                    Ok(Part { media: content.media, etag, body })
                 }
                 Err(error) => Err(error.into()),
             };
@@ -132,11 +137,23 @@ impl Parts {
         if is_light { work() } else { lane.run(work).await? }
     }
 
+    /// Forgets the parts that are no longer read, and all large parts when a caller finds no room.
     pub async fn sweep(&self) {
-        loop {
-            tokio::time::sleep(SWEEP).await;
-            self.known.retain(|_, known| known.was_read.swap(false, Relaxed));
-        }
+        let forget_unread = async {
+            loop {
+                tokio::time::sleep(SWEEP).await;
+                self.known.retain(|_, known| known.was_read.swap(false, Relaxed));
+            }
+        };
+        let make_room = async {
+            loop {
+                self.budget.refusal().await;
+                self.known
+                    .retain(|_, known| !known.outcome.as_ref().is_ok_and(|part| part.body.len() > UNCOUNTED));
+                tokio::time::sleep(BETWEEN_EVICTIONS).await;
+            }
+        };
+        tokio::join!(forget_unread, make_room);
     }
 }
 

@@ -1,7 +1,11 @@
 //! Statuses, and entries that are declared at run time.
 
-use axum::Json;
+use std::sync::Arc;
+
+use axum::response::IntoResponse;
+use axum::{Extension, Json};
 use http::StatusCode;
+use http::header::CONTENT_TYPE;
 use serde::{Deserialize, Serialize};
 use serde_json::{Map, Value};
 
@@ -9,8 +13,10 @@ use super::State;
 use crate::common::offload::blocking;
 use crate::engine::{Condition, EntryState, Filter, Status};
 use crate::server::access::Caller;
+use crate::server::connections::Activity;
 use crate::server::input::{Admin, Flag, JsonBody, Key, NoParams, Params, check_batch};
 use crate::server::problem::Problem;
+use crate::server::slow_callers::Holding;
 
 const MAX_PAGE_SIZE: usize = 1000;
 
@@ -42,8 +48,12 @@ pub struct Page {
 /// An upstream's words about a secret are for those who may read it.
 pub fn as_seen_by(caller: &Caller, mut status: Status) -> Status {
     if caller.check_read(&status.key, status.secret).is_err() {
-        status.last_error.iter_mut().for_each(|error| error.message = None);
-        status.items.iter_mut().for_each(|items| items.failures.clear());
+        if let Some(error) = &mut status.last_error {
+            error.message = None;
+        }
+        if let Some(items) = &mut status.items {
+            items.failures.clear();
+        }
     }
     status
 }
@@ -55,7 +65,8 @@ pub async fn list(
     app: State,
     caller: Caller,
     Params(listing): Params<Listing>,
-) -> Result<Json<Page>, Problem> {
+    Extension(activity): Extension<Arc<Activity>>,
+) -> Result<impl IntoResponse, Problem> {
     let Listing { prefix, after, limit, search, state, failing } = listing;
     let limit = limit.unwrap_or(100).min(MAX_PAGE_SIZE);
     if limit == 0 {
@@ -65,9 +76,11 @@ pub async fn list(
     let page = blocking(move || {
         let mut found = app.engine.statuses(&filter).map(|status| as_seen_by(&caller, status));
         let entries: Vec<_> = found.by_ref().take(limit).collect();
-        Page { next: found.next().and(entries.last()).map(|last| last.key.clone()), entries }
+        let page = Page { next: found.next().and(entries.last()).map(|last| last.key.clone()), entries };
+        app.engine.budget().admit(serde_json::to_vec(&page).unwrap_or_default().into())
     });
-    Ok(Json(page.await))
+    activity.hold(Some(Holding::Counted));
+    Ok(([(CONTENT_TYPE, "application/json")], page.await?))
 }
 
 /// Get one status
@@ -97,7 +110,7 @@ pub async fn declare(
     condition: Condition,
     body: JsonBody,
 ) -> Result<(StatusCode, Json<Status>), Problem> {
-    let done = app.engine.declare(named(&name, body).await?, false, condition).await?;
+    let done = app.engine.declare(named(&name, &body).await?, false, condition).await?;
     Ok((if done.created { StatusCode::CREATED } else { StatusCode::OK }, Json(app.engine.status(&name)?)))
 }
 
@@ -114,11 +127,11 @@ pub async fn merge(
     condition: Condition,
     body: JsonBody,
 ) -> Result<Json<Status>, Problem> {
-    app.engine.declare(named(&name, body).await?, true, condition).await?;
+    app.engine.declare(named(&name, &body).await?, true, condition).await?;
     Ok(Json(app.engine.status(&name)?))
 }
 
-async fn named(name: &str, body: JsonBody) -> Result<Map<String, Value>, Problem> {
+async fn named(name: &str, body: &JsonBody) -> Result<Map<String, Value>, Problem> {
     Ok(Map::from_iter([(name.into(), body.parse("an object with an entry's keys").await?)]))
 }
 

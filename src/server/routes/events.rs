@@ -4,18 +4,23 @@ use std::convert::Infallible;
 use std::sync::Arc;
 use std::time::Duration;
 
+use axum::Extension;
+use axum::body::Body;
 use axum::response::IntoResponse;
-use axum::response::sse::{self, KeepAlive, Sse};
+use bytes::Bytes;
 use futures_util::{StreamExt, stream};
 use http::HeaderMap;
 use serde::Deserialize;
+use tokio::time::timeout;
 
 use super::State;
-use crate::common::offload::offload_if_large;
+use crate::common::budget::UNCOUNTED;
 use crate::engine::{Lagged, Subscription};
 use crate::server::App;
+use crate::server::connections::Activity;
 use crate::server::input::Params;
 use crate::server::problem::Problem;
+use crate::server::slow_callers::Holding;
 
 /// Keeps a quiet stream from being closed as idle, here or by a proxy.
 pub const HEARTBEAT: Duration = Duration::from_secs(15);
@@ -32,6 +37,7 @@ struct Subscriber {
     app: Arc<App>,
     subscription: Subscription,
     headers: HeaderMap,
+    activity: Arc<Activity>,
 }
 
 /// Follow changes
@@ -43,38 +49,46 @@ struct Subscriber {
 pub async fn subscribe(
     app: State,
     Params(interest): Params<Interest>,
+    Extension(activity): Extension<Arc<Activity>>,
     headers: HeaderMap,
 ) -> Result<impl IntoResponse, Problem> {
     // An id that is no number is like one that is too old.
     let last_id = headers.get("last-event-id").filter(|id| !id.is_empty());
     let last_id = last_id.map(|id| id.to_str().ok().and_then(|id| id.parse().ok()).unwrap_or(0));
-    let subscriber =
-        Subscriber { subscription: app.engine.subscribe(&interest.prefix, last_id)?, app: app.0, headers };
+    let subscription = app.engine.subscribe(&interest.prefix, last_id)?;
     // With an id from the start, a client that reconnects before its first event misses nothing.
-    let opening = sse::Event::default().comment("freshd").id(subscriber.subscription.last_id().to_string());
-    let events =
-        stream::unfold(subscriber, async |mut subscriber| Some((subscriber.next().await?, subscriber)));
-    let events = Sse::new(stream::iter([opening]).chain(events).map(Ok::<_, Infallible>));
-    // Without this header, nginx holds events back until its buffer is full.
-    Ok(([("x-accel-buffering", "no")], events.keep_alive(KeepAlive::new().interval(HEARTBEAT))))
+    let opening = Bytes::from(format!(": freshd\nid: {}\n\n", subscription.last_id()));
+    let subscriber = Subscriber { subscription, app: app.0, headers, activity };
+    let events = stream::unfold(subscriber, async |mut subscriber| {
+        Some((stream::iter(subscriber.next().await?), subscriber))
+    });
+    let body = Body::from_stream(stream::iter([opening]).chain(events.flatten()).map(Ok::<_, Infallible>));
+    // Without `X-Accel-Buffering`, nginx holds events back until its buffer is full.
+    Ok((
+        [("content-type", "text/event-stream"), ("cache-control", "no-cache"), ("x-accel-buffering", "no")],
+        body,
+    ))
 }
 
 impl Subscriber {
-    async fn next(&mut self) -> Option<sse::Event> {
-        let next = self.subscription.next().await?;
+    /// The next event or heartbeat, in pieces. axum's `Sse` would copy a large event for each subscriber.
+    async fn next(&mut self) -> Option<Vec<Bytes>> {
+        let Ok(next) = timeout(HEARTBEAT, self.subscription.next()).await else {
+            return Some(vec![Bytes::from_static(b":\n\n")]);
+        };
+        let (next, engine) = (next?, &self.app.engine);
         let caller = self.app.identify_again(&self.headers).ok()?;
         let (id, name, data) = match next {
             Err(Lagged(id)) => (id, "lagged", r#"{"event":"lagged"}"#.into()),
             Ok(event) => {
-                let (secret, trusted) =
-                    (self.app.engine.is_secret(&event.key), caller.may_read_secret(&event.key));
-                (
-                    event.id,
-                    event.name(),
-                    offload_if_large(event.weight(), move || event.data(secret, trusted)).await,
-                )
+                let (secret, trusted) = (engine.is_secret(&event.key), caller.may_read_secret(&event.key));
+                let data = event.data(engine.budget(), secret, trusted).await;
+                (event.id, event.name(), event.count_while_sent(data, engine.budget()))
             }
         };
-        Some(sse::Event::default().id(id.to_string()).event(name).data(data))
+        let is_large = data.len() > UNCOUNTED;
+        self.activity.hold(is_large.then_some(Holding::Counted));
+        let pieces = [format!("id: {id}\nevent: {name}\ndata: ").into(), data, Bytes::from_static(b"\n\n")];
+        Some(if is_large { pieces.into() } else { vec![pieces.concat().into()] })
     }
 }

@@ -3,6 +3,7 @@
 use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
 
+use axum::Extension;
 use axum::response::IntoResponse;
 use http::header::CONTENT_TYPE;
 use prometheus_client::encoding::{EncodeMetric, MetricEncoder, prometheus_text};
@@ -14,10 +15,13 @@ use prometheus_client::metrics::histogram::Histogram;
 use prometheus_client::registry::Registry;
 
 use super::State;
+use crate::common::budget::{Share, Usage};
 use crate::common::failure::{FailureKind, wire_name};
 use crate::common::offload::blocking;
 use crate::engine::{Engine, Status, Time};
 use crate::forward::Forward;
+use crate::server::connections::Activity;
+use crate::server::slow_callers::Holding;
 
 /// Bounds the labels. Members and plain values, whose names callers choose, never get one.
 const MAX_LABELLED_ENTRIES: usize = 1000;
@@ -26,14 +30,19 @@ type Labels = Vec<(&'static str, String)>;
 
 /// Get metrics for Prometheus
 #[cfg_attr(test, utoipa::path(get, path = "/metrics", tag = "daemon", responses((status = 200, description = "The text format", body = String))))]
-pub async fn metrics(app: State) -> impl IntoResponse {
+pub async fn metrics(app: State, Extension(activity): Extension<Arc<Activity>>) -> impl IntoResponse {
+    activity.hold(Some(Holding::Counted));
     let text = blocking(move || {
         let (mut registry, mut text) = (Registry::with_prefix("freshd"), String::new());
         register_totals(&mut registry, &app.engine);
+        register_working_memory(&mut registry, app.engine.budget().usage());
         register_entries(&mut registry, &app.engine.notable_statuses(MAX_LABELLED_ENTRIES));
         register_forwards(&mut registry, &app.forwards.all());
         prometheus_text::encode(&mut text, &registry).ok();
-        text
+        // It is counted but never refused, since it is needed most when memory is short.
+        let mut permit = app.engine.budget().permit(Share::Callers);
+        permit.count(text.len());
+        permit.attach(text.into())
     });
     ([(CONTENT_TYPE, "text/plain; version=0.0.4; charset=utf-8")], text.await)
 }
@@ -102,6 +111,18 @@ fn register_totals(registry: &mut Registry, engine: &Engine) {
             ConstGauge::new(u64::from(trouble.is_none())),
         );
     }
+}
+
+fn register_working_memory(registry: &mut Registry, usage: Usage) {
+    for (name, help, value) in [
+        ("working_memory_bytes", "How much of max_working_memory is in use", usage.bytes),
+        ("working_memory_limit_bytes", "The setting max_working_memory", usage.limit),
+        ("working_memory_waiting", "Refreshes and other jobs that wait for memory", usage.waiting),
+    ] {
+        registry.register(name, help, ConstGauge::new(value as u64));
+    }
+    let refusals = ConstCounter::new(usage.refusals);
+    registry.register("working_memory_refusals", "Callers refused for lack of memory", refusals);
 }
 
 fn register_entries(registry: &mut Registry, statuses: &[Status]) {

@@ -3,6 +3,7 @@
 mod dashboard;
 mod entries;
 mod events;
+mod listing;
 mod metrics;
 #[cfg(test)]
 mod openapi;
@@ -32,7 +33,7 @@ type State = axum::extract::State<Arc<App>>;
 
 pub fn router(app: Arc<App>) -> Router {
     Router::new()
-        .route("/v1/values", get(reads::many).post(writes::put_many))
+        .route("/v1/values", get(listing::many).post(writes::put_many))
         .route(
             "/v1/values/{*key}",
             get(reads::one).put(writes::put).patch(writes::retime).delete(writes::take),

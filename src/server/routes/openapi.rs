@@ -6,7 +6,7 @@ use serde_json::{Value, json};
 use utoipa::openapi::{RefOr, Schema};
 use utoipa::{OpenApi, PartialSchema, ToSchema};
 
-use super::{entries, events, metrics, operations, reads, refresh, writes};
+use super::{entries, events, listing, metrics, operations, reads, refresh, writes};
 use crate::config::run_time_entry_schema;
 use crate::server::input::{Flag, Lifetime, TimeSpan};
 use crate::server::problem::{self, Problem};
@@ -15,7 +15,7 @@ use crate::server::problem::{self, Problem};
 #[openapi(
     paths(
         reads::one,
-        reads::many,
+        listing::many,
         writes::put,
         writes::put_many,
         writes::retime,

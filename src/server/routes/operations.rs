@@ -5,6 +5,7 @@ use serde::{Deserialize, Serialize};
 use tokio::sync::oneshot;
 
 use super::State;
+use crate::common::budget::Usage;
 use crate::common::offload::blocking;
 use crate::engine::{EngineError, StateCounts};
 use crate::forward::ForwardStatus;
@@ -19,6 +20,8 @@ pub struct Overview {
     pub keys: usize,
     /// Of keys and values.
     pub bytes: u64,
+    #[serde(default)]
+    pub working_memory: Usage,
     pub hits: u64,
     pub misses: u64,
     pub fetches: u64,
@@ -57,6 +60,7 @@ impl Overview {
         Self {
             keys,
             bytes,
+            working_memory: engine.budget().usage(),
             hits: stats.hits.since_reset(),
             misses: stats.misses.since_reset(),
             fetches: stats.fetches.since_reset(),

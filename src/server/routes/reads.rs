@@ -1,22 +1,19 @@
-//! Reads that the front door leaves: those that wait, those of several keys, and those of a new part.
+//! The reads of one value that `Front` cannot answer at once: those that wait, and those of a new part.
 
-use std::collections::{BTreeMap, HashSet};
 use std::sync::Arc;
 use std::time::Duration;
 
-use axum::response::{IntoResponse, Response};
+use axum::Extension;
+use axum::response::Response;
 use http::HeaderMap;
-use http::header::{CACHE_CONTROL, CONTENT_TYPE};
-use serde::{Deserialize, Serialize};
-use serde_json::value::RawValue;
+use serde::Deserialize;
 
 use super::State;
 use crate::common::content::is_string;
-use crate::common::offload::blocking;
 use crate::config::Fault;
-use crate::engine::{Engine, Wants};
+use crate::engine::Wants;
 use crate::query::JsonPath;
-use crate::server::access::Caller;
+use crate::server::connections::Activity;
 use crate::server::input::{Flag, Key, Params, TimeSpan};
 use crate::server::parts::PartId;
 use crate::server::problem::Problem;
@@ -24,7 +21,6 @@ use crate::server::reply::{self, Answer};
 use crate::store::Stored;
 
 const MAX_WAIT: Duration = Duration::from_secs(3600);
-const MAX_KEYS: usize = 100_000;
 
 #[derive(Default, Deserialize)]
 #[cfg_attr(test, derive(utoipa::IntoParams), into_params(parameter_in = Query))]
@@ -74,6 +70,7 @@ pub async fn one(
     app: State,
     Key(key): Key,
     Params(read): Params<Read>,
+    Extension(activity): Extension<Arc<Activity>>,
     headers: HeaderMap,
 ) -> Result<Response, Problem> {
     let engine = &app.engine;
@@ -105,9 +102,10 @@ pub async fn one(
         let answer = answer.await;
         let (secret, answer) = (check_rights()?, answer?);
         let Some(changes) = watch.as_mut().filter(|_| answer.is_held_by_caller(&headers)) else {
+            activity.hold(answer.holding(&key));
             return Ok(reply::value(answer, secret, &engine.clock, headers).map(axum::body::Body::from));
         };
-        // A long wait must not hold on to the value, or to its part's room.
+        // A long wait must not keep the value or its part in memory.
         drop(answer);
         wants.max_age = None;
         tokio::select! {
@@ -117,84 +115,4 @@ pub async fn one(
         }
         check_rights()?;
     }
-}
-
-enum Choice {
-    Keys,
-    Key,
-    Prefix,
-}
-
-impl Choice {
-    fn named(name: &str) -> Result<Self, Problem> {
-        match name {
-            "keys" => Ok(Self::Keys),
-            "key" => Ok(Self::Key),
-            "prefix" => Ok(Self::Prefix),
-            _ => {
-                Err(Problem::invalid(name, "a read of several values takes only `keys`, `key` and `prefix`"))
-            }
-        }
-    }
-}
-
-#[derive(Default, Serialize)]
-#[cfg_attr(test, derive(utoipa::ToSchema))]
-struct Many {
-    /// Text is a JSON string here, and bytes are one in base64.
-    #[cfg_attr(test, schema(value_type = BTreeMap<String, serde_json::Value>))]
-    values: BTreeMap<Box<str>, Box<RawValue>>,
-    errors: BTreeMap<Box<str>, Problem>,
-}
-
-/// Read several values from memory, with no fetch
-#[cfg_attr(test, utoipa::path(get, path = "/v1/values", operation_id = "read_many", tag = "values", params(
-    ("keys" = Option<String>, Query, description = "Keys, with commas between them"),
-    ("key" = Option<Vec<String>>, Query, description = "One key, which may have commas in it; can be repeated"),
-    ("prefix" = Option<String>, Query, description = "Every key that starts with this"),
-), responses((status = 200, description = "Each key is in one of the two", body = Many))))]
-pub async fn many(
-    app: State,
-    caller: Caller,
-    Params(pairs): Params<Vec<(String, String)>>,
-) -> Result<Response, Problem> {
-    let choices: Vec<_> = pairs
-        .into_iter()
-        .map(|(name, text)| Choice::named(&name).map(|choice| (choice, text)))
-        .collect::<Result<_, _>>()?;
-    if choices.is_empty() {
-        return Err(Problem::invalid("keys", "name the values with `keys=a,b` or `prefix=P`"));
-    }
-    let json = blocking(move || gather(&app.engine, &caller, &choices)).await?;
-    Ok(([(CONTENT_TYPE, "application/json"), (CACHE_CONTROL, "no-store")], json).into_response())
-}
-
-fn gather(engine: &Engine, caller: &Caller, choices: &[(Choice, String)]) -> Result<Vec<u8>, Problem> {
-    let mut keys = HashSet::new();
-    for (choice, text) in choices {
-        match choice {
-            Choice::Key => keys.extend([text.as_str().into()]),
-            Choice::Keys => keys.extend(text.split(',').filter(|key| !key.is_empty()).map(Box::from)),
-            Choice::Prefix => keys.extend(engine.keys(text).take(MAX_KEYS + 1).map(Box::<str>::from)),
-        }
-        if keys.len() > MAX_KEYS {
-            return Err(Problem::invalid(
-                "prefix",
-                format!("one read is limited to {MAX_KEYS} keys; use a longer prefix"),
-            ));
-        }
-    }
-    let mut many = Many::default();
-    for key in keys {
-        let served = engine.peek(&key, |secret| caller.check_read(&key, secret).is_ok());
-        match served.and_then(|served| serde_json::from_slice(&served.value.content().to_json()).ok()) {
-            Some(json) => drop(many.values.insert(key, json)),
-            None => {
-                let refusal = caller.check_read(&key, engine.is_secret(&key)).err();
-                let problem = refusal.unwrap_or_else(|| engine.explain_miss(&key).into());
-                many.errors.insert(key, problem);
-            }
-        }
-    }
-    Ok(serde_json::to_vec(&many).unwrap_or_default())
 }

@@ -1,9 +1,10 @@
 //! Storing, taking and invalidating values.
 
 use std::collections::HashSet;
+use std::sync::Arc;
 
-use axum::Json;
 use axum::response::{IntoResponse, Response};
+use axum::{Extension, Json};
 use http::header::ETAG;
 use http::{HeaderMap, HeaderValue, StatusCode};
 use serde::{Deserialize, Serialize};
@@ -12,6 +13,7 @@ use serde_json::value::RawValue;
 use super::State;
 use crate::common::content::Content;
 use crate::engine::{Condition, PlainValue, Selector, Served, Status, check_key};
+use crate::server::connections::Activity;
 use crate::server::input::{Flag, JsonBody, Keyed, Lifetime, NoParams, Params, WritableKey, check_batch};
 use crate::server::problem::Problem;
 use crate::server::reply;
@@ -127,6 +129,7 @@ pub async fn take(
     WritableKey(key): WritableKey,
     _: Params<NoParams>,
     condition: Condition,
+    Extension(activity): Extension<Arc<Activity>>,
     headers: HeaderMap,
 ) -> Result<Response, Problem> {
     let (engine, was_secret) = (&app.engine, app.engine.is_secret(&key));
@@ -137,6 +140,7 @@ pub async fn take(
     }
     let freshness = value.life.freshness(now, value.stale_for(), value.doubtful);
     let answer = reply::Answer { served: Served { value, freshness, now }, part: None };
+    activity.hold(answer.holding(&key));
     Ok(reply::value(answer, secret, &engine.clock, HeaderMap::new()).map(axum::body::Body::from))
 }
 

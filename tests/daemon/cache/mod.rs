@@ -19,4 +19,5 @@ mod rates;
 mod run_time_entries;
 mod statistics;
 mod subscription;
+mod working_memory;
 mod writers;
