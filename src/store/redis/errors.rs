@@ -77,7 +77,8 @@ impl From<RedisError> for Error {
 pub fn explain(place: &str, topology: &Topology, error: &Error) -> StoreError {
     let said = |problem: &str| format!("Redis at {place} {problem}");
     let has = |code: &str| error.has_code(code);
-    let is_slot_elsewhere = ["MOVED", "ASK", "TRYAGAIN"].into_iter().any(has) || error.says("non local key");
+    let is_slot_elsewhere = ["MOVED", "ASK", "TRYAGAIN", "CROSSSLOT"].into_iter().any(has)
+        || ["non local key", "hash to the same slot"].into_iter().any(|words| error.says(words));
     if matches!(error, Error::Login(_)) || has("NOAUTH") || has("WRONGPASS") {
         StoreError::Refused(said(&format!("refused the user or password ({error}); check `[store] redis`")))
     } else if has("NOPERM") {

@@ -45,8 +45,10 @@ async fn kill_while_rotating(primary: &mut Redis, fleet: &[Daemon], provider: &P
     tokio::join!(all_rotate(fleet, 10), kill);
 }
 
+/// A Sentinel cuts every connection to a server whose role it changes, so a failed command is sent again.
 pub async fn has(redis: &Redis, command: &[&str], text: &str) {
-    until(&format!("{command:?} has {text}"), async || redis.cli(command).await.contains(text)).await;
+    until(&format!("{command:?} has {text}"), async || redis.try_cli(command).await.stdout.contains(text))
+        .await;
 }
 
 struct Watched {

@@ -93,9 +93,13 @@ impl Redis {
     }
 
     pub async fn cli(&self, arguments: &[&str]) -> String {
+        self.try_cli(arguments).await.success()
+    }
+
+    pub async fn try_cli(&self, arguments: &[&str]) -> Output {
         let mut command = self.folder.program(self.programs.join("redis-cli"));
         command.args(["-e", "-p", &self.port.to_string()]).args(arguments);
-        Output::of(command).await.success()
+        Output::of(command).await
     }
 
     /// The append-only log, which holds all that was ever written and not only what is there now.
