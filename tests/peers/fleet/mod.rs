@@ -15,5 +15,6 @@ mod recovery;
 mod redis;
 mod refusals;
 mod settings;
+mod slow_links;
 mod tokens;
 mod writes;
