@@ -11,10 +11,12 @@ mod record;
 mod redis;
 mod round;
 mod salvage;
+mod space;
 mod sqlite;
 mod stored;
 mod stranded;
 mod tombstone;
+mod watchdog;
 
 use tokio::sync::oneshot;
 
@@ -43,6 +45,11 @@ pub type Key = compact_str::CompactString;
 pub enum StoreError {
     #[error("{0}")]
     Disk(String),
+    #[error("{0}")]
+    DiskFull(String),
+    /// The commit failed, but some or all of its changes have reached the disk or may yet do so.
+    #[error("{0}")]
+    InDoubt(String),
     /// Redis cannot be reached just now.
     #[error("{0}")]
     Away(String),
@@ -62,6 +69,15 @@ pub enum StoreError {
     Conflict,
 }
 
+/// Whether a record's new state only takes something away. A full store must still accept it.
+fn is_removal(record: &Option<Record>) -> bool {
+    match record {
+        None | Some(Record::Tombstone(_)) => true,
+        Some(Record::Entry(entry)) => entry.value.is_none(),
+        Some(_) => false,
+    }
+}
+
 /// Where this daemon keeps its records. Changes take effect in the order of the calls.
 pub trait Storage: Send + Sync {
     /// Saves within a moment, and keeps trying if it cannot.
@@ -71,7 +87,7 @@ pub trait Storage: Send + Sync {
     /// everything given to [`Self::save_soon`] so far would survive the end of this process.
     fn commit(&self, changes: Vec<Change>) -> Receipt;
 
-    /// Why the last write failed, if it did.
+    /// Why the last write failed or has stalled, if it has.
     fn trouble(&self) -> Option<String>;
 }
 

@@ -7,10 +7,13 @@ use std::path::{Path, PathBuf};
 use rusqlite::ffi::SQLITE_IOERR_SHMSIZE;
 use rusqlite::{Connection, ErrorCode, MAIN_DB, OptionalExtension, TransactionBehavior};
 
+use super::disk::{is_credential, remedy_for};
 use super::migration::FORMAT;
 use super::salvage::{self, with_suffix};
+use super::space::{Priority, Space};
 use super::stranded::Stranded;
-use super::{Change, Codec, Record, RecordId, StoreError};
+use super::watchdog::Heartbeat;
+use super::{Change, Codec, Record, RecordId, StoreError, is_removal};
 use crate::common::{files, state_files};
 
 const SCHEMA: &str = "
@@ -29,20 +32,23 @@ const NEEDS_SCRUB: &str = "needs_scrub";
 
 pub struct Database {
     connection: Connection,
+    /// This comes after the connection, so that it is dropped later.
+    space: Space,
+    pub(super) heartbeat: Heartbeat,
     codec: Codec,
     pub(super) path: PathBuf,
     is_syncing: bool,
     /// Copying a large record out of the log takes as long as writing it, so nobody is made to wait for that.
-    owes_checkpoint: bool,
+    is_checkpoint_due: bool,
     stranded: Stranded,
 }
 
-enum Unopened {
+enum OpenError {
     Damaged(String),
     Failed(StoreError),
 }
 
-impl From<rusqlite::Error> for Unopened {
+impl From<rusqlite::Error> for OpenError {
     fn from(error: rusqlite::Error) -> Self {
         match error.sqlite_error_code() {
             Some(ErrorCode::NotADatabase | ErrorCode::DatabaseCorrupt | ErrorCode::Unknown) => {
@@ -55,17 +61,14 @@ impl From<rusqlite::Error> for Unopened {
 
 impl From<rusqlite::Error> for StoreError {
     fn from(error: rusqlite::Error) -> Self {
+        let is_index_full =
+            error.sqlite_error().is_some_and(|error| error.extended_code.get() == SQLITE_IOERR_SHMSIZE);
         let remedy = match error.sqlite_error_code() {
             Some(
                 ErrorCode::DatabaseBusy | ErrorCode::DatabaseLocked | ErrorCode::FileLockingProtocolFailed,
             ) => "another process holds a lock on it, so end that process or its transaction",
-            _ if error
-                .sqlite_error()
-                .is_some_and(|error| error.extended_code.get() == SQLITE_IOERR_SHMSIZE) =>
-            {
-                "the disk is full, so free some space"
-            }
-            Some(ErrorCode::DiskFull) => "free some space",
+            _ if is_index_full => "the disk is full, so free some space",
+            Some(ErrorCode::DiskFull) => "free some space, or delete some values",
             Some(ErrorCode::ReadOnly | ErrorCode::PermissionDenied) => {
                 "make it and its folder writable by the daemon's user"
             }
@@ -80,7 +83,12 @@ impl From<rusqlite::Error> for StoreError {
             Some(ErrorCode::TooBig) => "store a smaller value",
             _ => "restart freshd, and report this if it happens again",
         };
-        Self::Disk(format!("cannot write to state.db in the state folder: {error}; {remedy}"))
+        let message = format!("cannot write to state.db in the state folder: {error}; {remedy}");
+        if error.sqlite_error_code() == Some(ErrorCode::DiskFull) || is_index_full {
+            Self::DiskFull(message)
+        } else {
+            Self::Disk(message)
+        }
     }
 }
 
@@ -96,12 +104,24 @@ impl Database {
         let path = folder.join(state_files::DATABASE);
         let connection = match connect(&path) {
             Ok(connection) => connection,
-            Err(Unopened::Failed(error)) => return Err(error),
-            Err(Unopened::Damaged(cause)) => replace_damaged(&path, &cause, &codec)?,
+            Err(OpenError::Failed(error)) => return Err(error),
+            Err(OpenError::Damaged(cause)) => replace_damaged(&path, &cause, &codec)?,
         };
         let stranded = Stranded::beside(&path);
-        let mut database =
-            Self { connection, codec, path, is_syncing: true, owes_checkpoint: false, stranded };
+        let space = Space::open(&path).map_err(|error| cannot_open(&path, &error))?;
+        let heartbeat = Heartbeat::default();
+        let mut database = Self {
+            connection,
+            space,
+            heartbeat,
+            codec,
+            path,
+            is_syncing: true,
+            is_checkpoint_due: false,
+            stranded,
+        };
+        // A daemon that was killed in the middle of a large write has left its log behind.
+        database.reclaim_space_if_low();
         database.take_in_stranded()?;
         database.check_key(confirm_key)?;
         database.scrub()?;
@@ -172,12 +192,14 @@ impl Database {
         }
         transaction.execute(SET, (KEY_PROOF, self.codec.proof()?))?;
         transaction.execute(SET, (NEEDS_SCRUB, [1u8]))?;
+        self.space.allocate(&transaction, Priority::Ordinary)?;
         Ok(transaction.commit()?)
     }
 
     fn scrub(&self) -> Result<(), StoreError> {
         if self.setting(NEEDS_SCRUB)?.is_some() {
-            self.connection.execute_batch("VACUUM; PRAGMA wal_checkpoint(TRUNCATE);")?;
+            self.connection
+                .execute_batch("PRAGMA wal_checkpoint(TRUNCATE); VACUUM; PRAGMA wal_checkpoint(TRUNCATE);")?;
             self.connection.execute("DELETE FROM settings WHERE name = ?1", [NEEDS_SCRUB])?;
         }
         Ok(())
@@ -212,7 +234,12 @@ impl Database {
         &mut self,
         changes: impl Iterator<Item = (&'a RecordId, &'a Option<Record>)> + Clone,
     ) -> Result<(), StoreError> {
-        let result = self.transact(changes.clone());
+        let mut result = self.transact(changes.clone());
+        if matches!(result, Err(StoreError::DiskFull(_))) {
+            self.space.reclaim(&self.connection, &self.heartbeat);
+            result = self.transact(changes.clone());
+            self.reclaim_space_if_low();
+        }
         match result {
             Ok(()) => self.stranded.note_success(changes.map(|(id, _)| id), &self.codec),
             Err(_) => self.stranded.note_failure(changes, &self.codec),
@@ -220,32 +247,51 @@ impl Database {
         result
     }
 
+    pub(super) fn reclaim_space_if_low(&self) {
+        if self.space.is_low() {
+            self.space.reclaim(&self.connection, &self.heartbeat);
+        }
+    }
+
     fn transact<'a>(
         &mut self,
-        changes: impl Iterator<Item = (&'a RecordId, &'a Option<Record>)>,
+        changes: impl Iterator<Item = (&'a RecordId, &'a Option<Record>)> + Clone,
     ) -> Result<(), StoreError> {
+        let priority = if changes.clone().all(|(id, _)| is_credential(id)) {
+            Priority::Credentials
+        } else if changes.clone().all(|(_, record)| is_removal(record)) {
+            Priority::Removals
+        } else {
+            Priority::Ordinary
+        };
         let transaction = self.connection.transaction()?;
         {
             let mut put = transaction.prepare_cached(PUT)?;
             let mut delete = transaction.prepare_cached("DELETE FROM records WHERE id = ?1")?;
             for (id, record) in changes {
+                self.heartbeat.beat();
                 let id = id.to_string();
                 match record {
                     Some(record) => {
                         let (mut start, rest) = self.codec.encode_in_two(&id, record.clone())?;
                         if start.len() + rest.len() > LARGE_RECORD {
                             transaction.pragma_update(None, "wal_autocheckpoint", 0)?;
-                            self.owes_checkpoint = true;
-                            put_in_place(&transaction, &id, &start, &rest)?;
+                            self.is_checkpoint_due = true;
+                            delete.execute([&id])?;
+                            self.space.check_record(&transaction, (start.len() + rest.len()) as u64)?;
+                            insert_in_place(&transaction, &id, &start, &rest)?;
                         } else {
                             start.extend_from_slice(&rest);
                             put.execute((&id, start))?;
                         }
                     }
-                    None => drop(delete.execute([&id])?),
+                    None => {
+                        delete.execute([&id])?;
+                    }
                 }
             }
         }
+        self.space.allocate(&transaction, priority)?;
         Ok(transaction.commit()?)
     }
 
@@ -264,16 +310,18 @@ impl Database {
             .execute_batch(&format!("PRAGMA synchronous = {level}; PRAGMA wal_autocheckpoint = {pages};"))
     }
 
-    /// For when the writers have their answers.
-    pub(super) fn catch_up(&mut self) {
-        if self.owes_checkpoint {
+    /// Copies a large record out of the log. Call it once the writers have their answers.
+    pub(super) fn run_deferred_checkpoint(&mut self) {
+        if self.is_checkpoint_due {
+            self.heartbeat.beat();
             self.connection.execute_batch("PRAGMA wal_checkpoint(PASSIVE)").ok();
-            self.owes_checkpoint = self.configure(self.is_syncing).is_err();
+            self.is_checkpoint_due = self.configure(self.is_syncing).is_err();
         }
     }
 
     /// Lets the log be written again from its start, which needs no new space.
     pub(super) fn checkpoint(&self) {
+        self.heartbeat.beat();
         self.connection.execute_batch("PRAGMA wal_checkpoint(RESTART)").ok();
     }
 }
@@ -285,8 +333,7 @@ impl Change {
 }
 
 /// Writes a record straight into its pages. As a parameter, SQLite would hold two more copies of it.
-fn put_in_place(connection: &Connection, id: &str, start: &[u8], rest: &[u8]) -> rusqlite::Result<()> {
-    connection.prepare_cached("DELETE FROM records WHERE id = ?1")?.execute([id])?;
+fn insert_in_place(connection: &Connection, id: &str, start: &[u8], rest: &[u8]) -> rusqlite::Result<()> {
     let mut insert = connection.prepare_cached("INSERT INTO records VALUES (?1, zeroblob(?2))")?;
     let row = insert.insert((id, (start.len() + rest.len()) as i64))?;
     let mut blob = connection.blob_open(MAIN_DB, "records", "data", row, false)?;
@@ -295,30 +342,36 @@ fn put_in_place(connection: &Connection, id: &str, start: &[u8], rest: &[u8]) ->
     blob.close()
 }
 
-fn connect(path: &Path) -> Result<Connection, Unopened> {
+fn connect(path: &Path) -> Result<Connection, OpenError> {
     let size = |path: &Path| fs::metadata(path).ok().map(|file| file.len());
     if size(path) == Some(0) {
         // SQLite would take it for new, and delete the log.
         if size(&with_suffix(path, "-wal")) > Some(0) {
-            return Err(Unopened::Damaged("it is empty, and its log is not".into()));
+            return Err(OpenError::Damaged("it is empty, and its log is not".into()));
         }
         tracing::warn!("{} is empty, so freshd starts with nothing saved", path.display());
     }
-    File::options().create(true).append(true).mode(files::PRIVATE).open(path).map_err(|error| {
-        let (path, remedy) = (path.display(), super::disk::remedy_for(&error));
-        Unopened::Failed(StoreError::Disk(format!("cannot open {path}: {error}; {remedy}")))
-    })?;
+    File::options()
+        .create(true)
+        .append(true)
+        .mode(files::PRIVATE)
+        .open(path)
+        .map_err(|error| OpenError::Failed(cannot_open(path, &error)))?;
     let connection = Connection::open(path)?;
     let format: u32 = connection.query_row("PRAGMA user_version", [], |row| row.get(0))?;
     if format > FORMAT {
-        return Err(Unopened::Failed(StoreError::Refused(format!(
+        return Err(OpenError::Failed(StoreError::Refused(format!(
             "{} has format {format}, from a newer freshd, and this one reads up to {FORMAT}; upgrade freshd, or use another `--state-dir`",
             path.display()
         ))));
     }
     let verdict: String = connection.query_row("PRAGMA quick_check(1)", [], |row| row.get(0))?;
     if verdict != "ok" {
-        return Err(Unopened::Damaged(verdict.replace('\n', " ")));
+        return Err(OpenError::Damaged(verdict.replace('\n', " ")));
+    }
+    if format == 0 {
+        // This lets the file shrink when the disk is full. It can be set only before the first page is written.
+        connection.pragma_update(None, "auto_vacuum", "INCREMENTAL")?;
     }
     // A container may have no folder for temporary files.
     connection.execute_batch(
@@ -332,6 +385,10 @@ fn connect(path: &Path) -> Result<Connection, Unopened> {
     Ok(connection)
 }
 
+fn cannot_open(path: &Path, error: &std::io::Error) -> StoreError {
+    StoreError::Disk(format!("cannot open {}: {error}; {}", path.display(), remedy_for(error)))
+}
+
 fn replace_damaged(path: &Path, cause: &str, codec: &Codec) -> Result<Connection, StoreError> {
     let names = (1..=u16::MAX).map(|number| with_suffix(path, &format!(".damaged-{number}")));
     let aside = { names }.find(|name| !name.exists()).unwrap_or_default();
@@ -341,9 +398,9 @@ fn replace_damaged(path: &Path, cause: &str, codec: &Codec) -> Result<Connection
     for suffix in ["-wal", "-shm"] {
         fs::rename(with_suffix(path, suffix), with_suffix(&aside, suffix)).ok();
     }
-    let mut connection = connect(path).map_err(|unopened| match unopened {
-        Unopened::Failed(error) => error,
-        Unopened::Damaged(cause) => StoreError::Disk(cause),
+    let mut connection = connect(path).map_err(|error| match error {
+        OpenError::Failed(error) => error,
+        OpenError::Damaged(cause) => StoreError::Disk(cause),
     })?;
     let salvaged = salvage::read(&aside, codec);
     let rescued = salvaged.credentials.len();

@@ -4,13 +4,15 @@
 use tokio::sync::mpsc;
 
 use super::context::Context;
-use super::driver::{WriteGuard, WriteRequest};
+use super::driver::{Driver, WriteGuard, WriteRequest};
 use crate::engine::error::EngineError;
 use crate::engine::timetable::{Input, Plan, Source, Timetable};
 use crate::engine::write::{Done, Operation};
-use crate::store::{Change, StoreError};
+use crate::store::{Change, RecordId, StoreError};
 
 const MAX_AT_ONCE: usize = 1024;
+/// A batch goes to Redis as one command, and fails as one on a full disk. A larger write goes alone.
+const MAX_BATCH_BYTES: usize = 4 << 20;
 /// How often a batch is planned again after another daemon has changed one of its keys first.
 const MAX_CONFLICTS: usize = 100;
 
@@ -26,8 +28,17 @@ pub async fn run(context: &Context, mut queue: mpsc::UnboundedReceiver<WriteRequ
         .await
         .is_some()
     {
-        let together =
-            |a: &WriteRequest, b: &WriteRequest| a.operation.can_be_batched() && b.operation.can_be_batched();
+        let mut batch_bytes = 0;
+        let together = |WriteRequest { operation: last, .. }: &_,
+                        WriteRequest { operation: next, .. }: &_| {
+            batch_bytes += size_of_values(last);
+            let fits = batch_bytes + size_of_values(next) <= MAX_BATCH_BYTES;
+            let is_same_batch = fits && last.can_be_batched() && next.can_be_batched();
+            if !is_same_batch {
+                batch_bytes = 0;
+            }
+            is_same_batch
+        };
         for batch in requests.chunk_by_mut(together) {
             let operations: Vec<_> = batch.iter().map(|request| &request.operation).collect();
             let answers = write(context, &operations).await;
@@ -36,6 +47,13 @@ pub async fn run(context: &Context, mut queue: mpsc::UnboundedReceiver<WriteRequ
             }
         }
         requests.clear();
+    }
+}
+
+fn size_of_values(operation: &Operation) -> usize {
+    match operation {
+        Operation::Put(values, _) => values.iter().map(|value| value.content.body.len()).sum(),
+        _ => 0,
     }
 }
 
@@ -72,23 +90,49 @@ async fn attempt(
         link.catch_up(guard).await?;
     }
     let (plan, answers) = plan(context, operations, guard);
-    commit(context, &plan.changes).await.inspect_err(|_| context.driver.send(Input::WriteFailed))?;
-    context.driver.send(Input::Written(plan, Source::Committed));
-    Ok(answers)
+    let driver = &context.driver;
+    let is_shared = share(context, &plan.changes).await.inspect_err(|_| driver.send(Input::WriteFailed))?;
+    let Err(error) = save(driver, &plan.changes).await else {
+        driver.send(Input::Written(plan, Source::Committed));
+        return Ok(answers);
+    };
+    let ids: Vec<_> = plan.changes.iter().map(|change| change.id.clone()).collect();
+    if is_shared {
+        // The fleet has the write, so it stands. The local copy is what refills a store that comes back empty.
+        driver.send(Input::Written(plan, Source::Committed));
+        save_current_states(driver, ids);
+        return Ok(answers);
+    }
+    driver.send(Input::WriteFailed);
+    if matches!(error, StoreError::InDoubt(_)) {
+        // A write that was refused must not appear at the next start.
+        save_current_states(driver, ids);
+    }
+    Err(error)
 }
 
-async fn commit(Context { driver, link, .. }: &Context, changes: &[Change]) -> Result<(), StoreError> {
+/// Commits `changes` to the fleet's store, and answers whether there is one.
+async fn share(Context { driver, link, .. }: &Context, changes: &[Change]) -> Result<bool, StoreError> {
+    let Some(link) = link.as_ref().filter(|_| !changes.is_empty()) else { return Ok(false) };
+    let Some(seen) = driver.ask(Timetable::position) else { return Ok(false) };
+    link.commit(changes, &seen).await.map(|()| true)
+}
+
+async fn save(driver: &Driver, changes: &[Change]) -> Result<(), StoreError> {
     if changes.is_empty() {
         return Ok(());
     }
-    let save = || {
-        driver.storage.commit(changes.iter().map(|change| driver.to_wall(change.clone())).collect()).wait()
-    };
-    let Some((link, seen)) = link.as_ref().zip(driver.ask(Timetable::position)) else { return save().await };
-    link.commit(changes, &seen).await?;
-    // The fleet has the write. The local copy is what refills a store that comes back empty.
-    save().await.ok();
-    Ok(())
+    driver.storage.commit(changes.iter().map(|change| driver.to_wall(change.clone())).collect()).wait().await
+}
+
+/// Has the disk take on what is in memory, once it works again.
+fn save_current_states(driver: &Driver, ids: Vec<RecordId>) {
+    driver.ask(|timetable| {
+        for id in ids {
+            let record = timetable.record(&id);
+            driver.storage.save_soon(driver.to_wall(Change { id, record }));
+        }
+    });
 }
 
 /// What is over is over, and what does not fit must go, whether or not that can be saved just now.

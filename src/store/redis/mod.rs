@@ -18,7 +18,7 @@ use redis::{FromRedisValue, Script, ScriptInvocation, ToRedisArgs};
 
 use super::fleet::{Claim, Fleet, Joined, Lease, Position, SILENCE, Update, is_mark_of, time_to_keep};
 use super::migration::FORMAT;
-use super::{Change, Codec, Record, RecordId, StoreError};
+use super::{Change, Codec, RecordId, StoreError, is_removal};
 use crate::config::{RedisSettings, RedisUrl, Topology};
 use crate::policy::Moment;
 use crate::upstream::SharedPace;
@@ -55,14 +55,6 @@ struct Scan {
 
 fn random_name() -> String {
     format!("{:016x}", rand::random::<u64>())
-}
-
-fn is_removal(change: &Change) -> bool {
-    match &change.record {
-        None | Some(Record::Tombstone(_)) => true,
-        Some(Record::Entry(entry)) => entry.value.is_none(),
-        Some(_) => false,
-    }
 }
 
 impl Redis {
@@ -253,7 +245,7 @@ impl Fleet for Redis {
             Ok((id, bytes, millis.unwrap_or_default()))
         };
         let records = changes.iter().map(encode).collect::<Result<Vec<_>, StoreError>>()?;
-        let only_removes = changes.iter().all(is_removal);
+        let only_removes = changes.iter().all(|change| is_removal(&change.record));
         let arguments = (&seen.epoch, seen.sequence, self.codec.key_id(), only_removes, records);
         let has_mark = changes.iter().any(|change| is_mark_of(&self.daemon_id, change));
         // Asked first too, since only a new join can take back a mark that is written and not confirmed.

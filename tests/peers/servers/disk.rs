@@ -1,10 +1,10 @@
-//! A disk that takes no more: a file-size limit of zero fails every write, the log's included.
+//! A disk that fails or hangs. A file-size limit of zero fails every write, the log's included.
 
 use axum::Json;
 use reqwest::Method;
 use serde_json::json;
 
-use crate::support::{Daemon, Output, Project, Upstream, until};
+use crate::support::{Daemon, Output, Project, Upstream, repository, until};
 
 async fn start(upstream: &Upstream, config: &str) -> Daemon {
     let project = Project::new(&config.replace("UPSTREAM", &upstream.url));
@@ -46,21 +46,27 @@ async fn reads_and_polls_go_on_and_saving_resumes_with_the_disk() {
     assert_eq!(daemon.kill().await.start().await.value("a").await, 3);
 }
 
-#[tokio::test]
-#[ignore = "needs prlimit"]
-async fn no_refresh_token_is_spent_that_could_not_be_saved() {
-    let issuer = Upstream::answering(|request| {
+/// The entry `token`, whose issuer is [`rotating_issuer`].
+pub const TOKEN: &str = "
+    [api.token]
+    url = 'UPSTREAM'
+    oauth2 = { grant = 'refresh_token', client_id = 'shop', refresh_token = 'r0' }
+    min_gap = 0
+";
+
+pub async fn rotating_issuer() -> Upstream {
+    Upstream::answering(|request| {
         let number = request.number;
         Json(json!({ "access_token": format!("a{number}"), "refresh_token": format!("r{number}"), "expires_in": 3600 }))
     })
-    .await;
-    let config = "
-        [api.token]
-        url = 'UPSTREAM'
-        oauth2 = { grant = 'refresh_token', client_id = 'shop', refresh_token = 'r0' }
-        min_gap = 0
-    ";
-    let daemon = start(&issuer, config).await;
+    .await
+}
+
+#[tokio::test]
+#[ignore = "needs prlimit"]
+async fn no_refresh_token_is_spent_that_could_not_be_saved() {
+    let issuer = rotating_issuer().await;
+    let daemon = start(&issuer, TOKEN).await;
     limit_file_size(&daemon, "0").await;
     assert_ne!(daemon.refresh("token").await.status, 200);
     assert_eq!(daemon.failure("token").await["kind"], "storage");
@@ -69,4 +75,44 @@ async fn no_refresh_token_is_spent_that_could_not_be_saved() {
     limit_file_size(&daemon, "unlimited").await;
     until("the token is renewed", async || daemon.refresh("token").await.status == 200).await;
     assert_eq!(issuer.requests()[1].form()["refresh_token"], "r1");
+}
+
+#[tokio::test]
+#[ignore = "needs cc and a dynamic loader"]
+async fn a_sync_that_hangs_is_reported_and_writes_are_refused_until_it_returns() {
+    let issuer = rotating_issuer().await;
+    let project = Project::new(&TOKEN.replace("UPSTREAM", &issuer.url));
+    let mut compiler = project.program("cc");
+    compiler
+        .args(["-shared", "-fPIC", "-o", "hang.so"])
+        .arg(repository("tests/peers/servers/hanging_sync.c"));
+    Output::of(compiler).await.success();
+    let library = project.path("hang.so");
+    let daemon = project.env("LD_PRELOAD", library.to_str().unwrap()).start().await;
+    daemon.ready().await;
+    daemon.send(Method::PUT, "/v1/values/kept", &json!("old")).await.expect(201);
+
+    daemon.project.write("hang", "");
+    let new = json!("new");
+    let (write, renewal) =
+        tokio::join!(daemon.send(Method::PUT, "/v1/values/kept", &new), daemon.refresh("token"));
+    assert!(write.expect(503).text().contains("has not answered for 10 s"));
+    assert_ne!(renewal.status, 200);
+    assert_eq!(daemon.failure("token").await["kind"], "storage");
+    daemon.send(Method::PUT, "/v1/values/refused", &new).await.expect(503);
+    assert!(daemon.get("/metrics").await.text().contains("\nfreshd_storage_ok 0"));
+    until("the log says so", async || {
+        daemon.log().contains("has not answered for 10 s; check the disk or its mount; reads go on")
+    })
+    .await;
+    assert_eq!((daemon.value("kept").await, issuer.count()), (json!("old"), 1));
+
+    std::fs::remove_file(daemon.project.path("hang")).unwrap();
+    until("the disk works again", async || !storage_fails(&daemon).await).await;
+    daemon.send(Method::PUT, "/v1/values/later", &new).await.expect(201);
+    until("the token is renewed", async || daemon.refresh("token").await.status == 200).await;
+    assert_eq!(issuer.requests()[1].form()["refresh_token"], "r1");
+    let daemon = daemon.kill().await.start().await;
+    assert_eq!(daemon.value("kept").await, "old");
+    daemon.read("refused").await.expect(404);
 }

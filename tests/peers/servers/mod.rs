@@ -7,3 +7,4 @@ pub mod clocks;
 mod disk;
 mod nginx;
 mod prometheus;
+mod volume;
