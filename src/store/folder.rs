@@ -27,7 +27,7 @@ pub enum FolderError {
     Unusable(PathBuf, io::Error),
 }
 
-/// A folder that has been used is better mended than left, since it may have the only copy of a refresh token.
+/// For a folder that has a database, the advice is to repair it, since it may hold the only copy of a refresh token.
 fn remedy(folder: &Path, error: &io::Error) -> &'static str {
     match error.kind() {
         io::ErrorKind::StorageFull | io::ErrorKind::QuotaExceeded => remedy_for(error),
@@ -76,9 +76,9 @@ impl StateFolder {
             .map(|file| file.file_name())
             .find(|name| !state_files::is_reserved(name));
         let is_ours = other_file.is_none();
-        close_folder(path, other_file.as_deref())?;
-        close_files(path)?;
-        let kept = |name: &str, make: &dyn Fn() -> String| match crate::common::text::read_file(
+        restrict_folder(path, other_file.as_deref())?;
+        restrict_files(path)?;
+        let read_or_create = |name: &str, make: &dyn Fn() -> String| match crate::common::text::read_file(
             &path.join(name),
             4096,
         ) {
@@ -90,7 +90,7 @@ impl StateFolder {
                     .map(|()| text)
             }
         };
-        kept(".gitignore", &|| {
+        read_or_create(".gitignore", &|| {
             if is_ours {
                 "*".into()
             } else {
@@ -99,8 +99,10 @@ impl StateFolder {
         })?;
         let host = rustix::system::uname().nodename().to_string_lossy().into_owned();
         let folder = Self {
-            admin_key: kept(state_files::ADMIN_KEY, &|| Secret::random().expose().into())?.into(),
-            daemon_id: kept(state_files::DAEMON_ID, &|| format!("{host}-{:08x}", rand::random::<u32>()))?,
+            admin_key: read_or_create(state_files::ADMIN_KEY, &|| Secret::random().expose().into())?.into(),
+            daemon_id: read_or_create(state_files::DAEMON_ID, &|| {
+                format!("{host}-{:08x}", rand::random::<u32>())
+            })?,
             path: path.into(),
             _lock: lock,
         };
@@ -122,20 +124,20 @@ impl StateFolder {
     }
 }
 
-/// The files are private by themselves, so a folder that has other uses or another owner can stay as it is.
-fn close_folder(path: &Path, other_file: Option<&OsStr>) -> io::Result<()> {
+/// Makes the folder private. One that has other uses or another owner keeps its mode, since each file is private too.
+fn restrict_folder(path: &Path, other_file: Option<&OsStr>) -> io::Result<()> {
     let (mode, is_ours) = (fs::metadata(path)?.mode(), other_file.is_none());
     // A folder with the sticky bit, such as /tmp, belongs to everyone. A volume in memory has that bit too.
     if mode & 0o1000 != 0 {
         return match other_file {
             _ if !is_volume(path)? => Err(io::Error::other("it is shared with other users")),
             Some(name) => Err(io::Error::other(format!("anyone may write there, and it holds {name:?}"))),
-            None => refuse_planted_files(path),
+            None => refuse_other_users_files(path),
         };
     }
-    let is_closed =
+    let is_private =
         mode & 0o077 == 0 || !is_ours || fs::set_permissions(path, fs::Permissions::from_mode(0o700)).is_ok();
-    if !is_closed && mode & 0o002 != 0 { refuse_planted_files(path) } else { Ok(()) }
+    if !is_private && mode & 0o002 != 0 { refuse_other_users_files(path) } else { Ok(()) }
 }
 
 fn is_volume(path: &Path) -> io::Result<bool> {
@@ -145,7 +147,7 @@ fn is_volume(path: &Path) -> io::Result<bool> {
 }
 
 /// Where anyone may write, another user could choose the admin key.
-fn refuse_planted_files(path: &Path) -> io::Result<()> {
+fn refuse_other_users_files(path: &Path) -> io::Result<()> {
     let user = rustix::process::geteuid().as_raw();
     match own_files(path)?.find(|(_, file)| ![user, 0].contains(&file.uid())) {
         Some((file, _)) => Err(io::Error::other(format!("{} belongs to another user", file.display()))),
@@ -154,9 +156,9 @@ fn refuse_planted_files(path: &Path) -> io::Result<()> {
 }
 
 /// Each time that Kubernetes mounts a volume with `fsGroup`, it opens every file to that group.
-fn close_files(path: &Path) -> io::Result<()> {
+fn restrict_files(path: &Path) -> io::Result<()> {
     for (path, file) in own_files(path)?.filter(|(_, file)| file.is_file()) {
-        // An operator may let a group read `admin.key`, but a database is readable only by the slip of a restore.
+        // An operator may let a group read `admin.key` on purpose. A readable database is a careless restore.
         let is_database = path.file_stem().is_some_and(|stem| stem == "state");
         let too_open = if is_database { 0o077 } else { 0o020 };
         if file.mode() & too_open != 0

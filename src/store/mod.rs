@@ -26,7 +26,7 @@ pub use codec::Codec;
 pub use disk::Disk;
 #[cfg(test)]
 pub use fleet::model;
-pub use fleet::{Claim, Fleet, Joined, Lease, Notices, Position};
+pub use fleet::{Claim, Fleet, Joined, Lease, Notifications, Position};
 pub use folder::{FolderError, StateFolder};
 pub use memory::{Charge, Memory, in_pages};
 pub use record::{

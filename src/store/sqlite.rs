@@ -38,7 +38,7 @@ pub struct Database {
     codec: Codec,
     pub(super) path: PathBuf,
     is_syncing: bool,
-    /// Copying a large record out of the log takes as long as writing it, so nobody is made to wait for that.
+    /// Copying a large record out of the log takes as long as writing it, so that is put off until after the answer.
     is_checkpoint_due: bool,
     stranded: Stranded,
 }
@@ -129,7 +129,7 @@ impl Database {
         Ok(database)
     }
 
-    /// Older records are upgraded as they are read. This keeps an older freshd from misreading the new ones.
+    /// Raises the format, so that an older freshd refuses the file. Old records are upgraded as they are read.
     fn mark_as_upgraded(&self) -> Result<(), StoreError> {
         let format: u32 = self.connection.query_row("PRAGMA user_version", [], |row| row.get(0))?;
         if format < FORMAT {
@@ -173,7 +173,7 @@ impl Database {
         }
     }
 
-    /// In one transaction, so that a kill leaves every record under one key.
+    /// Seals every record in one transaction, so that a kill leaves them all under the same key.
     fn seal_all(
         &mut self,
         seal: impl Fn(&Codec, &str, Vec<u8>) -> Result<Option<Vec<u8>>, StoreError>,
@@ -345,7 +345,7 @@ fn insert_in_place(connection: &Connection, id: &str, start: &[u8], rest: &[u8])
 fn connect(path: &Path) -> Result<Connection, OpenError> {
     let size = |path: &Path| fs::metadata(path).ok().map(|file| file.len());
     if size(path) == Some(0) {
-        // SQLite would take it for new, and delete the log.
+        // SQLite would take an empty file for a new database and delete its log, which may hold refresh tokens.
         if size(&with_suffix(path, "-wal")) > Some(0) {
             return Err(OpenError::Damaged("it is empty, and its log is not".into()));
         }

@@ -30,7 +30,7 @@ impl Stranded {
         std::fs::remove_file(&self.path).ok();
     }
 
-    /// A token whose mark as sent cannot be saved is never sent, so such a mark is not kept.
+    /// Keeps the unsent refresh tokens of a failed write. If marking a token as sent fails, it is not sent at all.
     pub fn note_failure<'a>(
         &mut self,
         changes: impl Iterator<Item = (&'a RecordId, &'a Option<Record>)>,
@@ -53,7 +53,9 @@ impl Stranded {
     pub fn note_success<'a>(&mut self, written: impl Iterator<Item = &'a RecordId>, codec: &Codec) {
         let before = self.credentials.len();
         if before > 0 {
-            written.for_each(|id| drop(self.credentials.remove(id)));
+            for id in written {
+                self.credentials.remove(id);
+            }
         }
         if self.credentials.len() < before {
             self.save(codec);

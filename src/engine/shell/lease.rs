@@ -10,7 +10,7 @@ use super::link::Link;
 use super::tasks::Tasks;
 use crate::store::{Claim, Lease, StoreError};
 
-const POLL: Duration = Duration::from_millis(250);
+const POLL_INTERVAL: Duration = Duration::from_millis(250);
 
 /// Owns a lease from before it is asked for, since a claim whose reply nobody reads may still have been granted.
 /// Dropping it releases the lease. If the store stays away, the lease runs out by itself.
@@ -31,11 +31,11 @@ impl<'a> LeaseOwner<'a> {
         loop {
             self.link.check_up()?;
             self.may_be_held = true;
-            let Claim::Taken(left) = self.link.call(self.link.fleet.claim(&self.lease)).await? else {
+            let Claim::HeldByOther(left) = self.link.call(self.link.fleet.claim(&self.lease)).await? else {
                 return Ok(());
             };
             self.may_be_held = false;
-            sleep(left.min(POLL)).await;
+            sleep(left.min(POLL_INTERVAL)).await;
         }
     }
 

@@ -12,12 +12,12 @@ use tokio::time::{Instant, sleep, sleep_until};
 use super::driver::{Driver, WriteGuard};
 use crate::engine::timetable::{Input, Timetable, Unshared};
 use crate::policy::Moment;
-use crate::store::{Change, Fleet, Joined, Lease, Notices, Position, Record, RecordId, StoreError};
+use crate::store::{Change, Fleet, Joined, Lease, Notifications, Position, Record, RecordId, StoreError};
 
-const HEARTBEAT: Duration = Duration::from_secs(1);
-const RECONNECT: Duration = Duration::from_millis(250);
-/// A store that answers but takes no writes is asked ever less often, down to this.
-const SLOWEST_RETRY: Duration = Duration::from_secs(4);
+const HEARTBEAT_INTERVAL: Duration = Duration::from_secs(1);
+const RECONNECT_DELAY: Duration = Duration::from_millis(250);
+/// While the store answers but takes no writes, the delay between tries doubles up to this.
+const MAX_RETRY_DELAY: Duration = Duration::from_secs(4);
 /// A daemon that joins cannot always tell that the store has just lost data, which others are about to put back.
 /// It spends no refresh token for this long, or for one lease if it can tell.
 const TOKEN_HANDOVER: Duration = Duration::from_secs(2);
@@ -40,7 +40,7 @@ pub struct Link {
 pub struct Health {
     /// Why the store cannot be used, until this daemon has joined it and taken on its records.
     pub trouble: Option<String>,
-    /// Why it takes only removals, until this daemon has shared all that it has.
+    /// Set when the store is full and takes only removals. It is cleared once this daemon has shared everything.
     pub full: Option<String>,
     pub tokens_wait_until: Moment,
     pub writes_wait_until: Moment,
@@ -83,10 +83,10 @@ impl Link {
     /// Makes one call, unless the link is down. A failure takes it down, so that nothing else waits on the store.
     pub async fn call<T>(&self, call: impl Future<Output = Result<T, StoreError>>) -> Result<T, StoreError> {
         self.check_up()?;
-        call.await.inspect_err(|error| self.note(error))
+        call.await.inspect_err(|error| self.record_error(error))
     }
 
-    fn note(&self, error: &StoreError) {
+    fn record_error(&self, error: &StoreError) {
         match error {
             StoreError::Conflict | StoreError::Unreplicated(_) => {}
             StoreError::Full(cause) => {
@@ -106,7 +106,7 @@ impl Link {
         self.call(self.fleet.commit(&changes, seen, self.driver.clock.wall())).await
     }
 
-    /// If that fails it is tried after the next join, so that a short break stalls no entry for a whole lease.
+    /// A release that fails is tried again after the next join, so that a short break stalls no entry for a whole lease.
     pub async fn release(&self, lease: Lease) {
         if self.call(self.fleet.release(&lease)).await.is_err() {
             self.unreleased.lock().push(lease);
@@ -179,15 +179,15 @@ impl Link {
         }
     }
 
-    pub async fn join(&self) -> Result<Notices, StoreError> {
+    pub async fn join(&self) -> Result<Notifications, StoreError> {
         self.take_snapshot().await.inspect_err(|error| self.health.lock().trouble = Some(error.to_string()))
     }
 
-    async fn take_snapshot(&self) -> Result<Notices, StoreError> {
-        // A catch-up that began on the last connection may still move the position.
+    async fn take_snapshot(&self) -> Result<Notifications, StoreError> {
+        // Wait for any catch-up from the last connection, which could still move the position.
         drop(self.driver.lock_writes().await);
         let known = self.driver.ask(Timetable::position);
-        let Joined { position, epoch_age, notices } = self.fleet.join(known.as_ref()).await?;
+        let Joined { position, epoch_age, notifications } = self.fleet.join(known.as_ref()).await?;
         let mut records = Vec::new();
         self.fleet
             .snapshot(&mut |page| records.extend(page.into_iter().map(|change| self.deduplicate(change))))
@@ -203,7 +203,7 @@ impl Link {
             health.tokens_wait_until = health.tokens_wait_until.max(now + self.fleet.lease_time());
             health.writes_wait_until = now + WRITE_HANDOVER;
         }
-        Ok(notices)
+        Ok(notifications)
     }
 
     /// Replaces a value's bytes with this daemon's own copy if the two are equal. A snapshot is taken on all at
@@ -220,11 +220,11 @@ impl Link {
     }
 
     /// Follows the store for ever, and joins it again whenever the link is down.
-    pub async fn follow(&self, mut joined: Result<Notices, StoreError>) {
-        let (mut reported, mut pause) = (None, RECONNECT);
+    pub async fn follow(&self, mut joined: Result<Notifications, StoreError>) {
+        let (mut reported, mut pause) = (None, RECONNECT_DELAY);
         loop {
             let error = match joined {
-                Ok(notices) => self.listen(notices, &mut reported).await,
+                Ok(notifications) => self.listen(notifications, &mut reported).await,
                 Err(error) => error,
             };
             let trouble = error.to_string();
@@ -235,33 +235,33 @@ impl Link {
             }
             // A store that is away may come back empty, and then the sooner it is refilled the better.
             let is_answering = matches!(error, StoreError::Unwritable(_) | StoreError::Refused(_));
-            pause = if is_answering { SLOWEST_RETRY.min(pause * 2) } else { RECONNECT };
+            pause = if is_answering { MAX_RETRY_DELAY.min(pause * 2) } else { RECONNECT_DELAY };
             sleep(pause).await;
             if is_answering {
-                self.await_slower_daemons();
+                self.extend_token_handover();
             }
             joined = self.join().await;
         }
     }
 
-    /// The others have backed off too, so one with a newer refresh token may join that much later.
-    fn await_slower_daemons(&self) {
+    /// The other daemons have backed off too, so one that has a newer refresh token may join later than this one.
+    fn extend_token_handover(&self) {
         let (mut health, now) = (self.health.lock(), self.driver.clock.now());
-        health.tokens_wait_until = health.tokens_wait_until.max(now + SLOWEST_RETRY + TOKEN_HANDOVER);
+        health.tokens_wait_until = health.tokens_wait_until.max(now + MAX_RETRY_DELAY + TOKEN_HANDOVER);
     }
 
-    /// Clears `reported` once the store has shown that it works.
-    async fn listen(&self, mut notices: Notices, reported: &mut Option<String>) -> StoreError {
-        let mut beat = Beat { due: Instant::now(), pause: HEARTBEAT };
+    /// Follows the store until the link fails. `reported` is the last logged error, cleared after the first success.
+    async fn listen(&self, mut notifications: Notifications, reported: &mut Option<String>) -> StoreError {
+        let mut beat = HeartbeatTimer { due: Instant::now(), pause: HEARTBEAT_INTERVAL };
         loop {
-            match self.keep_in_step(&mut beat).await {
+            match self.synchronize(&mut beat).await {
                 Ok(()) if reported.take().is_some() => tracing::info!("Redis is back"),
                 Ok(()) | Err(StoreError::Full(_)) => {}
                 Err(error) => return error,
             }
             tokio::select! {
                 biased;
-                notice = notices.next() => if notice.is_none() {
+                notification = notifications.next() => if notification.is_none() {
                     return StoreError::Away("Redis closed the connection".into());
                 },
                 () = self.driver.has_unshared.notified() => {}
@@ -271,16 +271,16 @@ impl Link {
         }
     }
 
-    async fn keep_in_step(&self, beat: &mut Beat) -> Result<(), StoreError> {
+    async fn synchronize(&self, beat: &mut HeartbeatTimer) -> Result<(), StoreError> {
         let is_due = Instant::now() >= beat.due;
         if is_due && self.health().full.is_some() {
-            beat.pause = SLOWEST_RETRY.min(beat.pause * 2);
+            beat.pause = MAX_RETRY_DELAY.min(beat.pause * 2);
             beat.due = Instant::now() + beat.pause;
-            return self.look_for_room().await;
+            return self.retry_when_full().await;
         }
         if is_due {
-            *beat = Beat { due: Instant::now() + HEARTBEAT, pause: HEARTBEAT };
-            self.call(self.fleet.beat()).await?;
+            *beat = HeartbeatTimer { due: Instant::now() + HEARTBEAT_INTERVAL, pause: HEARTBEAT_INTERVAL };
+            self.call(self.fleet.heartbeat()).await?;
         }
         // Count the leases before sharing, so that none is released ahead of its result. They stay in the list
         // until the sharing has worked, so that a failure loses none.
@@ -294,9 +294,9 @@ impl Link {
         Ok(())
     }
 
-    async fn look_for_room(&self) -> Result<(), StoreError> {
+    async fn retry_when_full(&self) -> Result<(), StoreError> {
         self.sync().await?;
-        self.call(self.fleet.beat()).await?;
+        self.call(self.fleet.heartbeat()).await?;
         self.share_now().await?;
         self.health.lock().full = None;
         tracing::info!("Redis has room again");
@@ -304,7 +304,7 @@ impl Link {
     }
 }
 
-struct Beat {
+struct HeartbeatTimer {
     due: Instant,
     pause: Duration,
 }
@@ -347,12 +347,13 @@ mod tests {
         is_cut.store(true, Relaxed);
         link.release(lease).await;
 
-        let mut beat = Beat { due: Instant::now() + Duration::from_hours(1), pause: HEARTBEAT };
+        let mut beat =
+            HeartbeatTimer { due: Instant::now() + Duration::from_hours(1), pause: HEARTBEAT_INTERVAL };
         for fails in [true, false] {
             is_cut.store(false, Relaxed);
             assert!(link.join().await.is_ok());
             is_cut.store(fails, Relaxed);
-            assert_eq!(link.keep_in_step(&mut beat).await.is_err(), fails);
+            assert_eq!(link.synchronize(&mut beat).await.is_err(), fails);
             assert_eq!(server.leases().len(), usize::from(fails));
         }
     }

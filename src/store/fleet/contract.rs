@@ -17,7 +17,7 @@ use crate::policy::{Life, Moment};
 use crate::store::{Change, Codec, Record, RecordId, Redis, SavedValue, StoreError};
 
 const LEASE: Duration = Duration::from_secs(2);
-const PATIENCE: Duration = Duration::from_secs(60);
+const TIMEOUT: Duration = Duration::from_secs(60);
 const NOW: Moment = Moment::from_micros(1_800_000_000_000_000);
 
 trait Server {
@@ -107,7 +107,7 @@ async fn until(holds: impl AsyncFn() -> bool) {
             sleep(Duration::from_millis(20)).await;
         }
     };
-    timeout(PATIENCE, waiting).await.unwrap();
+    timeout(TIMEOUT, waiting).await.unwrap();
 }
 
 fn id(key: &str) -> RecordId {
@@ -215,16 +215,16 @@ async fn a_record_goes_when_it_is_of_no_more_use(server: impl Server) {
 
 async fn a_commit_is_announced_and_a_crash_ends_the_connection(mut server: impl Server) {
     let ((writer, at), listener) = (joined(&server, "a").await, server.client("b"));
-    let mut notices = listener.join(None).await.unwrap().notices;
+    let mut notifications = listener.join(None).await.unwrap().notifications;
     writer.commit(&[put("x", "1")], &at, NOW).await.unwrap();
-    assert_eq!(timeout(PATIENCE, notices.next()).await, Ok(Some(())));
+    assert_eq!(timeout(TIMEOUT, notifications.next()).await, Ok(Some(())));
     server.crash().await;
-    assert_eq!(timeout(PATIENCE, notices.next()).await, Ok(None));
+    assert_eq!(timeout(TIMEOUT, notifications.next()).await, Ok(None));
     for _ in 0..2 {
-        assert!(matches!(writer.beat().await, Err(StoreError::Away(_))));
+        assert!(matches!(writer.heartbeat().await, Err(StoreError::Away(_))));
     }
     writer.join(None).await.unwrap();
-    writer.beat().await.unwrap();
+    writer.heartbeat().await.unwrap();
 }
 
 async fn an_epoch_outlasts_a_restart_and_not_a_loss(mut server: impl Server) {
@@ -260,13 +260,13 @@ async fn a_lease_has_one_holder_until_it_is_released_or_runs_out(server: impl Se
     let (client, _) = joined(&server, "a").await;
     let [first, second] = ["first", "second"].map(|holder| Lease { name: "e".into(), holder: holder.into() });
     client.extend(&second).await.unwrap();
-    assert_eq!(client.claim(&first).await.unwrap(), Claim::Held);
-    assert_eq!(client.claim(&first).await.unwrap(), Claim::Held);
+    assert_eq!(client.claim(&first).await.unwrap(), Claim::Acquired);
+    assert_eq!(client.claim(&first).await.unwrap(), Claim::Acquired);
     client.release(&second).await.unwrap();
-    assert!(matches!(client.claim(&second).await.unwrap(), Claim::Taken(left) if left <= LEASE));
+    assert!(matches!(client.claim(&second).await.unwrap(), Claim::HeldByOther(left) if left <= LEASE));
     client.release(&first).await.unwrap();
-    assert_eq!(client.claim(&second).await.unwrap(), Claim::Held);
-    until(async || client.claim(&first).await.unwrap() == Claim::Held).await;
+    assert_eq!(client.claim(&second).await.unwrap(), Claim::Acquired);
+    until(async || client.claim(&first).await.unwrap() == Claim::Acquired).await;
 }
 
 async fn a_daemon_that_has_just_joined_declares_no_other_dead(server: impl Server) {

@@ -15,10 +15,10 @@ use super::{Change, Record, RecordId, StoreError};
 use crate::policy::Moment;
 use crate::upstream::SharedPace;
 
-/// An entry that no daemon has written for this long is one that none declares any more.
-const ABANDONED_ENTRY: Duration = Duration::from_hours(40 * 24);
+/// If no daemon has written an entry for this long, none declares it any more, and Redis drops it.
+const ENTRY_RETENTION: Duration = Duration::from_hours(40 * 24);
 /// How long a daemon must have been gone before it counts as dead.
-pub const SILENCE: Duration = Duration::from_mins(5);
+pub const DEAD_AFTER: Duration = Duration::from_mins(5);
 
 /// A point in the fleet's history.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -33,12 +33,12 @@ pub struct Position {
 }
 
 /// Yields when the fleet's records have changed, and ends with the connection.
-pub type Notices = BoxStream<'static, ()>;
+pub type Notifications = BoxStream<'static, ()>;
 
 pub struct Joined {
     pub position: Position,
     pub epoch_age: Duration,
-    pub notices: Notices,
+    pub notifications: Notifications,
 }
 
 /// One page of the log. Each record is in it once, as it is now.
@@ -57,9 +57,9 @@ pub struct Lease {
 
 #[derive(Debug, PartialEq)]
 pub enum Claim {
-    Held,
-    /// Another has it, for this long unless it is extended.
-    Taken(Duration),
+    Acquired,
+    /// It runs out after this long, unless its holder extends it.
+    HeldByOther(Duration),
 }
 
 /// One daemon's connection. Times in records are by the wall clock.
@@ -83,7 +83,7 @@ pub trait Fleet: SharedPace {
 
     /// Writes all or none: [`StoreError::Conflict`] if any of the records has changed since `seen`.
     ///
-    /// A failover can lose a commit, unless it [marks a refresh token](is_mark_of) as sent.
+    /// A failover can lose a commit, unless it [marks a refresh token](marks_token_as_sent) as sent.
     async fn commit(&self, changes: &[Change], seen: &Position, now: Moment) -> Result<(), StoreError>;
 
     async fn claim(&self, lease: &Lease) -> Result<Claim, StoreError>;
@@ -94,21 +94,21 @@ pub trait Fleet: SharedPace {
     async fn release(&self, lease: &Lease) -> Result<(), StoreError>;
 
     /// Says that this daemon is alive.
-    async fn beat(&self) -> Result<(), StoreError>;
+    async fn heartbeat(&self) -> Result<(), StoreError>;
 
-    /// A paused daemon keeps its connection, and one that is cut off may be back soon. Only a long silence,
-    /// all of it while our own connection was up, says that a daemon is dead.
+    /// A daemon counts as dead only if it has no connection and has sent no heartbeat for [`DEAD_AFTER`], while our
+    /// own connection was up. A paused daemon keeps its connection, and one that is cut off may be back soon.
     async fn may_be_alive(&self, daemon_id: &str) -> Result<bool, StoreError>;
 }
 
 /// Whether `change` says that this daemon is about to send a refresh token.
-pub fn is_mark_of(daemon_id: &str, change: &Change) -> bool {
+pub fn marks_token_as_sent(daemon_id: &str, change: &Change) -> bool {
     matches!(&change.record, Some(Record::Credential(it)) if it.sent_by.as_deref() == Some(daemon_id))
 }
 
 /// How long the store is to keep `record`; `None` for ever.
-pub fn time_to_keep(record: &Record, now: Moment) -> Option<Duration> {
+pub fn time_to_live(record: &Record, now: Moment) -> Option<Duration> {
     let time = record.useless_at().map(|end| end.since(now));
-    let time = time.or(matches!(record, Record::Entry(_)).then_some(ABANDONED_ENTRY))?;
+    let time = time.or(matches!(record, Record::Entry(_)).then_some(ENTRY_RETENTION))?;
     Some(time + Duration::from_millis(1))
 }

@@ -10,12 +10,12 @@ use parking_lot::Mutex;
 use tokio::sync::{oneshot, watch};
 use tokio::time::{Instant, sleep, timeout};
 
-use super::{Claim, Fleet, Joined, Lease, Position, SILENCE, Update, is_mark_of, time_to_keep};
+use super::{Claim, DEAD_AFTER, Fleet, Joined, Lease, Position, Update, marks_token_as_sent, time_to_live};
 use crate::policy::Moment;
 use crate::store::{Change, Codec, RecordId, StoreError};
 use crate::upstream::SharedPace;
 
-const PATIENCE: Duration = Duration::from_secs(3);
+const TIMEOUT: Duration = Duration::from_secs(3);
 /// Small, so that commits are split across pages.
 const PAGE: usize = 5;
 
@@ -148,10 +148,12 @@ impl Data {
             let id = id.to_string();
             match record {
                 Some(record) => {
-                    let end = time_to_keep(&record, now).map(|time| Instant::now() + time);
+                    let end = time_to_live(&record, now).map(|time| Instant::now() + time);
                     self.records.insert(id.clone(), (Codec::default().encode(&id, record)?, end));
                 }
-                None => drop(self.records.remove(&id)),
+                None => {
+                    self.records.remove(&id);
+                }
             }
             *sequence += 1;
             self.log.insert(id, *sequence);
@@ -223,13 +225,13 @@ impl Client {
         }
         let (reply, replied) = oneshot::channel();
         tokio::spawn(async move {
-            let Some(arrival) = arrival else { return sleep(2 * PATIENCE).await };
+            let Some(arrival) = arrival else { return sleep(2 * TIMEOUT).await };
             tokio::time::sleep_until(arrival).await;
             let result = request(&server);
-            sleep(back.unwrap_or(2 * PATIENCE)).await;
+            sleep(back.unwrap_or(2 * TIMEOUT)).await;
             reply.send(result).ok();
         });
-        match timeout(PATIENCE, replied).await {
+        match timeout(TIMEOUT, replied).await {
             Ok(Ok(result)) => result,
             _ => Err(away("does not answer")),
         }
@@ -254,11 +256,11 @@ impl Client {
     async fn hold(&self, lease: &Lease, may_take: bool) -> Result<Claim, StoreError> {
         let (Lease { name, holder }, time) = (lease.clone(), self.lease_time);
         self.call(move |_, data| match data.holder(&name) {
-            Some((other, end)) if *other != holder => Ok(Claim::Taken(*end - Instant::now())),
-            None if !may_take => Ok(Claim::Taken(Duration::ZERO)),
+            Some((other, end)) if *other != holder => Ok(Claim::HeldByOther(*end - Instant::now())),
+            None if !may_take => Ok(Claim::HeldByOther(Duration::ZERO)),
             _ => {
                 data.leases.insert(name, (holder, Instant::now() + time));
-                Ok(Claim::Held)
+                Ok(Claim::Acquired)
             }
         })
         .await
@@ -288,9 +290,13 @@ impl Fleet for Client {
         let (meta, socket, changes) = self.send(Instant::now(), joining).await?;
         *self.connection.lock() =
             Some(Connection { socket, since: Instant::now(), last_arrival: Instant::now() });
-        let notices =
+        let notifications =
             stream::unfold(changes, async |mut changes| Some((changes.changed().await.ok()?, changes)));
-        Ok(Joined { position: meta.position, epoch_age: meta.began.elapsed(), notices: notices.boxed() })
+        Ok(Joined {
+            position: meta.position,
+            epoch_age: meta.began.elapsed(),
+            notifications: notifications.boxed(),
+        })
     }
 
     async fn snapshot(&self, take_page: &mut (dyn FnMut(Vec<Change>) + Send)) -> Result<(), StoreError> {
@@ -315,7 +321,7 @@ impl Fleet for Client {
 
     async fn commit(&self, changes: &[Change], seen: &Position, now: Moment) -> Result<(), StoreError> {
         let (changes, seen) = (changes.to_vec(), seen.clone());
-        let waits_for_replica = changes.iter().any(|change| is_mark_of(&self.daemon_id, change));
+        let waits_for_replica = changes.iter().any(|change| marks_token_as_sent(&self.daemon_id, change));
         self.call(move |server, data| {
             data.commit(changes, &seen, now)?;
             if let Some(replica) = server.replica.lock().as_mut().filter(|_| waits_for_replica) {
@@ -344,7 +350,7 @@ impl Fleet for Client {
         .await
     }
 
-    async fn beat(&self) -> Result<(), StoreError> {
+    async fn heartbeat(&self) -> Result<(), StoreError> {
         let daemon_id = self.daemon_id.clone();
         self.call(move |_, data| {
             data.beats.insert(daemon_id, Instant::now());
@@ -357,8 +363,8 @@ impl Fleet for Client {
         let up_for = self.connection.lock().as_ref().map(|connection| connection.since.elapsed());
         let daemon_id = daemon_id.to_owned();
         self.call(move |server, data| {
-            let beats = data.beats.get(&daemon_id).is_some_and(|last| last.elapsed() < SILENCE);
-            Ok(beats || server.connections.lock().open.contains_key(&daemon_id) || up_for < Some(SILENCE))
+            let beats = data.beats.get(&daemon_id).is_some_and(|last| last.elapsed() < DEAD_AFTER);
+            Ok(beats || server.connections.lock().open.contains_key(&daemon_id) || up_for < Some(DEAD_AFTER))
         })
         .await
     }

@@ -4,13 +4,13 @@ use redis::InfoDict;
 
 use super::connection::Connection;
 
-/// Hosted servers and narrow ACLs refuse these questions, and then there is nothing to say.
-pub async fn warn_of_unsafe_settings(connection: &Connection, place: &str) {
+/// Hosted servers and narrow ACLs refuse `INFO` and `CONFIG GET`. No warning is given then.
+pub async fn warn_of_unsafe_settings(connection: &Connection, hosts: &str) {
     let info: Option<InfoDict> = connection.query("INFO", None::<&str>).await.ok();
     let field = |name: &str| info.as_ref()?.get::<String>(name);
     if let Some(policy) = field("maxmemory_policy").filter(|policy| policy != "noeviction") {
         tracing::warn!(
-            "Redis at {place} has `maxmemory-policy {policy}`, so it may evict what the fleet needs; set `noeviction`"
+            "Redis at {hosts} has `maxmemory-policy {policy}`, so it may evict what the fleet needs; set `noeviction`"
         );
     }
     let sync = connection.query("CONFIG", ("GET", "appendfsync")).await;
@@ -20,7 +20,7 @@ pub async fn warn_of_unsafe_settings(connection: &Connection, place: &str) {
         _ => return,
     };
     tracing::warn!(
-        "Redis at {place} has `{weakness}`, so a crash can make it forget that a refresh token was spent; \
+        "Redis at {hosts} has `{weakness}`, so a crash can make it forget that a refresh token was spent; \
          set `appendonly yes` and `appendfsync always`"
     );
 }

@@ -13,7 +13,7 @@ use tokio_util::task::AbortOnDropHandle;
 use super::errors::Error;
 use super::socket::{IdleTimeout, MonitoredSocket};
 use crate::config::RedisServer;
-use crate::store::Notices;
+use crate::store::Notifications;
 
 /// Commands go out in the order of the calls, and wait for no earlier reply. The connection closes with its last
 /// clone, and never connects again by itself, so a command is sent at most once.
@@ -81,7 +81,7 @@ pub async fn subscribe(
     server: &RedisServer,
     channels: &[String],
     timeout: Duration,
-) -> Result<Notices, Error> {
+) -> Result<Notifications, Error> {
     let idle_timeout = IdleTimeout::new(timeout);
     let socket = MonitoredSocket::connect(&server.address, idle_timeout.clone()).await?;
     let mut subscriber = idle_timeout.run(Box::pin(PubSub::new(&login(server), socket))).await?;

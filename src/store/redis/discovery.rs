@@ -12,7 +12,7 @@ use super::errors::{Error, explain};
 use crate::config::{RedisAddress, RedisServer, RedisUrl, Topology};
 use crate::store::StoreError;
 
-/// Short, since every answer is waited for and a host that is down may give none.
+/// This is short because discovery waits for every host, including those that are down.
 const TIMEOUT: Duration = Duration::from_secs(1);
 
 pub struct Discovery {
@@ -38,7 +38,7 @@ pub enum Standby {
 
 /// What one Sentinel or node believes.
 struct View {
-    /// Of two views, the one with the higher is the later.
+    /// The configuration epoch. A view with a higher one is newer.
     epoch: u64,
     primary: RedisServer,
     replicas: Vec<RedisServer>,
@@ -61,7 +61,7 @@ impl Discovery {
     }
 
     /// The URL's hosts and ports, for messages.
-    pub fn place(&self) -> String {
+    pub fn hosts(&self) -> String {
         self.url.hosts.iter().map(|host| host.address.to_string()).collect::<Vec<_>>().join(",")
     }
 
@@ -95,22 +95,22 @@ impl Discovery {
     }
 
     fn latest(&self, answers: Vec<Result<View, Error>>) -> Result<View, StoreError> {
-        // A server's own complaint says more than a refused connection.
+        // If every host fails, report a server's own error, which says more than a refused connection.
         let rank = |answer: &Result<View, Error>| match answer {
             Ok(view) => (Some(view.epoch), true),
             Err(error) => (None, !matches!(error, Error::Io(_))),
         };
-        let best = answers.into_iter().max_by_key(rank).unwrap_or_else(|| Err(unknown("no host is named")));
-        best.map_err(|error| explain(&self.place(), self.topology(), &error))
+        let best = answers.into_iter().max_by_key(rank).unwrap_or_else(|| Err(not_found("no host is named")));
+        best.map_err(|error| explain(&self.hosts(), self.topology(), &error))
     }
 }
 
-fn unknown(what: &str) -> Error {
+fn not_found(what: &str) -> Error {
     Error::Io(what.into())
 }
 
 /// Another server, reached with the login and the TLS of `known`.
-fn beside(known: &RedisServer, new_host: &str, new_port: u16) -> RedisServer {
+fn with_address(known: &RedisServer, new_host: &str, new_port: u16) -> RedisServer {
     let mut server = known.clone();
     if let RedisAddress::Tcp { host, port, .. } = &mut server.address {
         // A node that does not know its own address gives none.
@@ -144,11 +144,11 @@ async fn sentinel_view(connection: &Connection, sentinel: &RedisServer, name: &s
     let if_following = |replica: &Fields| {
         let is_following = replica.get("flags")? == "slave" && replica.get("master-link-status")? == "ok";
         let (host, port) = (replica.get("ip")?, replica.get("port")?.parse().ok()?);
-        is_following.then(|| beside(sentinel, host, port))
+        is_following.then(|| with_address(sentinel, host, port))
     };
     Ok(View {
         epoch: state.get("config-epoch").and_then(|epoch| epoch.parse().ok()).unwrap_or(0),
-        primary: beside(sentinel, &host, port),
+        primary: with_address(sentinel, &host, port),
         replicas: replicas.iter().filter_map(if_following).collect(),
     })
 }
@@ -168,12 +168,12 @@ async fn ask_node(node: &RedisServer, key: &str) -> Result<View, Error> {
         let Value::Array(fields) = owner else { return None };
         let [host, Value::Int(port), ..] = &fields[..] else { return None };
         let host: Option<String> = redis::from_redis_value_ref(host).ok()?;
-        Some(beside(node, &host.unwrap_or_default(), (*port).try_into().ok()?))
+        Some(with_address(node, &host.unwrap_or_default(), (*port).try_into().ok()?))
     };
     let mut owners = owners.unwrap_or_default().iter().filter_map(server);
     Ok(View {
         epoch: state.get("cluster_current_epoch").unwrap_or(0),
-        primary: owners.next().ok_or_else(|| unknown("no node of the cluster serves the fleet's slot"))?,
+        primary: owners.next().ok_or_else(|| not_found("no node of the cluster serves the fleet's slot"))?,
         replicas: owners.collect(),
     })
 }

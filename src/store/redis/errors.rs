@@ -74,60 +74,62 @@ impl From<RedisError> for Error {
 }
 
 /// The text names the cause and not the command that met it, so that a lasting fault is logged only once.
-pub fn explain(place: &str, topology: &Topology, error: &Error) -> StoreError {
-    let said = |problem: &str| format!("Redis at {place} {problem}");
+pub fn explain(hosts: &str, topology: &Topology, error: &Error) -> StoreError {
+    let message = |problem: &str| format!("Redis at {hosts} {problem}");
     let has = |code: &str| error.has_code(code);
     let is_slot_elsewhere = ["MOVED", "ASK", "TRYAGAIN", "CROSSSLOT"].into_iter().any(has)
         || ["non local key", "hash to the same slot"].into_iter().any(|words| error.says(words));
     if matches!(error, Error::Login(_)) || has("NOAUTH") || has("WRONGPASS") {
-        StoreError::Refused(said(&format!("refused the user or password ({error}); check `[store] redis`")))
+        StoreError::Refused(message(&format!(
+            "refused the user or password ({error}); check `[store] redis`"
+        )))
     } else if has("NOPERM") {
-        StoreError::Refused(said(&format!(
+        StoreError::Refused(message(&format!(
             "denies this user something ({error}); its ACL must allow the keys and channels `PREFIX:*`, or \
              `{{PREFIX}}:*` with a redis+cluster:// URL, and the commands in docs/redis.md"
         )))
     } else if has("OOM") {
-        StoreError::Full(said("is full; raise its `maxmemory`, or delete or invalidate some values"))
+        StoreError::Full(message("is full; raise its `maxmemory`, or delete or invalidate some values"))
     } else if has("READONLY") {
-        StoreError::Unwritable(said(
+        StoreError::Unwritable(message(
             "is a read-only replica; promote it, or name the primary in `[store] redis`",
         ))
     } else if has("MISCONF") {
-        StoreError::Unwritable(said("cannot save to its disk, and takes no writes; see its log"))
+        StoreError::Unwritable(message("cannot save to its disk, and takes no writes; see its log"))
     } else if has("NOREPLICAS") {
-        StoreError::Unwritable(said("has fewer replicas than its `min-replicas-to-write`; bring one back"))
+        StoreError::Unwritable(message("has fewer replicas than its `min-replicas-to-write`; bring one back"))
     } else if has("LOADING") {
-        StoreError::Away(said("is loading its data; freshd joins it once that is done"))
+        StoreError::Away(message("is loading its data; freshd joins it once that is done"))
     } else if has("BUSY") {
-        StoreError::Away(said(
+        StoreError::Away(message(
             "is busy with a long script; wait for it, or end it with `SCRIPT KILL` or `FUNCTION KILL`",
         ))
     } else if has("CLUSTERDOWN") {
-        StoreError::Away(said(
+        StoreError::Away(message(
             "says that its cluster is down; `redis-cli --cluster check` shows which nodes or slots are missing",
         ))
     } else if has("MASTERDOWN") {
-        StoreError::Away(said(
+        StoreError::Away(message(
             "is a replica that has lost its primary; promote it, or name the primary in `[store] redis`",
         ))
     } else if is_slot_elsewhere && *topology == Topology::Cluster {
-        StoreError::Away(said("is moving the fleet's slot; freshd follows once the move is complete"))
+        StoreError::Away(message("is moving the fleet's slot; freshd follows once the move is complete"))
     } else if is_slot_elsewhere {
-        StoreError::Away(said("is a cluster's node; name it in a redis+cluster:// URL"))
+        StoreError::Away(message("is a cluster's node; name it in a redis+cluster:// URL"))
     } else if error.says("max number of clients") {
-        StoreError::Away(said("takes no more clients; raise its `maxclients`"))
+        StoreError::Away(message("takes no more clients; raise its `maxclients`"))
     } else if error.says("cluster support disabled")
         || (error.says("unknown command") && error.says("SENTINEL"))
     {
-        StoreError::Away(said("is a single server; name it in a redis:// URL"))
+        StoreError::Away(message("is a single server; name it in a redis:// URL"))
     } else if *topology == Topology::Single
         && (matches!(error, Error::Protocol(_)) || error.says("unknown command"))
     {
-        StoreError::Away(said(
+        StoreError::Away(message(
             "does not understand freshd; check the port, and name a Sentinel in a redis+sentinel:// URL",
         ))
     } else {
-        StoreError::Away(said(&format!("cannot be used: {error}; {}", remedy(error))))
+        StoreError::Away(message(&format!("cannot be used: {error}; {}", remedy(error))))
     }
 }
 

@@ -11,7 +11,7 @@ use super::connection::{self, Connection};
 use super::discovery::{Discovery, Primary, Standby};
 use super::errors::{Error, explain};
 use crate::config::{RedisServer, Topology};
-use crate::store::{Notices, StoreError};
+use crate::store::{Notifications, StoreError};
 
 /// How long Redis may be silent while a command waits.
 const IDLE_TIMEOUT: Duration = Duration::from_secs(3);
@@ -23,7 +23,7 @@ const RESUBSCRIBE_INTERVAL: Duration = Duration::from_secs(1);
 pub struct Link {
     discovery: Arc<Discovery>,
     /// The URL's hosts and ports, for messages.
-    pub place: String,
+    pub hosts: String,
     state: Mutex<State>,
     /// When and why the last write went unconfirmed by a replica. It is cleared once one is confirmed.
     last_miss: tokio::sync::Mutex<Option<(Instant, StoreError)>>,
@@ -42,9 +42,9 @@ enum State {
 
 impl Link {
     pub fn new(discovery: Discovery) -> Self {
-        let place = discovery.place();
-        let state = Mutex::new(State::Down(format!("Redis at {place} is not connected yet")));
-        Self { discovery: discovery.into(), place, state, last_miss: None.into() }
+        let hosts = discovery.hosts();
+        let state = Mutex::new(State::Down(format!("Redis at {hosts} is not connected yet")));
+        Self { discovery: discovery.into(), hosts, state, last_miss: None.into() }
     }
 
     /// A new connection, which nothing else uses until [`Self::mark_up`].
@@ -56,14 +56,18 @@ impl Link {
         Ok(Session { connection, server })
     }
 
-    pub async fn subscribe(&self, session: &Session, channels: Vec<String>) -> Result<Notices, StoreError> {
-        let notices = match connection::subscribe(&session.server, &channels, IDLE_TIMEOUT).await {
-            Ok(notices) => notices,
+    pub async fn subscribe(
+        &self,
+        session: &Session,
+        channels: Vec<String>,
+    ) -> Result<Notifications, StoreError> {
+        let notifications = match connection::subscribe(&session.server, &channels, IDLE_TIMEOUT).await {
+            Ok(notifications) => notifications,
             // Current Redis refuses `SUBSCRIBE` at `maxmemory`, but a daemon must join to delete anything.
             Err(error) if error.has_code("OOM") => poll_until_subscribed(session.server.clone(), channels),
             Err(error) => return Err(self.explain(&error)),
         };
-        Ok(notices.take_until(primary_replaced(self.discovery.clone(), session.server.clone())).boxed())
+        Ok(notifications.take_until(primary_replaced(self.discovery.clone(), session.server.clone())).boxed())
     }
 
     /// Waits until what has been written would outlast a failover. It needs no wait if there can be none.
@@ -71,7 +75,7 @@ impl Link {
         let Session { connection, server } = self.session()?;
         let problem = match self.discovery.primary().await {
             Ok(primary) if primary.server.address != server.address => {
-                return Err(self.give_up(format!("Redis at {} has a new primary", self.place)));
+                return Err(self.disconnect(format!("Redis at {} has a new primary", self.hosts)));
             }
             Ok(Primary { standby: Standby::Absent, .. }) => {
                 *self.last_miss.lock().await = None;
@@ -102,7 +106,7 @@ impl Link {
                 return Ok(());
             }
         };
-        let error = StoreError::Unreplicated(format!("Redis at {} {problem}", self.place));
+        let error = StoreError::Unreplicated(format!("Redis at {} {problem}", self.hosts));
         if last_miss.replace((Instant::now(), error.clone())).is_none() {
             tracing::error!("{error}; refresh tokens wait, since a failover could forget a spent one");
         }
@@ -110,14 +114,14 @@ impl Link {
     }
 
     /// Takes the link down, as it must be after [`StoreError::Away`].
-    pub fn give_up(&self, cause: String) -> StoreError {
+    pub fn disconnect(&self, cause: String) -> StoreError {
         let error = StoreError::Away(cause);
         self.mark_down(&error);
         error
     }
 
     pub fn explain(&self, error: &Error) -> StoreError {
-        explain(&self.place, self.discovery.topology(), error)
+        explain(&self.hosts, self.discovery.topology(), error)
     }
 
     pub fn mark_up(&self, session: Session) {
@@ -128,7 +132,7 @@ impl Link {
         *self.state.lock() = State::Down(error.to_string());
     }
 
-    /// How long daemons have been able to say that they are alive, as far as this one can tell.
+    /// How long Redis has been connected and taking writes, and thus able to record the others' heartbeats.
     pub fn up_for(&self) -> Duration {
         match &*self.state.lock() {
             State::Up { since, .. } => since.elapsed(),
@@ -159,7 +163,7 @@ impl Link {
                 }
                 full
             }
-            error => self.give_up(error.to_string()),
+            error => self.disconnect(error.to_string()),
         })
     }
 }
@@ -169,15 +173,15 @@ fn is_unavailable_command(error: &Error) -> bool {
     error.has_code("NOPERM") || (error.has_code("ERR") && !error.says("replica instances"))
 }
 
-/// Yields at each attempt to subscribe, so that the log is read meanwhile, and then yields the subscription's notices.
-fn poll_until_subscribed(server: RedisServer, channels: Vec<String>) -> Notices {
+/// Yields at each attempt to subscribe, so that the log is read meanwhile, and then yields the subscription's notifications.
+fn poll_until_subscribed(server: RedisServer, channels: Vec<String>) -> Notifications {
     let attempts = stream::unfold(Some((server, channels)), async |unsubscribed| {
         let (server, channels) = unsubscribed?;
         sleep(RESUBSCRIBE_INTERVAL).await;
-        let notice = stream::iter([()]);
+        let notification = stream::iter([()]);
         match connection::subscribe(&server, &channels, IDLE_TIMEOUT).await {
-            Ok(notices) => Some((notice.chain(notices).boxed(), None)),
-            Err(error) if error.has_code("OOM") => Some((notice.boxed(), Some((server, channels)))),
+            Ok(notifications) => Some((notification.chain(notifications).boxed(), None)),
+            Err(error) if error.has_code("OOM") => Some((notification.boxed(), Some((server, channels)))),
             Err(_) => None,
         }
     });

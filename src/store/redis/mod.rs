@@ -16,7 +16,9 @@ use std::time::Duration;
 use async_trait::async_trait;
 use redis::{FromRedisValue, Script, ScriptInvocation, ToRedisArgs};
 
-use super::fleet::{Claim, Fleet, Joined, Lease, Position, SILENCE, Update, is_mark_of, time_to_keep};
+use super::fleet::{
+    Claim, DEAD_AFTER, Fleet, Joined, Lease, Position, Update, marks_token_as_sent, time_to_live,
+};
 use super::migration::FORMAT;
 use super::{Change, Codec, RecordId, StoreError, is_removal};
 use crate::config::{RedisSettings, RedisUrl, Topology};
@@ -37,7 +39,7 @@ pub struct Redis {
     lease_time: Duration,
     codec: Codec,
     daemon_id: Arc<str>,
-    has_advised: AtomicBool,
+    has_warned: AtomicBool,
     beats: AtomicU32,
 }
 
@@ -70,7 +72,7 @@ impl Redis {
             lease_time: settings.lease,
             codec,
             daemon_id,
-            has_advised: false.into(),
+            has_warned: false.into(),
             beats: 0.into(),
         })
     }
@@ -79,7 +81,7 @@ impl Redis {
         format!("{}:{name}", self.prefix)
     }
 
-    /// The one declared key tells a cluster which slot the script is for.
+    /// The script declares only one key, which tells a cluster which slot the script is for.
     fn invocation<'a>(&self, script: &'a Script, arguments: impl ToRedisArgs) -> ScriptInvocation<'a> {
         let mut invocation = script.key(self.key("meta"));
         invocation.arg(&self.prefix).arg(arguments);
@@ -103,13 +105,13 @@ impl Redis {
         self.link.checked(self.link.connection()?.run(&invocation).await)
     }
 
-    /// Also gives the proof of the key that the fleet was last sealed with.
+    /// Joins the fleet, and also gives the proof of the encryption key that its records were last sealed with.
     async fn connect(&self, known: Option<&Position>) -> Result<(Joined, Vec<u8>), StoreError> {
         let session = self.link.connect().await?;
         let proof = self.check_format_and_key(&session.connection).await?;
         // This comes before the join, so that a daemon which keeps failing here does not write a term each time.
         let channels = vec![self.key("changed"), self.key(&format!("alive:{}", self.daemon_id))];
-        let notices = self.link.subscribe(&session, channels).await?;
+        let notifications = self.link.subscribe(&session, channels).await?;
 
         let term = random_name();
         let known = known.map_or(("", "", 0), |known| (&known.epoch, &known.term, known.sequence));
@@ -119,7 +121,7 @@ impl Redis {
 
         self.link.mark_up(session);
         let position = Position { epoch, term, sequence };
-        Ok((Joined { position, epoch_age: Duration::from_secs(age), notices }, proof))
+        Ok((Joined { position, epoch_age: Duration::from_secs(age), notifications }, proof))
     }
 
     /// Fails only if Redis answers, and refuses this daemon.
@@ -131,15 +133,16 @@ impl Redis {
         }
     }
 
-    /// Writes nothing, unless Redis is empty.
+    /// Refuses a newer format or another key, and gives the key's proof. It writes only to an empty Redis.
     async fn check_format_and_key(&self, connection: &Connection) -> Result<Vec<u8>, StoreError> {
         let explain = |error| self.link.explain(&error);
-        let founding = self.invocation(&scripts::FOUND, (FORMAT, self.codec.proof()?, random_name()));
-        let (format, proof): (u32, Vec<u8>) = connection.run(&founding).await.map_err(explain)?;
+        let initializing =
+            self.invocation(&scripts::INITIALIZE, (FORMAT, self.codec.proof()?, random_name()));
+        let (format, proof): (u32, Vec<u8>) = connection.run(&initializing).await.map_err(explain)?;
         if format > FORMAT {
             return Err(StoreError::Refused(format!(
                 "Redis at {} holds format {format}, from a newer freshd; upgrade this one, or use another `[store] prefix`",
-                self.link.place
+                self.link.hosts
             )));
         }
         let in_use = connection.query("HGETALL", self.key("keys")).await;
@@ -147,12 +150,12 @@ impl Redis {
         if self.codec.accepts(&proof) { Ok(proof) } else { Err(self.wrong_key()) }
     }
 
-    /// Once, and on a connection of its own, since a proxy may hang up on a question that it does not know.
-    async fn advise(&self) {
-        if !self.has_advised.swap(true, Relaxed)
+    /// This uses a connection of its own, since a proxy may hang up on a command that it does not know.
+    async fn warn_once_of_unsafe_settings(&self) {
+        if !self.has_warned.swap(true, Relaxed)
             && let Ok(session) = self.link.connect().await
         {
-            advice::warn_of_unsafe_settings(&session.connection, &self.link.place).await;
+            advice::warn_of_unsafe_settings(&session.connection, &self.link.hosts).await;
         }
     }
 
@@ -174,7 +177,7 @@ impl Redis {
         Ok(Some(ids.zip(records).filter_map(|(id, bytes)| Some((id, bytes?))).collect()))
     }
 
-    /// No bytes stand for a deletion. A damaged record is skipped, but one under an unknown key is an error.
+    /// `None` for `bytes` is a deletion. A damaged record is skipped, but one under an unknown key is an error.
     async fn decode(&self, id: &str, bytes: Option<Vec<u8>>) -> Result<Option<Change>, StoreError> {
         let Some(bytes) = bytes else { return Ok(RecordId::parse(id).map(Change::delete)) };
         let change = self.codec.decode(id, bytes);
@@ -185,8 +188,8 @@ impl Redis {
         Ok(change)
     }
 
-    async fn hold(&self, lease: &Lease, mode: &str) -> Result<u64, StoreError> {
-        self.run(&scripts::HOLD, (&lease.name, &lease.holder, self.lease_time().as_millis() as u64, mode))
+    async fn acquire(&self, lease: &Lease, mode: &str) -> Result<u64, StoreError> {
+        self.run(&scripts::ACQUIRE, (&lease.name, &lease.holder, self.lease_time().as_millis() as u64, mode))
             .await
     }
 }
@@ -200,7 +203,7 @@ impl Fleet for Redis {
     async fn join(&self, known: Option<&Position>) -> Result<Joined, StoreError> {
         let (joined, proof) = self.connect(known).await.inspect_err(|error| self.link.mark_down(error))?;
         self.reseal(&proof).await?;
-        self.advise().await;
+        self.warn_once_of_unsafe_settings().await;
         Ok(joined)
     }
 
@@ -240,15 +243,16 @@ impl Fleet for Redis {
         let encode = |change: &Change| {
             let id = change.id.to_string();
             let Some(record) = &change.record else { return Ok((id, Vec::new(), String::new())) };
-            let millis = time_to_keep(record, now).map(|time| time.as_millis().to_string());
+            let millis = time_to_live(record, now).map(|time| time.as_millis().to_string());
             let bytes = self.codec.encode(&id, record.clone())?;
             Ok((id, bytes, millis.unwrap_or_default()))
         };
         let records = changes.iter().map(encode).collect::<Result<Vec<_>, StoreError>>()?;
         let only_removes = changes.iter().all(|change| is_removal(&change.record));
         let arguments = (&seen.epoch, seen.sequence, self.codec.key_id(), only_removes, records);
-        let has_mark = changes.iter().any(|change| is_mark_of(&self.daemon_id, change));
-        // Asked first too, since only a new join can take back a mark that is written and not confirmed.
+        let has_mark = changes.iter().any(|change| marks_token_as_sent(&self.daemon_id, change));
+        // The replica is checked before the write too. A mark that is written but unconfirmed can be undone only
+        // by joining again.
         if has_mark {
             self.link.replicate().await?;
         }
@@ -256,37 +260,40 @@ impl Fleet for Redis {
             return Err(StoreError::Conflict);
         }
         if has_mark {
-            self.link.replicate().await.map_err(|error| self.link.give_up(error.to_string()))?;
+            self.link.replicate().await.map_err(|error| self.link.disconnect(error.to_string()))?;
         }
         Ok(())
     }
 
     async fn claim(&self, lease: &Lease) -> Result<Claim, StoreError> {
-        Ok(match self.hold(lease, "take").await? {
-            0 => Claim::Held,
-            left => Claim::Taken(Duration::from_millis(left)),
+        Ok(match self.acquire(lease, "take").await? {
+            0 => Claim::Acquired,
+            left => Claim::HeldByOther(Duration::from_millis(left)),
         })
     }
 
     async fn extend(&self, lease: &Lease) -> Result<(), StoreError> {
-        self.hold(lease, "extend").await.map(drop)
+        self.acquire(lease, "extend").await.map(drop)
     }
 
     async fn release(&self, lease: &Lease) -> Result<(), StoreError> {
         self.run(&scripts::RELEASE, (&lease.name, &lease.holder)).await
     }
 
-    async fn beat(&self) -> Result<(), StoreError> {
-        self.query::<()>("SET", (self.key(&format!("alive:{}", self.daemon_id)), 1, "EX", SILENCE.as_secs()))
-            .await?;
-        self.reseal_now_and_then().await
+    async fn heartbeat(&self) -> Result<(), StoreError> {
+        self.query::<()>(
+            "SET",
+            (self.key(&format!("alive:{}", self.daemon_id)), 1, "EX", DEAD_AFTER.as_secs()),
+        )
+        .await?;
+        self.reseal_periodically().await
     }
 
     async fn may_be_alive(&self, daemon_id: &str) -> Result<bool, StoreError> {
         let name = self.key(&format!("alive:{daemon_id}"));
         let beats: bool = self.query("EXISTS", &name).await?;
         let (_, connections): (String, u32) = self.query("PUBSUB", ("NUMSUB", &name)).await?;
-        Ok(beats || connections > 0 || self.link.up_for() < SILENCE)
+        Ok(beats || connections > 0 || self.link.up_for() < DEAD_AFTER)
     }
 }
 

@@ -19,7 +19,7 @@ use std::sync::LazyLock;
 use redis::Script;
 
 /// Starts a fleet if Redis has none, and answers its format and the proof of its key.
-pub static FOUND: LazyLock<Script> = LazyLock::new(|| {
+pub static INITIALIZE: LazyLock<Script> = LazyLock::new(|| {
     Script::new(
         r"
         local meta = ARGV[1] .. ':meta'
@@ -166,7 +166,7 @@ pub static RETIRE: LazyLock<Script> = LazyLock::new(|| {
 });
 
 /// Takes a lease or extends one's own. Answers 0, or the milliseconds that another holder has left.
-pub static HOLD: LazyLock<Script> = LazyLock::new(|| {
+pub static ACQUIRE: LazyLock<Script> = LazyLock::new(|| {
     Script::new(
         r"
         local key, holder = ARGV[1] .. ':lease:' .. ARGV[2], ARGV[3]

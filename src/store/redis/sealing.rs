@@ -9,7 +9,7 @@ use crate::store::StoreError;
 /// The id of each key that may have sealed a record, with a count that grows whenever it seals more.
 pub type KeysInUse = HashMap<String, u64>;
 
-const BEATS_BETWEEN_RESEALS: u32 = 10;
+const HEARTBEATS_BETWEEN_RESEALS: u32 = 10;
 
 impl Redis {
     /// A daemon that cannot read all that the others write would serve old values, and send spent tokens.
@@ -21,7 +21,7 @@ impl Redis {
         StoreError::Refused(format!(
             "Redis at {} holds data under another `encryption_key`; give every daemon the same one, \
              list the other in `previous_encryption_keys`, or use another `[store] prefix`",
-            self.link.place
+            self.link.hosts
         ))
     }
 
@@ -30,9 +30,9 @@ impl Redis {
     }
 
     /// In a rolling update, a daemon with the old key can write after the last one with the new key has joined.
-    pub(super) async fn reseal_now_and_then(&self) -> Result<(), StoreError> {
+    pub(super) async fn reseal_periodically(&self) -> Result<(), StoreError> {
         let beats = self.beats.fetch_add(1, Relaxed).wrapping_add(1);
-        if !self.codec.has_previous_keys() || !beats.is_multiple_of(BEATS_BETWEEN_RESEALS) {
+        if !self.codec.has_previous_keys() || !beats.is_multiple_of(HEARTBEATS_BETWEEN_RESEALS) {
             return Ok(());
         }
         let proof: Option<Vec<u8>> = self.query("HGET", (self.key("meta"), "proof")).await?;
