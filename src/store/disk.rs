@@ -10,7 +10,7 @@ use parking_lot::{Condvar, Mutex};
 use tokio::sync::oneshot;
 
 use super::watchdog::Watchdog;
-use super::{Change, Database, Receipt, Record, RecordId, Storage, StoreError};
+use super::{Change, Database, Receipt, Record, RecordId, Storage, StoreError, is_removal, value_size};
 use crate::common::{files, state_files};
 
 /// How long a change that nobody waits for is held back, so that others can join its batch.
@@ -205,7 +205,7 @@ impl Writer {
     fn write_what_fits(&mut self) {
         let groups: [fn(&RecordId, &Option<Record>) -> bool; 3] = [
             |id, _| is_credential(id),
-            |_, record| super::is_removal(record),
+            |_, record| is_removal(record),
             |_, record| value_size(record) <= SMALL_VALUE_BYTES,
         ];
         for is_in_group in groups {
@@ -229,7 +229,7 @@ impl Writer {
             result = self.database.write(changes.iter().map(Change::parts));
         }
         // Removing many records can change more pages than the log has room for, so it is done in parts.
-        let only_removes = changes.iter().all(|change| super::is_removal(&change.record));
+        let only_removes = changes.iter().all(|change| is_removal(&change.record));
         if matches!(result, Err(StoreError::DiskFull(_))) && only_removes && changes.len() > 1 {
             let (first, second) = changes.split_at(changes.len() / 2);
             self.write_alone(first)?;
@@ -280,13 +280,5 @@ fn is_being_sent(change: &Change) -> Option<bool> {
     match &change.record {
         Some(Record::Credential(credential)) => Some(credential.sent_by.is_some()),
         _ => None,
-    }
-}
-
-fn value_size(record: &Option<Record>) -> usize {
-    match record {
-        Some(Record::Plain(value)) => value.content.body.len(),
-        Some(Record::Entry(entry)) => entry.value.as_ref().map_or(0, |value| value.content.body.len()),
-        _ => 0,
     }
 }

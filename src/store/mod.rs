@@ -78,6 +78,15 @@ fn is_removal(record: &Option<Record>) -> bool {
     }
 }
 
+/// The size of the value in a record, which is nearly all of a large record.
+pub fn value_size(record: &Option<Record>) -> usize {
+    match record {
+        Some(Record::Plain(value)) => value.content.body.len(),
+        Some(Record::Entry(entry)) => entry.value.as_ref().map_or(0, |value| value.content.body.len()),
+        _ => 0,
+    }
+}
+
 /// Where this daemon keeps its records. Changes take effect in the order of the calls.
 pub trait Storage: Send + Sync {
     /// Saves within a moment, and keeps trying if it cannot.

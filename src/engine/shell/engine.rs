@@ -59,11 +59,12 @@ impl Engine {
         let (driver, queues) = Driver::new(timetable, memory.clone(), clock.clone(), storage);
         let (stats, driver) = (driver.stats.clone(), Arc::new(driver));
         let hosts = Hosts::new(fleet.clone().map(|fleet| fleet as Arc<dyn SharedPace>));
+        let budget = Budget::new(config.server.max_working_memory);
         let context = Arc::new(Context {
-            link: fleet.map(|fleet| Link::new(fleet, driver.clone()).into()),
+            link: fleet.map(|fleet| Link::new(fleet, driver.clone(), budget.clone()).into()),
             tasks: Tasks::new(spawner),
             upstream: Upstream::new(transport, hosts, clock.clone()),
-            budget: Budget::new(config.server.max_working_memory),
+            budget,
             jq: JqWorkers::default(),
             outlines: Outlines::default(),
             random: random.into(),

@@ -10,9 +10,12 @@ use tokio::sync::Notify;
 use tokio::time::{Instant, sleep, sleep_until};
 
 use super::driver::{Driver, WriteGuard};
+use crate::common::budget::{Budget, Share};
 use crate::engine::timetable::{Input, Timetable, Unshared};
 use crate::policy::Moment;
-use crate::store::{Change, Fleet, Joined, Lease, Notifications, Position, Record, RecordId, StoreError};
+use crate::store::{
+    Change, Fleet, Joined, Lease, Notifications, Position, Record, RecordId, StoreError, value_size,
+};
 
 const HEARTBEAT_INTERVAL: Duration = Duration::from_secs(1);
 const RECONNECT_DELAY: Duration = Duration::from_millis(250);
@@ -23,10 +26,14 @@ const MAX_RETRY_DELAY: Duration = Duration::from_secs(4);
 const TOKEN_HANDOVER: Duration = Duration::from_secs(2);
 /// After a loss, writes wait for the others' tombstones, so that no value is taken twice.
 const WRITE_HANDOVER: Duration = Duration::from_secs(1);
+/// A commit is held as the script's arguments, as a command, as the packed command and in the socket's buffer.
+const COPIES_OF_A_COMMIT: usize = 4;
 
 pub struct Link {
     pub fleet: Arc<dyn Fleet>,
     driver: Arc<Driver>,
+    /// Transfers are counted against it, so that other work waits. They never wait themselves, since tokens need them.
+    budget: Budget,
     health: Mutex<Health>,
     went_down: Notify,
     /// Leases that were given up while the link was down.
@@ -54,7 +61,7 @@ impl Health {
 }
 
 impl Link {
-    pub fn new(fleet: Arc<dyn Fleet>, driver: Arc<Driver>) -> Self {
+    pub fn new(fleet: Arc<dyn Fleet>, driver: Arc<Driver>, budget: Budget) -> Self {
         let health = Health {
             trouble: Some("Redis is not connected yet".into()),
             full: None,
@@ -64,6 +71,7 @@ impl Link {
         Self {
             fleet,
             driver,
+            budget,
             health: health.into(),
             went_down: Notify::new(),
             unreleased: Mutex::default(),
@@ -103,6 +111,10 @@ impl Link {
 
     pub async fn commit(&self, changes: &[Change], seen: &Position) -> Result<(), StoreError> {
         let changes: Vec<_> = changes.iter().map(|change| self.driver.to_wall(change.clone())).collect();
+        let mut permit = self.budget.permit(Share::Retained);
+        permit.count(
+            COPIES_OF_A_COMMIT * changes.iter().map(|change| value_size(&change.record)).sum::<usize>(),
+        );
         self.call(self.fleet.commit(&changes, seen, self.driver.clock.wall())).await
     }
 
@@ -188,10 +200,17 @@ impl Link {
         drop(self.driver.lock_writes().await);
         let known = self.driver.ask(Timetable::position);
         let Joined { position, epoch_age, notifications } = self.fleet.join(known.as_ref()).await?;
-        let mut records = Vec::new();
-        self.fleet
-            .snapshot(&mut |page| records.extend(page.into_iter().map(|change| self.deduplicate(change))))
-            .await?;
+        let (mut records, mut held_bytes, mut permit) = (Vec::new(), 0, self.budget.permit(Share::Retained));
+        let mut take_page = |mut page: Vec<Change>| {
+            for change in &mut page {
+                if !self.deduplicate(change) {
+                    held_bytes += value_size(&change.record);
+                }
+            }
+            permit.count(held_bytes);
+            records.append(&mut page);
+        };
+        self.fleet.snapshot(&mut take_page).await?;
 
         let _guard = self.driver.lock_writes().await;
         let has_lost_data = known.is_some_and(|known| known.epoch != position.epoch);
@@ -206,17 +225,18 @@ impl Link {
         Ok(notifications)
     }
 
-    /// Replaces a value's bytes with this daemon's own copy if the two are equal. A snapshot is taken on all at
-    /// once, and would otherwise hold every value a second time.
-    fn deduplicate(&self, mut change: Change) -> Change {
+    /// Replaces a value's bytes with this daemon's own copy if the two are equal, and answers whether it did.
+    /// A snapshot is taken on all at once, and would otherwise hold every value a second time.
+    fn deduplicate(&self, change: &mut Change) -> bool {
         if let Some(theirs) = change.record.as_mut().and_then(Record::value_mut)
             && let Some(mut record) = self.driver.ask(|timetable| timetable.record(&change.id))
             && let Some(ours) = record.value_mut()
             && ours.content.body == theirs.content.body
         {
             theirs.content.body = ours.content.body.clone();
+            return true;
         }
-        change
+        false
     }
 
     /// Follows the store for ever, and joins it again whenever the link is down.
@@ -333,7 +353,7 @@ mod tests {
             let delay = (!is_cut.load(Relaxed)).then_some(Duration::from_millis(1));
             Passage { there: delay, back: delay }
         });
-        let link = Link::new(Arc::new(client), driver.into());
+        let link = Link::new(Arc::new(client), driver.into(), Budget::new(1 << 20));
         assert!(link.join().await.is_ok());
         link
     }
@@ -370,7 +390,9 @@ mod tests {
         link.driver.send(Input::FleetChanged(vec![put("a")], None));
         let held = body(link.driver.ask(|timetable| timetable.record(&id)));
 
-        assert_eq!(body(link.deduplicate(put("a")).record).as_ptr(), held.as_ptr());
-        assert_eq!(body(link.deduplicate(put("b")).record), "b".repeat(1000));
+        let (mut same, mut other) = (put("a"), put("b"));
+        assert!(link.deduplicate(&mut same) && !link.deduplicate(&mut other));
+        assert_eq!(body(same.record).as_ptr(), held.as_ptr());
+        assert_eq!(body(other.record), "b".repeat(1000));
     }
 }

@@ -3,6 +3,7 @@
 use std::net::SocketAddr;
 use std::time::Duration;
 
+use http::Method;
 use serde_json::json;
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
 use tokio::net::{TcpSocket, TcpStream};
@@ -12,7 +13,7 @@ use tokio_util::task::AbortOnDropHandle;
 use super::harness::*;
 use super::provider::Provider;
 use super::redis::Redis;
-use crate::support::{Daemon, Project, until};
+use crate::support::{Daemon, Project, Reply, until};
 
 const BUFFER: usize = 64 << 10;
 
@@ -58,7 +59,8 @@ async fn copy(mut from: impl AsyncRead + Unpin, mut to: impl AsyncWrite + Unpin,
 }
 
 async fn put_text(daemon: &Daemon, key: &str, bytes: usize) {
-    put(daemon, key, json!("x".repeat(bytes))).await.expect(201);
+    let request = daemon.admin(Method::PUT, &format!("/v1/values/{key}"));
+    Reply::to(request.body(format!("\"{}\"", "x".repeat(bytes)))).await.expect(201);
 }
 
 async fn cut_and_rejoin(redis: &Redis, daemon: &Daemon) {
@@ -101,7 +103,9 @@ async fn one_value_may_take_longer_than_the_timeout_in_either_direction() {
     let redis = Redis::new().await;
     let link = SlowLink::to(&redis, 500_000);
     let daemon = Project::new(&config(&link.url, "")).start().await;
-    put_text(&daemon, "large", 2_200_000).await;
+    let working_memory = async || daemon.get("/v1/stats").await.json()["working_memory"]["bytes"].as_u64();
+    let is_counted = until("the transfer is counted", async || working_memory().await >= Some(4 * 2_200_000));
+    tokio::join!(put_text(&daemon, "large", 2_200_000), is_counted);
     // A write first reads the log, which has the large value.
     put(&daemon, "small", json!(1)).await.expect(201);
     assert!(!daemon.log().contains("ERROR"), "{}", daemon.log());
