@@ -1,7 +1,7 @@
 //! Reads the values that need more than their own text: templates, programs and paths.
 
 use std::cell::{Cell, RefCell};
-use std::collections::HashSet;
+use std::collections::{HashMap, HashSet};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
@@ -67,6 +67,8 @@ pub struct Reader<'a> {
     /// What the templates so far refer to.
     met: RefCell<Vec<Reference>>,
     dependencies: RefCell<Vec<Dependency>>,
+    /// The index of each name in `dependencies`, of which there may be thousands.
+    dependency_indexes: RefCell<HashMap<String, usize>>,
     variables: RefCell<Vec<String>>,
     mistakes: RefCell<Vec<(Span, Fault)>>,
 }
@@ -97,6 +99,7 @@ impl<'a> Reader<'a> {
             reads_items,
             met,
             dependencies,
+            dependency_indexes: RefCell::default(),
             variables,
             mistakes,
         }
@@ -333,7 +336,9 @@ impl<'a> Reader<'a> {
                 let (as_items, in_request) = (self.reads_items.get(), !self.reads_items.get());
                 let (as_credential, as_key) = (as_credential && in_request, as_key && in_request);
                 let mut dependencies = self.dependencies.borrow_mut();
-                match dependencies.iter_mut().find(|known| *known.name == **name) {
+                let index =
+                    *self.dependency_indexes.borrow_mut().entry(name.clone()).or_insert(dependencies.len());
+                match dependencies.get_mut(index) {
                     Some(known) => {
                         known.as_credential |= as_credential;
                         known.as_key |= as_key;

@@ -20,7 +20,8 @@ const MAX_FILE_BYTES: u64 = 16 << 20;
 pub struct Scope {
     machine: Option<Arc<Machine>>,
     redactor: Arc<Mutex<Redactor>>,
-    api: BTreeMap<String, Value>,
+    /// Shared, so that rendering a template does not copy it.
+    api: Arc<BTreeMap<String, Value>>,
     pub args: BTreeMap<String, String>,
     pub jwt: Option<String>,
     /// By the wall clock.
@@ -56,7 +57,7 @@ impl Scope {
         Self {
             machine,
             redactor: Arc::default(),
-            api: BTreeMap::new(),
+            api: Arc::default(),
             args: BTreeMap::new(),
             jwt: None,
             now,
@@ -79,7 +80,7 @@ impl Scope {
     }
 
     pub fn set_api(&mut self, name: &str, input: TemplateInput) {
-        self.api.insert(name.into(), input.0);
+        Arc::make_mut(&mut self.api).insert(name.into(), input.0);
     }
 
     /// The scope of one item's requests. Its redactor starts empty, so that none grows with the list.
@@ -125,7 +126,7 @@ impl Scope {
 
     pub(super) fn context(&self, source: &str) -> Value {
         let mut names = vec![
-            ("api", Value::from_pairs(self.api.clone())),
+            ("api", Value::from_dyn_object(self.api.clone())),
             ("args", Value::from_pairs(self.args.clone())),
             ("now", jinja::time(self.now)),
             (jinja::PRECISE_NOW, self.now.utc().timestamp_millis().into()),

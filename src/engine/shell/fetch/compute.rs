@@ -1,5 +1,6 @@
 //! An attempt at a computed value.
 
+use std::collections::HashMap;
 use std::time::Duration;
 
 use super::attempt::Attempt;
@@ -17,6 +18,8 @@ use crate::upstream::Shape;
 
 /// How often an entry is waited for that lags behind its own inputs. They may change faster than it can follow.
 const MAX_WAITS: usize = 3;
+/// Rendering a placeholder costs about as much as work on this many bytes of input.
+const BYTES_A_PLACEHOLDER: usize = 256;
 const LOOK_AGAIN: Duration = Duration::from_millis(100);
 
 impl Attempt<'_> {
@@ -26,7 +29,7 @@ impl Attempt<'_> {
         let values = self.inputs_that_agree().await?;
         let expires_at = values.iter().map(|value| value.life.expires_at).min();
         let inputs = Inputs::of(context, spec, values, &mut self.call.scope).await?;
-        let size = self.inputs.insert(inputs).size();
+        let size = self.inputs.insert(inputs).size() + spec.dependencies.len() * BYTES_A_PLACEHOLDER;
         self.load_previous().await?;
 
         let now = self.note_start();
@@ -48,6 +51,8 @@ impl Attempt<'_> {
     /// Computing again makes a value no younger, so what a caller asks of it is asked of its inputs.
     async fn pass_on_demand(&self) -> Result<(), Failure> {
         let (context, job) = (self.context, self.job);
+        let last_used: HashMap<_, _> =
+            job.progress.used.iter().map(|used| (used.name.as_str(), used.value)).collect();
         for name in job.spec.dependencies.iter().map(|used| &*used.name) {
             let value =
                 wait_for(context, name, Demand::Use { counts_as_read: !job.only_follows_inputs }).await?;
@@ -55,8 +60,7 @@ impl Attempt<'_> {
                 let now = context.driver.clock.now();
                 context.driver.ask(|it| it.may_renew(name, value.life, Refused::Entry(job), now))
             };
-            let is_as_it_was =
-                job.progress.used.iter().any(|used| used.name == name && used.value == Some(value.hash()));
+            let is_as_it_was = last_used.get(name) == Some(&Some(value.hash()));
             let demand = match job.cause.demand() {
                 Some(Demand::Read(wants)) if wants.are_any() => Demand::Read(*wants),
                 Some(Demand::Renewal(_)) if is_as_it_was && may_renew() => Demand::Renewal(value.life),

@@ -88,6 +88,8 @@ impl Inputs {
         let values: Vec<_> = spec.dependencies.iter().cloned().zip(values).collect();
         for (used, value) in &values {
             load(context, &used.name, value, scope).await?;
+            // There may be thousands, and small ones are loaded without ever yielding.
+            tokio::task::coop::consume_budget().await;
         }
         Ok(Self { values, is_pinned: false })
     }

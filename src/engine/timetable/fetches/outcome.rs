@@ -6,7 +6,7 @@ use thin_vec::ThinVec;
 use crate::common::failure::Failure;
 use crate::common::secret::Fingerprint;
 use crate::engine::timetable::message::{Action, Cause, FetchResult, Fetched, Outcome, Report, Source};
-use crate::engine::timetable::parts::{Attempt, Entry};
+use crate::engine::timetable::parts::{Attempt, Entry, Map};
 use crate::engine::timetable::state::State;
 use crate::policy::{Draws, Moment, Severity};
 use crate::process::Product;
@@ -66,10 +66,11 @@ impl State {
 
     /// An attempt that could not gather its inputs is noted with those that are there now.
     fn used_by(&self, entry: &Entry, gathered: Option<Vec<(Key, u64)>>) -> ThinVec<Used> {
+        let gathered: Option<Map<Key, u64>> = gathered.map(Map::from_iter);
         let used = |name: &str| {
             let input = self.entries.get(name);
             let value = match &gathered {
-                Some(gathered) => gathered.iter().find(|(key, _)| key == name).map(|(_, hash)| *hash),
+                Some(gathered) => gathered.get(name).copied(),
                 None => input.and_then(|input| input.live(self.now.at)).map(|value| value.hash()),
             };
             Used { name: name.into(), value, principal: input.and_then(|input| input.progress.principal) }
