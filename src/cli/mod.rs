@@ -138,6 +138,7 @@ fn runtime(command: &Command) -> Outcome<tokio::runtime::Runtime> {
     };
     builder
         .worker_threads(threads)
+        .on_thread_start(crate::common::offload::allow_block_in_place)
         .enable_all()
         .build()
         .map_err(|error| Exit::failure(format!("cannot start: {error}")))

@@ -1,9 +1,25 @@
 //! Keeps long work off the threads that serve reads.
 
 use std::any::Any;
+use std::cell::Cell;
 
 /// Work on more bytes than this leaves the threads that serve reads.
 pub const LIGHT_WORK: usize = 32 * 1024;
+
+thread_local! {
+    static MAY_BLOCK_IN_PLACE: Cell<bool> = const { Cell::new(false) };
+}
+
+/// Call this at the start of each thread of a runtime that freshd has built. On the threads of a program that embeds
+/// freshd, tokio's `block_in_place` could panic.
+pub fn allow_block_in_place() {
+    MAY_BLOCK_IN_PLACE.set(true);
+}
+
+/// Runs `wait` here. Where that is possible, another thread takes over this thread's tasks meanwhile.
+pub fn block_in_place<T>(wait: impl FnOnce() -> T) -> T {
+    if MAY_BLOCK_IN_PLACE.get() { tokio::task::block_in_place(wait) } else { wait() }
+}
 
 /// Runs `work` here if `bytes` is small, and otherwise on a thread for blocking work.
 pub async fn offload_if_large<T: Send + 'static>(

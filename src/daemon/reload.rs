@@ -73,7 +73,7 @@ impl Reloader {
             sources: config.sources.clone(),
             at_start: Fixed::of(config),
         };
-        reloader.warn_about(config);
+        reloader.warn(config.warnings(reloader.engine.clock.wall()), &reloader.at_start);
         reloader
     }
 
@@ -123,14 +123,18 @@ impl Reloader {
             .map_err(|error| Diagnostic::new(error.to_string(), "then reload again"))?;
         self.engine.reload(config.clone()).await;
         self.app.forwards.open();
-        Ok(Reloaded { entries: config.entries.len(), warnings: self.warn_about(&config) })
+        let (entries, fixed, now) = (config.entries.len(), Fixed::of(&config), self.engine.clock.wall());
+        // Both the warnings and the freeing of a large config take long.
+        let warnings = blocking(move || config.warnings(now)).await;
+        Ok(Reloaded { entries, warnings: self.warn(warnings, &fixed) })
     }
 
-    fn warn_about(&self, config: &Config) -> Vec<String> {
-        let mut warnings = config.warnings(self.engine.clock.wall());
-        warnings
-            .extend(self.engine.clashes().into_iter().chain(self.at_start.differences(&Fixed::of(config))));
-        warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
+    /// Logs and returns the config's own warnings, with those that depend on the running daemon.
+    fn warn(&self, mut warnings: Vec<String>, fixed: &Fixed) -> Vec<String> {
+        warnings.extend(self.engine.clashes().into_iter().chain(self.at_start.differences(fixed)));
+        for warning in &warnings {
+            tracing::warn!("{warning}");
+        }
         warnings
     }
 }

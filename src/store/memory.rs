@@ -6,7 +6,7 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use dashmap::DashSet;
 use parking_lot::Mutex;
 
-use super::{Cell, Key, Stored};
+use super::{Cell, Key, Kind, Stored};
 
 /// Every key that the daemon knows.
 #[derive(Default)]
@@ -16,6 +16,8 @@ pub struct Memory {
     ordered: Mutex<BTreeSet<Cell>>,
     /// The size of all keys and values.
     bytes: AtomicU64,
+    /// The part of `bytes` that belongs to declared entries, which are never evicted.
+    declared_bytes: AtomicU64,
     /// The size of the forwards' cached replies, which may use only the room that values leave.
     cached_reply_bytes: AtomicU64,
 }
@@ -39,7 +41,7 @@ impl Memory {
 
     /// The key must be new.
     pub fn insert(&self, cell: Cell) {
-        self.bytes.fetch_add(cell.key.len() as u64, Relaxed);
+        self.resize(&cell, 0, cell.key.len());
         self.ordered.lock().insert(cell.clone());
         self.cells.insert(cell);
     }
@@ -48,17 +50,30 @@ impl Memory {
     pub fn remove(&self, cell: &Cell) -> Option<Stored> {
         self.cells.remove(cell)?;
         self.ordered.lock().remove(cell);
-        self.bytes.fetch_sub(cell.key.len() as u64, Relaxed);
+        self.resize(cell, cell.key.len(), 0);
         self.set(cell, None)
     }
 
     /// Gives the value that the cell had.
     pub fn set(&self, cell: &Cell, value: Option<Stored>) -> Option<Stored> {
-        let size = |value: &Option<Stored>| value.as_ref().map_or(0, Stored::size) as u64;
-        self.bytes.fetch_add(size(&value), Relaxed);
+        let size = |value: &Option<Stored>| value.as_ref().map_or(0, Stored::size);
+        let new_size = size(&value);
         let old = std::mem::replace(&mut *cell.value.write(), value);
-        self.bytes.fetch_sub(size(&old), Relaxed);
+        self.resize(cell, size(&old), new_size);
         old
+    }
+
+    fn resize(&self, cell: &Cell, from: usize, to: usize) {
+        // Atomic addition wraps around, so this subtracts if the size has shrunk.
+        let growth = (to as u64).wrapping_sub(from as u64);
+        self.bytes.fetch_add(growth, Relaxed);
+        if matches!(cell.kind, Kind::Entry | Kind::Family) {
+            self.declared_bytes.fetch_add(growth, Relaxed);
+        }
+    }
+
+    pub fn declared_bytes(&self) -> u64 {
+        self.declared_bytes.load(Relaxed)
     }
 
     pub fn len(&self) -> usize {

@@ -6,13 +6,16 @@
 use std::collections::HashMap;
 use std::sync::atomic::{AtomicI64, Ordering::Relaxed};
 use std::sync::{Arc, OnceLock, Weak};
+use std::time::Duration;
 
-use parking_lot::Mutex;
+use parking_lot::{Mutex, MutexGuard};
 use tokio::sync::{Notify, mpsc, oneshot};
 use tokio_util::sync::CancellationToken;
 
 use super::events::Events;
 use crate::common::clock::Clock;
+use crate::common::offload::block_in_place;
+use crate::common::text;
 use crate::engine::error::EngineError;
 use crate::engine::reply_cache::ReplyCache;
 use crate::engine::stats::Stats;
@@ -22,6 +25,9 @@ use crate::engine::timetable::{
 use crate::engine::write::{Done, Operation};
 use crate::policy::{Moment, Now};
 use crate::store::{Cell, Change, Charge, Memory, RecordId, Storage};
+
+/// How long a thread that serves reads may wait for the lock.
+const BRIEF_WAIT: Duration = Duration::from_millis(2);
 
 pub struct Driver {
     pub clock: Clock,
@@ -117,6 +123,12 @@ impl Driver {
         (driver, Queues { work: work_queue, writes: write_queue })
     }
 
+    /// A few inputs, such as the invalidation of every key, take long. A thread that has to wait for one hands its
+    /// other tasks to another thread first, so that reads go on.
+    fn lock(&self) -> MutexGuard<'_, Core> {
+        self.core.try_lock_for(BRIEF_WAIT).unwrap_or_else(|| block_in_place(|| self.core.lock()))
+    }
+
     pub fn send(&self, input: Input<'_>) {
         self.decide(|timetable, now, actions| timetable.handle(input, now, actions));
     }
@@ -129,11 +141,11 @@ impl Driver {
     }
 
     pub fn decide<T>(&self, decide: impl FnOnce(&mut Timetable, Now, &mut Vec<Action>) -> T) -> T {
-        self.step(&mut self.core.lock(), decide)
+        self.step(&mut self.lock(), decide)
     }
 
     pub fn ask<T>(&self, question: impl FnOnce(&Timetable) -> T) -> T {
-        question(&self.core.lock().timetable)
+        question(&self.lock().timetable)
     }
 
     /// No pause lasts beyond this.
@@ -147,7 +159,7 @@ impl Driver {
 
     /// Serves the deadlines that have come, and answers the next.
     pub fn wake(&self) -> Moment {
-        let core = &mut *self.core.lock();
+        let core = &mut *self.lock();
         if core.timetable.needs_waking(self.clock.reading()) {
             self.step(core, |timetable, now, actions| timetable.handle(Input::Woke, now, actions));
         }
@@ -156,7 +168,7 @@ impl Driver {
     }
 
     pub fn land(&self, cell: &Cell) {
-        let core = &mut *self.core.lock();
+        let core = &mut *self.lock();
         core.flights.remove(cell);
         self.step(core, |timetable, now, actions| timetable.handle(Input::Landed(cell), now, actions));
     }
@@ -166,7 +178,7 @@ impl Driver {
         let (answer, answered) = oneshot::channel();
         let mut waiting = Waiting { driver: self, key, id: None };
         {
-            let core = &mut *self.core.lock();
+            let core = &mut *self.lock();
             let waiter = *waiting.id.insert(WaiterId(core.next_waiter));
             core.next_waiter += 1;
             core.waiters.insert(waiter, answer);
@@ -214,7 +226,9 @@ impl Driver {
         let result = decide(&mut core.timetable, self.clock.reading(), &mut actions);
         #[cfg(test)]
         crate::common::testing::note_verdict(core.timetable.check_invariants());
-        actions.drain(..).for_each(|action| self.carry_out(core, action));
+        for action in actions.drain(..) {
+            self.carry_out(core, action);
+        }
         actions.shrink_to(64);
         core.actions = actions;
         if core.timetable.next_deadline() < core.wakes_at {
@@ -276,7 +290,7 @@ impl Driver {
 
     /// Makes room for a reply of this size by evicting other replies. `None` if values leave too little room.
     pub fn charge_cached_reply(&self, bytes: u64) -> Option<Charge> {
-        let core = self.core.lock();
+        let core = self.lock();
         let limit = core.timetable.max_memory().checked_sub(bytes).filter(|&it| self.memory.bytes() <= it)?;
         self.evict_cached_replies(limit);
         (self.memory.bytes_with_cached_replies() <= limit).then(|| self.memory.charge(bytes))
@@ -300,6 +314,12 @@ impl Driver {
                 }
             }
             Report::Evicted => self.stats.evictions.add(1),
+            Report::Overfull { declared, max_memory } => tracing::warn!(
+                "the declared entries alone take {}, more than the `max_memory` of {}; they are never evicted, so \
+                 nothing else can be stored; raise it, or keep less of each reply",
+                text::size(declared),
+                text::size(max_memory)
+            ),
             Report::Warning { key, message } => tracing::warn!(key = &*key, "{message}"),
         }
     }
@@ -308,7 +328,7 @@ impl Driver {
 impl Drop for Waiting<'_> {
     fn drop(&mut self) {
         let Some(waiter) = self.id else { return };
-        let core = &mut *self.driver.core.lock();
+        let core = &mut *self.driver.lock();
         core.waiters.remove(&waiter);
         let input = Input::GaveUp { key: self.key, waiter };
         self.driver.step(core, |timetable, now, actions| timetable.handle(input, now, actions));

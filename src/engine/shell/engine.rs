@@ -13,10 +13,9 @@ use super::driver::{Driver, Queues, Work};
 use super::link::Link;
 use super::machine::OutputMachine;
 use super::tasks::{Spawner, Tasks};
-use super::{deliver, fetch, timers, writer};
+use super::{deliver, fetch, reload, timers, writer};
 use crate::common::budget::Budget;
 use crate::common::clock::Clock;
-use crate::common::offload::offload_if_large;
 use crate::config::{Config, Outlines};
 use crate::engine::stats::Stats;
 use crate::engine::timetable::{Input, Timetable};
@@ -73,6 +72,7 @@ impl Engine {
             machine,
         });
         configure(&context, config);
+        context.driver.send(Input::Configured(config));
         Arc::new(Self { clock, stats, memory, context, queues: Some(queues).into() })
     }
 
@@ -115,8 +115,8 @@ impl Engine {
     }
 
     pub async fn reload(&self, config: Arc<Config>) {
-        let (_guard, context) = (self.context.driver.lock_writes().await, self.context.clone());
-        offload_if_large(config.entries.len() * 100, move || configure(&context, &config)).await;
+        configure(&self.context, &config);
+        reload::reload(&self.context.driver, config).await;
     }
 
     pub fn budget(&self) -> &Budget {
@@ -134,10 +134,10 @@ impl Engine {
     }
 }
 
+/// Applies the settings that the timetable does not own.
 fn configure(context: &Context, config: &Config) {
     context.budget.set_limit(config.server.max_working_memory);
     context.upstream.hosts.configure(config.hosts.clone());
-    context.driver.send(Input::Configured(config));
 }
 
 /// Gives each fetch and each output a task of its own, so that no caller who hangs up can interrupt it.

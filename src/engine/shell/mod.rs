@@ -9,7 +9,7 @@
 //! | `link`, `lease` | the fleet's store |
 //! | `context` | holds all of that, for the tasks |
 //! | `writer`, `timers`, `deliver`, `fetch` | the tasks |
-//! | `engine` | starts and stops them |
+//! | `reload`, `engine` | apply a new config; start and stop the tasks |
 //! | `reads`, `commands`, `statuses`, `forwarding` | what callers can ask |
 
 mod commands;
@@ -24,6 +24,7 @@ mod lease;
 mod link;
 mod machine;
 mod reads;
+mod reload;
 mod statuses;
 mod tasks;
 mod timers;

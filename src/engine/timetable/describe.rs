@@ -165,7 +165,7 @@ impl State {
                 format!("`{}` uses `api.{name}`, which {problem}, or remove its user", user.key)
             }));
         }
-        if let Some(key) = self.hidden.keys().min() {
+        if let Some(key) = self.hidden.keys().next() {
             let others = self.hidden.len() - 1;
             clashes.push(format!(
                 "an entry's name hides the stored value `{key}`, and {others} more; rename the entry to get them back"

@@ -45,15 +45,31 @@ impl State {
         } else {
             let start =
                 (due + CRON_GRACE * u32::from(entry.spec().timing.cron.is_some())).max(entry.paced_until);
-            require(!self.startup.is_polling() || entry.deadline() <= start, "will be late")
+            require(
+                !self.startup.is_polling() || entry.deadline() <= start || self.awaits_review(entry),
+                "will be late",
+            )
         }
+    }
+
+    /// Whether it has so many inputs that its review may be put off, and that review is coming.
+    fn awaits_review(&self, entry: &Entry) -> bool {
+        entry.review_delay().is_some_and(|delay| entry.deadline() <= self.now.at + delay)
     }
 
     /// Its value was made from its present definition and inputs, or else it is due.
     fn check_value(&self, entry: &Entry, due: Moment) -> Verdict {
         require(entry.identity == self.expected_identity(entry), "has the identity of other definitions")?;
         require(!self.is_for_other_principal(entry), "has a value that was fetched for another account")?;
-        require(self.with_outdated_validity(entry).is_none(), "is fresher or staler than its inputs")?;
+        let inputs = entry.progress.used.iter().filter_map(|used| self.entries.get(&used.name));
+        let is_only_staler = || {
+            self.awaits_review(entry)
+                && !inputs.clone().any(|input| self.loses_validity_by(entry, &input.cell))
+        };
+        require(
+            self.with_outdated_validity(entry).is_none() || is_only_staler(),
+            "is fresher or staler than its inputs",
+        )?;
         let is_computed_from_secret = entry
             .spec()
             .repeated_inputs()

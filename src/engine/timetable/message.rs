@@ -21,7 +21,12 @@ use crate::upstream::{Shape, Step, TokenReply, Validators};
 
 /// The times in records are on the engine's steady clock, here and in [`Action`].
 pub enum Input<'a> {
+    /// Applies a whole config at once, as the start does.
     Configured(&'a Config),
+    /// A reload is this input, any number of [`Self::Edited`], and [`Self::ReloadEnded`].
+    ReloadBegan(&'a Config),
+    Edited(Vec<Edit>),
+    ReloadEnded(&'a Config),
     /// Some of what the disk holds, in any order.
     Restored(Vec<Change>),
     RestoreEnded,
@@ -121,6 +126,16 @@ pub enum Action {
     /// Values and cached replies together have passed `max_memory`.
     EvictCachedReplies,
     Report(Report),
+}
+
+/// One part of a reload.
+pub enum Edit {
+    /// The file now declares this name in this way, or not at all. A run-time entry of the name is read again.
+    Declare(Arc<str>, Option<Arc<EntrySpec>>),
+    /// Removes a member ahead of the edit that removes or replaces its family.
+    RemoveMember(Cell),
+    /// A reload is a reason to look whether a refresh token that was refused has been replaced.
+    CheckRefreshToken(Arc<str>),
 }
 
 /// Where a change comes from, which says what has yet to be done with it.
@@ -292,6 +307,11 @@ pub enum Report {
         is_news: bool,
     },
     Evicted,
+    /// The bytes of the declared entries alone have passed `max_memory`.
+    Overfull {
+        declared: u64,
+        max_memory: u64,
+    },
     Warning {
         key: Key,
         message: String,

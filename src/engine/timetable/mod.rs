@@ -30,6 +30,7 @@ pub use message::{
 pub use parts::{Health, HealthGroup, HealthIndex, hook_of};
 pub use records::Unshared;
 pub use rules::{Exchange, NoExchange, Refused, fingerprint_of};
+pub use topology::Snapshot;
 
 use super::error::EngineError;
 use super::status::Status;
@@ -51,6 +52,9 @@ impl Timetable {
     pub fn handle(&mut self, input: Input<'_>, now: Now, actions: &mut Vec<Action>) {
         self.step(now, actions, |state| match input {
             Input::Configured(config) => state.configure(config),
+            Input::ReloadBegan(config) => state.begin_reload(config),
+            Input::Edited(edits) => state.apply_edits(edits),
+            Input::ReloadEnded(config) => state.end_reload(config),
             Input::Restored(changes) => state.restore(changes),
             Input::RestoreEnded => state.end_restore(),
             Input::PollingStarted => state.start_polling(),
@@ -220,6 +224,11 @@ impl Timetable {
 
     pub fn explain_miss(&self, key: &str) -> EngineError {
         self.0.explain_miss(key)
+    }
+
+    /// Adds a few more declarations to `snapshot`. Returns `false` once it has them all.
+    pub fn extend_snapshot(&self, snapshot: &mut Snapshot) -> bool {
+        self.0.extend_snapshot(snapshot)
     }
 
     pub fn clashes(&self) -> Vec<String> {

@@ -1,13 +1,14 @@
 //! All that the timetable knows. Nothing outside this folder can name it.
 
+use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use rand::rngs::SmallRng;
 
 use super::message::{Action, Report, Source};
 use super::parts::{
-    Credentials, Deadlines, Entries, EvictionCandidates, Flights, HostSlots, Map, Outputs, Pauses,
-    RefusedPaths, Replica, Startup, Tombstones, Waiters,
+    Credentials, Deadlines, Entries, EvictionCandidates, Flights, HostSlots, Outputs, Pauses, RefusedPaths,
+    Replica, Startup, Tombstones, Waiters,
 };
 use crate::config::Defaults;
 use crate::engine::event::{Event, EventKind};
@@ -21,9 +22,9 @@ pub struct State {
     pub(super) memory: Arc<Memory>,
     pub(super) entries: Entries,
     /// The definitions of run-time entries, including those that an entry of the file hides.
-    pub(super) definitions: Map<Key, Definition>,
+    pub(super) definitions: BTreeMap<Key, Definition>,
     /// Plain values under a name that an entry has since taken.
-    pub(super) hidden: Map<Key, SavedValue>,
+    pub(super) hidden: BTreeMap<Key, SavedValue>,
     pub(super) pauses: Pauses,
     pub(super) credentials: Credentials,
     pub(super) tombstones: Tombstones,
@@ -55,6 +56,8 @@ pub struct State {
 pub struct Limits {
     pub max_keys: usize,
     pub max_memory: u64,
+    /// The declared entries alone take more than `max_memory`, and the log has said so.
+    is_overfull: bool,
 }
 
 impl State {
@@ -62,8 +65,8 @@ impl State {
         Self {
             memory,
             entries: Entries::default(),
-            definitions: Map::default(),
-            hidden: Map::default(),
+            definitions: BTreeMap::new(),
+            hidden: BTreeMap::new(),
             pauses: Pauses::default(),
             credentials: Credentials::default(),
             tombstones: Tombstones::default(),
@@ -137,7 +140,14 @@ impl State {
 
     /// Has values evicted, if they have grown past the limits or the limits have shrunk.
     pub fn trim_if_over(&mut self) {
-        if self.memory.bytes() > self.limits.max_memory || self.memory.len() > self.limits.max_keys {
+        let (declared, max_memory) = (self.memory.declared_bytes(), self.limits.max_memory);
+        let was_overfull = std::mem::replace(&mut self.limits.is_overfull, declared > max_memory);
+        if self.limits.is_overfull && !was_overfull {
+            self.actions.push(Action::Report(Report::Overfull { declared, max_memory }));
+        }
+        let is_over = self.memory.bytes() > max_memory || self.memory.len() > self.limits.max_keys;
+        // A search for something to evict looks at every key, which must not happen in vain after each poll.
+        if is_over && self.memory.bytes() > declared {
             self.actions.push(Action::Write(Operation::Trim { keys: 0, bytes: 0 }));
         }
     }

@@ -1,5 +1,7 @@
 //! Rules as lists of inputs, and the actions that they must give. There is no runtime and no clock.
 
+mod scale;
+
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -7,7 +9,8 @@ use rand::SeedableRng;
 use rand::rngs::SmallRng;
 
 use super::{
-    Action, Demand, FetchResult, Fetched, Input, NoExchange, Outcome, Output, Source, Timetable, WaiterId,
+    Action, Demand, FetchResult, Fetched, Input, NoExchange, Outcome, Output, Report, Source, Timetable,
+    WaiterId,
 };
 use crate::common::content::Content;
 use crate::common::failure::FailureKind;
@@ -25,6 +28,7 @@ struct Table {
     now: Now,
     /// The last state of each record that it has asked to save.
     disk: Vec<Change>,
+    checks_invariants: bool,
 }
 
 fn config(text: &str) -> Config {
@@ -44,7 +48,7 @@ impl Table {
             Timetable::new(memory.clone(), "here".into(), is_in_fleet, SmallRng::seed_from_u64(0));
         let now =
             Now { at: Moment::from_seconds(1.8e9) + Duration::from_secs(seconds), wall_clock_offset: 0 };
-        let mut table = Self { timetable, memory, now, disk: disk.clone() };
+        let mut table = Self { timetable, memory, now, disk: disk.clone(), checks_invariants: true };
         table.send(Input::Configured(&config(text)));
         disk.into_iter().for_each(|record| drop(table.send(Input::Restored(vec![record]))));
         table.send(Input::RestoreEnded);
@@ -64,7 +68,9 @@ impl Table {
     fn send(&mut self, input: Input<'_>) -> Vec<String> {
         let mut actions = Vec::new();
         self.timetable.handle(input, self.now, &mut actions);
-        self.timetable.check_invariants().unwrap();
+        if self.checks_invariants {
+            self.timetable.check_invariants().unwrap();
+        }
         let spell = |action| match action {
             Action::Fetch(ticket) => Some(format!("fetch {}", ticket.cell.key)),
             Action::Abandon(cell) => Some(format!("abandon {}", cell.key)),
@@ -72,6 +78,7 @@ impl Table {
                 Some(format!("{} {id}", if answer.result.is_ok() { "serve" } else { "refuse" }))
             }
             Action::Deliver(cell, _) => Some(format!("deliver {}", cell.key)),
+            Action::Report(Report::Overfull { .. }) => Some("overfull".into()),
             Action::Save(change) => {
                 self.disk.retain(|old| old.id != change.id);
                 self.disk.extend(change.record.is_some().then_some(change));

@@ -25,6 +25,7 @@ pub struct Entries {
     /// For each name, declared or not, the entries whose templates use it. A family stands for its members.
     users: Map<Arc<str>, Set<Cell>>,
     members: Map<Arc<str>, Members>,
+    families: Set<Cell>,
     crons: Map<CronSchedule, Set<Cell>>,
     crons_changed: bool,
     /// The number of polls that all the schedules together ask for.
@@ -89,6 +90,13 @@ impl Entries {
     /// Marks an entry that is unchanged itself, because something that its review looks at has changed.
     pub fn mark(&mut self, key: &str) {
         self.get_mut(key);
+    }
+
+    /// Brings the entry's deadline forward to `at`, unless it is earlier already.
+    pub fn review_by(&mut self, key: &str, at: Moment, deadlines: &mut Deadlines) {
+        if let Some(entry) = self.by_key.get_mut(key).filter(|entry| at < entry.deadline) {
+            deadlines.shift(&entry.cell, std::mem::replace(&mut entry.deadline, at), at);
+        }
     }
 
     pub fn mark_where(&mut self, is_affected: impl Fn(&Entry) -> bool) {
@@ -196,6 +204,10 @@ impl Entries {
         self.users.keys().map(|name| &**name)
     }
 
+    pub fn families(&self) -> impl Iterator<Item = &Entry> {
+        self.families.iter().filter_map(|cell| self.get(&cell.key))
+    }
+
     pub fn with_members(&self, cell: &Cell) -> Vec<Cell> {
         let members = self.members.get(&*cell.key).into_iter().flat_map(|members| &members.cells);
         members.chain([cell]).cloned().collect()
@@ -245,12 +257,16 @@ impl Entries {
         if entry.cell.kind == Kind::Member {
             self.members.entry(entry.spec.name.clone()).or_default().cells.insert(entry.cell.clone());
         }
+        if entry.cell.kind == Kind::Family {
+            self.families.insert(entry.cell.clone());
+        }
         self.by_key.insert(entry.cell.clone(), entry.into());
     }
 
     pub fn remove(&mut self, key: &str, deadlines: &mut Deadlines) -> Option<Box<Entry>> {
         let entry = self.by_key.remove(key)?;
         self.unindex(&entry.cell, &entry.spec);
+        self.families.remove(key);
         let members = self.members.get_mut(&entry.spec.name);
         if members.is_some_and(|members| members.cells.remove(key) && members.cells.is_empty()) {
             self.members.remove(&entry.spec.name);

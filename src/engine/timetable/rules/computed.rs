@@ -7,7 +7,7 @@ use crate::config::EntrySpec;
 use crate::engine::timetable::parts::{Entry, Set};
 use crate::engine::timetable::state::State;
 use crate::policy::{Life, Mode, Moment};
-use crate::store::{Key, Stored};
+use crate::store::{Cell, Key, Stored};
 
 /// All that decides whether a value is fresh, stale or expired.
 #[derive(PartialEq)]
@@ -61,6 +61,15 @@ impl State {
     pub fn with_outdated_validity(&self, entry: &Entry) -> Option<Stored> {
         entry.spec().computed.as_ref()?;
         entry.fetched().filter(|value| Validity::of(value) != self.validity(entry, value.life))
+    }
+
+    /// Whether `input`, as it is now, makes a computed value older, or sooner stale or expired, than it is served as.
+    pub fn loses_validity_by(&self, entry: &Entry, input: &Cell) -> bool {
+        let Some(served) = entry.fetched().filter(|_| entry.spec().computed.is_some()) else { return false };
+        match input.value() {
+            Some(input) => Validity::of(&served).and(Validity::of(&input)) != Validity::of(&served),
+            None => entry.cell.servable(self.now.at).is_some(),
+        }
     }
 
     /// The entries that a read of `entry` reads too: those that it is computed from, at any distance.

@@ -3,6 +3,7 @@
 mod computed;
 mod credentials;
 mod due;
+mod fan_in;
 mod health;
 mod pauses;
 mod plain;

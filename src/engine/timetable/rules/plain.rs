@@ -6,7 +6,7 @@ use crate::engine::event::EventKind;
 use crate::engine::timetable::message::Source;
 use crate::engine::timetable::state::State;
 use crate::policy::Moment;
-use crate::store::{Cell, Change, Kind, Record, RecordId, SavedValue, Stored};
+use crate::store::{Cell, Change, Key, Kind, Record, RecordId, SavedValue, Stored};
 
 impl State {
     pub fn stored(&self, value: &SavedValue, stale_for: Duration) -> Stored {
@@ -104,9 +104,20 @@ impl State {
         }
     }
 
-    pub fn reveal_plain_values(&mut self) {
-        for (key, value) in std::mem::take(&mut self.hidden) {
-            self.publish_plain(&key, &value, true);
+    pub fn hidden_keys_with_prefix(&self, prefix: &str) -> Vec<Key> {
+        let from_prefix = self.hidden.range(Key::from(prefix)..).map(|(key, _)| key);
+        from_prefix.take_while(|key| key.starts_with(prefix)).cloned().collect()
+    }
+
+    /// Brings back the plain values under the name of an entry that has gone.
+    pub fn reveal_plain_values(&mut self, name: &str) {
+        if self.hidden.is_empty() {
+            return;
+        }
+        for key in self.hidden_keys_with_prefix(&format!("{name}/")).into_iter().chain([name.into()]) {
+            if let Some(value) = self.hidden.remove(&key) {
+                self.publish_plain(&key, &value, true);
+            }
         }
     }
 }

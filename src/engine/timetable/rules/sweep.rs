@@ -19,7 +19,7 @@ impl State {
 
     pub fn sweep_prefix(&mut self, prefix: &str) {
         let mut keys: Vec<Key> = self.memory.scan(prefix, None).map(|cell| cell.key.clone()).collect();
-        keys.extend(self.hidden.keys().filter(|key| key.starts_with(prefix)).cloned());
+        keys.extend(self.hidden_keys_with_prefix(prefix));
         for key in &keys {
             self.sweep_key(key);
         }
@@ -32,6 +32,18 @@ impl State {
             let tagged = self.entries.cells_where(|entry| entry.spec().tags.iter().any(has_tombstone));
             for cell in &tagged {
                 self.sweep_entry(cell);
+            }
+        }
+    }
+
+    /// Sweeps one entry and its members, since it may have gained a tag that was invalidated.
+    pub fn sweep_tags_of(&mut self, name: &str) {
+        let has_tombstone = |tag: &String| self.tombstones.get(Scope::Tag, tag).is_some();
+        if let Some(entry) =
+            self.entries.get(name).filter(|entry| entry.spec().tags.iter().any(has_tombstone))
+        {
+            for cell in self.entries.with_members(&entry.cell) {
+                self.sweep_entry(&cell);
             }
         }
     }

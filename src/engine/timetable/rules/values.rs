@@ -101,13 +101,13 @@ impl State {
     /// Marks the users that a change matters to. A token may have very many, and its renewal matters to few.
     fn wake_users(&mut self, cell: &Cell, transition: &Transition, has_changed: bool) {
         let is_followed = self.entries.get(&cell.key).is_some_and(Entry::is_followed);
-        let matters_to_all = transition.is_other_principal || (has_changed && is_followed);
+        let matters_to_all = has_changed && is_followed;
         for user in self.entries.users_and_members(&cell.key) {
             if transition.is_other_principal {
                 self.abandon_fetch(&user);
-            }
-            if matters_to_all || self.entries.get(&user.key).is_some_and(follows_every_change) {
                 self.entries.mark(&user.key);
+            } else if matters_to_all || self.entries.get(&user.key).is_some_and(follows_every_change) {
+                self.review_for_input(&user, cell);
             }
         }
     }
@@ -131,7 +131,9 @@ impl State {
         if let Some(value) = self.entries.get(&cell.key).and_then(|entry| self.with_outdated_validity(entry))
         {
             self.publish(cell, Some(value.saved()));
-            self.entries.mark_users_of(&cell.key);
+            for user in self.entries.users_and_members(&cell.key) {
+                self.review_for_input(&user, cell);
+            }
         }
     }
 
@@ -186,6 +188,6 @@ impl State {
 }
 
 fn follows_every_change(user: &Entry) -> bool {
-    let lacked_an_input = user.progress.used.iter().any(|used| used.value.is_none());
-    lacked_an_input || user.spec().computed.is_some() || user.spec().for_each.is_some()
+    let lacked_an_input = || user.progress.used.iter().any(|used| used.value.is_none());
+    user.spec().computed.is_some() || user.spec().for_each.is_some() || lacked_an_input()
 }

@@ -3,10 +3,10 @@
 use std::sync::Arc;
 
 use crate::common::secret::Fingerprint;
-use crate::config::{Config, ConfigError, EntrySpec, RunTimeEntry, read_run_time_entries};
-use crate::engine::timetable::message::Action;
+use crate::config::{Config, ConfigError, Defaults, EntrySpec, RunTimeEntry, read_run_time_entries};
+use crate::engine::timetable::message::{Action, Edit};
 use crate::engine::timetable::parts::{Entry, Map, Set};
-use crate::engine::timetable::state::{Limits, State};
+use crate::engine::timetable::state::State;
 use crate::policy::Moment;
 use crate::store::{Cell, Definition, Key, Kind};
 
@@ -15,28 +15,84 @@ pub struct Declared {
     pub remove_at: Moment,
 }
 
+impl Declared {
+    fn in_file(spec: Arc<EntrySpec>) -> Self {
+        Self { spec, remove_at: Moment::NEVER }
+    }
+}
+
 /// What each name is to be; `None` for one that is to go.
 type Declarations = Map<Arc<str>, Option<Declared>>;
 
+pub fn read_definition(
+    name: &str,
+    definition: &Definition,
+    defaults: &Defaults,
+) -> Result<Option<Declared>, ConfigError> {
+    let json = serde_json::from_str(&definition.json).unwrap_or_default();
+    let entry = read_run_time_entries([(name, &json)], defaults)?.pop();
+    Ok(entry.map(|RunTimeEntry { spec, remove_after }| Declared {
+        spec,
+        remove_at: remove_after.map_or(Moment::NEVER, |after| definition.declared_at + after),
+    }))
+}
+
 impl State {
     pub fn configure(&mut self, config: &Config) {
-        self.limits = Limits { max_keys: config.server.max_keys, max_memory: config.server.max_memory };
-        self.slots.configure(config);
-        self.defaults = config.defaults.clone();
-
+        self.begin_reload(config);
         let of_file = self.entries.iter().filter(|entry| !entry.is_run_time());
         let mut wanted: Declarations = of_file.map(|entry| (entry.spec().name.clone(), None)).collect();
-        wanted.extend(config.entries.iter().map(|spec| {
-            (spec.name.clone(), Some(Declared { spec: spec.clone(), remove_at: Moment::NEVER }))
-        }));
-        // `[defaults]` may have changed, or the file may no longer hide one.
-        for name in self.definitions.keys().cloned().collect::<Vec<_>>() {
-            let is_in_file = matches!(wanted.get(&*name), Some(Some(_)));
+        wanted.extend(self.definitions.keys().map(|name| (name.as_str().into(), None)));
+        wanted.extend(
+            config.entries.iter().map(|spec| (spec.name.clone(), Some(Declared::in_file(spec.clone())))),
+        );
+        self.redeclare_file(wanted);
+        self.end_reload(config);
+    }
+
+    /// Until the reload ends, the higher of the old and the new limits holds. Otherwise values could be evicted
+    /// that fit both before the reload and after it.
+    pub fn begin_reload(&mut self, config: &Config) {
+        self.limits.max_keys = self.limits.max_keys.max(config.server.max_keys);
+        self.limits.max_memory = self.limits.max_memory.max(config.server.max_memory);
+        self.slots.configure(config);
+        self.defaults = config.defaults.clone();
+        self.entries.reserve(config.entries.len());
+    }
+
+    pub fn apply_edits(&mut self, edits: Vec<Edit>) {
+        let mut wanted = Declarations::default();
+        for edit in edits {
+            match edit {
+                Edit::Declare(name, spec) => {
+                    wanted.insert(name, spec.map(Declared::in_file));
+                }
+                Edit::RemoveMember(cell) => self.remove_entry(&cell),
+                Edit::CheckRefreshToken(name) => {
+                    if let Some(entry) = self.entries.get_mut(&name) {
+                        entry.retries_at_once |= entry.may_have_new_refresh_token();
+                    }
+                }
+            }
+        }
+        self.redeclare_file(wanted);
+    }
+
+    pub fn end_reload(&mut self, config: &Config) {
+        self.limits.max_keys = config.server.max_keys;
+        self.limits.max_memory = config.server.max_memory;
+        self.trim_if_over();
+    }
+
+    /// `wanted` is what the file says. Run-time entries of those names are read again, since `[defaults]` may have
+    /// changed, or the file may no longer hide them.
+    fn redeclare_file(&mut self, mut wanted: Declarations) {
+        let defined = wanted.iter().filter(|(name, _)| self.definitions.contains_key(&***name));
+        let defined: Vec<_> = defined.map(|(name, declared)| (name.clone(), declared.is_some())).collect();
+        for (name, is_in_file) in defined {
             self.declare_run_time(&name, is_in_file, &mut wanted);
         }
-        self.entries.reserve(config.entries.len());
         self.redeclare(wanted);
-        self.trim_if_over();
     }
 
     /// Makes the entries of these names follow their definitions.
@@ -53,7 +109,7 @@ impl State {
         let declared = match self
             .definitions
             .get(name)
-            .map(|definition| self.read_definition(name, definition))
+            .map(|definition| read_definition(name, definition, &self.defaults))
         {
             None if is_in_file => return,
             Some(_) if is_in_file => {
@@ -67,19 +123,6 @@ impl State {
             }
         };
         wanted.insert(name.into(), declared);
-    }
-
-    pub fn read_definition(
-        &self,
-        name: &str,
-        definition: &Definition,
-    ) -> Result<Option<Declared>, ConfigError> {
-        let json = serde_json::from_str(&definition.json).unwrap_or_default();
-        let entry = read_run_time_entries([(name, &json)], &self.defaults)?.pop();
-        Ok(entry.map(|RunTimeEntry { spec, remove_after }| Declared {
-            spec,
-            remove_at: remove_after.map_or(Moment::NEVER, |after| definition.declared_at + after),
-        }))
     }
 
     fn redeclare(&mut self, mut wanted: Declarations) {
@@ -102,10 +145,12 @@ impl State {
                 self.publish(&entry.cell.clone(), None);
             }
         }
-        // An entry may have gained a tag that was invalidated.
-        self.sweep_tags();
-        if wanted.values().any(Option::is_none) {
-            self.reveal_plain_values();
+        for (name, declared) in &wanted {
+            if declared.is_some() {
+                self.sweep_tags_of(name);
+            } else {
+                self.reveal_plain_values(name);
+            }
         }
     }
 
@@ -197,17 +242,13 @@ impl State {
         self.entries.mark_users_of(&cell.key);
     }
 
+    /// `names` must include the users of each name, since it is a use that makes an entry secret.
     fn settle_secrecy<'a>(&mut self, names: impl Iterator<Item = &'a Arc<str>>) {
         let (mut credentials, mut keys) = (Vec::new(), Vec::new());
         for name in names {
             let Some(entry) = self.entries.get(name) else { continue };
             let (cell, spec) = (entry.cell.clone(), entry.spec().clone());
-            let uses_of_it = self
-                .entries
-                .users_of(name)
-                .flat_map(|user| &user.spec().dependencies)
-                .filter(|used| used.name == *name);
-            for used in uses_of_it.chain(&spec.dependencies) {
+            for used in &spec.dependencies {
                 credentials.extend(used.as_credential.then(|| used.name.clone()));
                 keys.extend(used.as_key.then(|| used.name.clone()));
             }
@@ -262,8 +303,10 @@ impl State {
             }
         }
         self.entries.mark_users_of(&cell.key);
-        let repeats_it =
-            |user: &&Entry| secret && user.spec().repeated_inputs().any(|name| **name == *cell.key);
+        let repeats_it = |user: &&Entry| {
+            let may_change = secret && !user.cell.is_secret() && user.spec().secret.is_none();
+            may_change && user.spec().repeated_inputs().any(|name| **name == *cell.key)
+        };
         for name in self
             .entries
             .users_of(&cell.key)

@@ -2,3 +2,7 @@
 
 mod declarations;
 mod membership;
+mod reload;
+
+pub use declarations::read_definition;
+pub use reload::Snapshot;

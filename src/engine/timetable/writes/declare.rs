@@ -10,6 +10,7 @@ use serde_json::{Map, Value};
 use super::batch::Batch;
 use crate::config::{ConfigError, EntrySpec, check_dependencies, read_run_time_entries};
 use crate::engine::error::EngineError;
+use crate::engine::timetable::topology::read_definition;
 use crate::engine::write::{Condition, Done};
 use crate::policy::Moment;
 use crate::store::{Change, Definition, Kind, Record, RecordId, Scope};
@@ -80,7 +81,7 @@ impl Batch<'_> {
             .state
             .definitions
             .get(name)
-            .and_then(|known| self.state.read_definition(name, known).ok()?);
+            .and_then(|known| read_definition(name, known, &self.state.defaults).ok()?);
         if declared.is_some_and(|declared| declared.remove_at <= self.now)
             && self.refuse_if_used(name, |_| false).is_ok()
         {
@@ -118,9 +119,21 @@ impl Batch<'_> {
     }
 
     fn check_inputs(&self, specs: &[Arc<EntrySpec>]) -> Result<(), EngineError> {
-        if specs.iter().all(|spec| spec.dependencies.is_empty()) {
+        let mut reached: HashMap<_, _> = specs.iter().map(|spec| (&*spec.name, &**spec)).collect();
+        let mut left: Vec<_> = specs.iter().flat_map(|spec| &spec.dependencies).collect();
+        while let Some(used) = left.pop() {
+            if !reached.contains_key(&*used.name)
+                && let Some(input) =
+                    self.state.entries.get(&used.name).filter(|input| input.cell.kind != Kind::Member)
+            {
+                reached.insert(&used.name, input.spec());
+                left.extend(&input.spec().dependencies);
+            }
+        }
+        if check_dependencies(specs, &reached).is_empty() {
             return Ok(());
         }
+        // Only the message of a mistake needs all the entries, to suggest a similar name.
         let declared = self
             .state
             .entries

@@ -55,7 +55,7 @@ impl Batch<'_> {
         }
         let own = selector.prefix.iter().filter(|prefix| may_write_all(selector, prefix));
         let mut prefixes: Vec<_> = own.cloned().collect();
-        for family in self.state.entries.iter().filter(|entry| entry.cell.kind == Kind::Family) {
+        for family in self.state.entries.families() {
             let (name, members) = (&*family.cell.key, format!("{}/", family.cell.key));
             let is_selected = selector.keys.iter().any(|key| key == name)
                 || selector.prefix.as_ref().is_some_and(|prefix| members.starts_with(prefix))
