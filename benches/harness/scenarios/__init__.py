@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from ..lab import Lab
 from ..report import Row
 from . import (
+    fan_in,
     fleet,
     forward,
     get,
@@ -18,6 +19,7 @@ from . import (
     polling,
     reads,
     refreshing,
+    reloading,
     scale,
     schedule,
     soak,
@@ -50,6 +52,8 @@ SCENARIOS = {
     "fleet": Scenario(fleet.reads_and_changes),
     "items": Scenario(items.against_curl_and_at_scale),
     "scale": Scenario(scale.start_and_reload),
+    "fan-in": Scenario(fan_in.start),
+    "reload-waits": Scenario(reloading.waits),
     "schedule": Scenario(schedule.punctuality),
     "poll-cost": Scenario(polling.cost),
     "million": Scenario(million.against_a_thousand),
