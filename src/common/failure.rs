@@ -34,6 +34,9 @@ pub struct Failure {
     pub kind: FailureKind,
     pub severity: Severity,
     pub message: String,
+    /// freshd itself ran out of files or memory, so this says nothing of the upstream or of an item.
+    #[serde(skip)]
+    pub is_own_shortage: bool,
 }
 
 impl FailureKind {
@@ -53,11 +56,15 @@ impl FailureKind {
             Self::NeedsLogin => Severity::Final,
             _ => Severity::Lasting,
         };
-        Failure { kind: self, severity, message: message.into() }
+        Failure { kind: self, severity, message: message.into(), is_own_shortage: false }
     }
 }
 
 impl Failure {
+    pub fn own_shortage(self) -> Self {
+        Self { is_own_shortage: true, ..self.passing() }
+    }
+
     pub fn passing(self) -> Self {
         Self { severity: Severity::Passing, ..self }
     }

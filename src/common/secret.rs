@@ -113,6 +113,7 @@ impl fmt::Display for Fingerprint {
 #[derive(Clone, Default)]
 pub struct Redactor {
     secrets: Vec<String>,
+    suspects: Vec<String>,
     values: Vec<Arc<SecretValue>>,
 }
 
@@ -143,6 +144,13 @@ impl Redactor {
         }
     }
 
+    /// For text that only looks like a secret. It is masked in messages, and is not among [`Self::secrets`].
+    pub fn suspect(&mut self, text: &str) {
+        if text.len() >= Self::MIN_LENGTH {
+            self.suspects.push(text.into());
+        }
+    }
+
     pub fn secrets(&self) -> impl Iterator<Item = &String> {
         self.secrets.iter().chain(self.values.iter().flat_map(|value| value.strings()))
     }
@@ -163,7 +171,7 @@ impl Redactor {
 
     /// `text` without any known secret, in any usual encoding.
     pub fn mask(&self, text: &str) -> String {
-        let mut spellings: Vec<_> = (self.secrets().filter(|secret| secret.len() <= text.len()))
+        let mut spellings: Vec<_> = (self.secrets().chain(&self.suspects).filter(|secret| secret.len() <= text.len()))
             .flat_map(|secret| spellings_of(secret))
             .filter(|spelling| spelling.len() >= Self::MIN_LENGTH && text.contains(spelling))
             .collect();
@@ -194,45 +202,6 @@ pub fn spellings_of(secret: &str) -> [String; 6] {
         in_json,
         STANDARD.encode(secret),
     ]
-}
-
-/// Whether a header, parameter or field of this name is likely to hold a credential.
-pub fn names_a_credential(name: &str) -> bool {
-    const PARTS: [&str; 12] = [
-        "auth",
-        "token",
-        "secret",
-        "key",
-        "pass",
-        "cookie",
-        "session",
-        "signature",
-        "credential",
-        "assertion",
-        "appid",
-        "pwd",
-    ];
-    let name = name.to_ascii_lowercase();
-    PARTS.iter().any(|part| name.contains(part))
-}
-
-/// Whether a parameter or field of this name can hardly be anything but a credential.
-pub fn is_surely_a_credential(name: &str) -> bool {
-    const ENDINGS: [&str; 11] = [
-        "password",
-        "passwd",
-        "passphrase",
-        "secret",
-        "secretid",
-        "secretkey",
-        "privatekey",
-        "apikey",
-        "accesstoken",
-        "refreshtoken",
-        "assertion",
-    ];
-    let letters = name.to_ascii_lowercase().replace(['_', '-'], "");
-    ENDINGS.iter().any(|ending| letters.ends_with(ending))
 }
 
 #[cfg(test)]

@@ -1,27 +1,26 @@
-//! A forward's templates as they were last filled in, and the renewal of what they use.
+//! A forward's templates as they were last filled in.
 
 use std::sync::Arc;
 use std::time::Duration;
 
 use parking_lot::RwLock;
-use tokio::time::{Instant, timeout, timeout_at};
+use tokio::time::{Instant, timeout_at};
 
-use super::Forward;
-use super::cache::Cache;
-use super::identity::Identity;
+use super::additions::Additions;
+use super::fingerprint::RequestFingerprint;
 use super::links::Links;
 use super::mask::Mask;
 use crate::common::failure::{Failure, FailureKind};
 use crate::common::secret::Fingerprint;
 use crate::common::text;
-use crate::config::Scope;
-use crate::engine::Renewal;
+use crate::config::{ForwardSpec, Scope};
+use crate::engine::Engine;
 use crate::policy::Moment;
 use crate::store::Stored;
-use crate::upstream::{Additions, Pool, account_of};
+use crate::upstream::account_of;
 
 /// How soon a change to a file that a template reads is noticed.
-const RENDERED_FOR: Duration = Duration::from_secs(1);
+pub const RENDERED_FOR: Duration = Duration::from_secs(1);
 /// How many replaced credentials are still masked, since they may still be valid.
 const MAX_FORMER: usize = 4;
 
@@ -29,34 +28,52 @@ pub struct Credentials {
     pub additions: Additions,
     pub mask: Mask,
     pub links: Links,
-    pub pool: Arc<Pool>,
+    /// What a pause of the whole account is known by.
     pub account: Fingerprint,
     /// Grows whenever what is sent may have changed, by a renewal too.
     pub edition: u64,
-    identity: Option<Identity>,
+    /// The values of the forward's dependencies, in their order.
+    pub inputs: Vec<Stored>,
+    /// `None` unless [`CredentialCache::may_change`].
+    fingerprint: Option<RequestFingerprint>,
     /// The secrets of earlier editions, newest first.
     former_secrets: Vec<Vec<String>>,
-    /// In the order of the forward's dependencies.
-    pub inputs: Vec<Stored>,
     rendered_at: Moment,
 }
 
-#[derive(Default)]
-pub struct Keeper {
+pub struct CredentialCache {
+    spec: Arc<ForwardSpec>,
+    engine: Arc<Engine>,
     last: RwLock<Option<Arc<Credentials>>>,
+    /// Called when a file or an entry has changed what is sent.
+    on_change: Box<dyn Fn() + Send + Sync>,
 }
 
-impl Forward {
+impl CredentialCache {
+    pub fn new(spec: Arc<ForwardSpec>, engine: Arc<Engine>, on_change: impl Fn() + Send + Sync + 'static) -> Self {
+        Self { spec, engine, last: RwLock::default(), on_change: Box::new(on_change) }
+    }
+
+    pub fn edition(&self) -> Option<u64> {
+        self.last.read().as_ref().map(|last| last.edition)
+    }
+
+    /// Whether the forward has a cache that a file or an entry could outdate.
+    pub fn may_change(&self) -> bool {
+        self.spec.cache.is_some() && (self.spec.reads_files || !self.spec.dependencies.is_empty())
+    }
+
     /// Waits for the entries that it uses. The caller must hold no place at a host, since the issuer may be there.
-    pub(super) async fn credentials(&self, now: Moment) -> Result<Arc<Credentials>, Failure> {
-        let last = self.keeper.last.read().clone();
+    pub async fn get(&self) -> Result<Arc<Credentials>, Failure> {
+        let (last, now) = (self.last.read().clone(), self.engine.clock.now());
         match last.filter(|last| now < last.rendered_at + RENDERED_FOR && self.are_current(last, now)) {
             Some(last) => Ok(last),
-            None => Box::pin(self.gather_credentials()).await,
+            None => Box::pin(self.gather()).await,
         }
     }
 
-    async fn gather_credentials(&self) -> Result<Arc<Credentials>, Failure> {
+    /// Like [`Self::get`], but it always fills in the templates again.
+    pub async fn gather(&self) -> Result<Arc<Credentials>, Failure> {
         let (mut inputs, began, limit) = (Vec::new(), Instant::now(), self.spec.request.timeout);
         for used in &self.spec.dependencies {
             let input = timeout_at(began + limit, self.engine.await_input(&used.name)).await.map_err(|_| {
@@ -70,18 +87,28 @@ impl Forward {
         self.render(inputs).await
     }
 
-    /// `earlier` as it is after a wait. `None` if an entry that it uses has expired meanwhile.
-    pub(super) async fn update_credentials(
-        &self,
-        earlier: Arc<Credentials>,
-        now: Moment,
-    ) -> Result<Option<Arc<Credentials>>, Failure> {
-        if self.are_current(&earlier, now) {
-            return Ok(Some(earlier));
+    /// Brings `credentials` up to date after a wait. Returns `false` if an entry that they use has expired meanwhile.
+    pub async fn update(&self, credentials: &mut Arc<Credentials>) -> Result<bool, Failure> {
+        let now = self.engine.clock.now();
+        if !self.are_current(credentials, now) {
+            let inputs = self.spec.dependencies.iter().map(|used| self.engine.input(&used.name, now));
+            let Some(inputs) = inputs.collect() else { return Ok(false) };
+            *credentials = Box::pin(self.render(inputs)).await?;
         }
-        let inputs = self.spec.dependencies.iter().map(|used| self.engine.input(&used.name, now));
-        let Some(inputs) = inputs.collect() else { return Ok(None) };
-        Box::pin(self.render(inputs)).await.map(Some)
+        Ok(true)
+    }
+
+    /// Fills in the templates again if they have come to give another request. It waits for no entry.
+    pub async fn look_for_change(&self) -> Result<(), Failure> {
+        let Some(last) = self.last.read().clone() else { return Ok(()) };
+        let now = self.engine.clock.now();
+        let inputs: Vec<_> = (self.spec.dependencies.iter().zip(&last.inputs))
+            .map(|(used, then)| self.engine.input(&used.name, now).unwrap_or_else(|| then.clone()))
+            .collect();
+        if self.fingerprint(&self.scope_with(&inputs).await?) != last.fingerprint {
+            self.render(inputs).await?;
+        }
+        Ok(())
     }
 
     fn are_current(&self, credentials: &Credentials, now: Moment) -> bool {
@@ -91,69 +118,50 @@ impl Forward {
         })
     }
 
-    /// Fills in the templates again if they have come to speak for someone else. It waits for no entry.
-    pub(super) async fn follow_identity(&self) -> Result<(), Failure> {
-        let Some(last) = self.keeper.last.read().clone() else { return Ok(()) };
-        let now = self.engine.clock.now();
-        let inputs: Vec<_> = (self.spec.dependencies.iter().zip(&last.inputs))
-            .map(|(used, then)| self.engine.input(&used.name, now).unwrap_or_else(|| then.clone()))
-            .collect();
-        if self.identify(&inputs, last.identity.as_ref()).await? != last.identity {
-            self.render(inputs).await?;
+    async fn scope_with(&self, inputs: &[Stored]) -> Result<Scope, Failure> {
+        let mut scope = Scope::new(self.spec.machine.clone(), self.engine.clock.wall());
+        for (used, value) in self.spec.dependencies.iter().zip(inputs) {
+            self.engine.load_input(&used.name, value, &mut scope).await?;
         }
-        Ok(())
+        Ok(scope)
+    }
+
+    fn fingerprint(&self, scope: &Scope) -> Option<RequestFingerprint> {
+        let last = self.last.read().clone();
+        let earlier = last.as_ref().and_then(|last| last.fingerprint.as_ref());
+        self.may_change().then(|| RequestFingerprint::new(&self.spec.request, scope, earlier))
     }
 
     async fn render(&self, inputs: Vec<Stored>) -> Result<Arc<Credentials>, Failure> {
+        let scope = self.scope_with(&inputs).await?;
         // This comes first, so that a file that changes in between is noticed the next time.
-        let earlier = self.keeper.last.read().clone();
-        let identity = self.identify(&inputs, earlier.as_ref().and_then(|it| it.identity.as_ref())).await?;
-        let (spec, clock) = (&*self.spec, &self.engine.clock);
-        let mut scope = Scope::new(spec.machine.clone(), clock.wall());
-        for (used, value) in spec.dependencies.iter().zip(&inputs) {
-            self.engine.load_input(&used.name, value, &mut scope).await?;
-        }
-        let additions = Additions::render(spec, scope.clone())
+        let fingerprint = self.fingerprint(&scope);
+        let additions = Additions::render(&self.spec, scope.clone())
             .map_err(|failure| Failure { message: scope.redactor().message(&failure.message), ..failure })?;
-        let (url, mut last) = (&additions.url, self.keeper.last.write());
-        let pool = match last.as_ref().filter(|last| last.additions.url.origin() == url.origin()) {
-            Some(last) => last.pool.clone(),
-            None => Pool::new(url, &spec.request)?.into(),
-        };
-        let is_someone_else = last.as_ref().is_some_and(|last| last.identity != identity);
+        let mut last = self.last.write();
+        let has_changed = last.as_ref().is_some_and(|last| last.fingerprint != fingerprint);
         let edition = last.as_ref().map_or(0, |last| {
             let is_same = last.additions.is_same_as(&additions) && last.has_inputs(&inputs);
-            last.edition + u64::from(is_someone_else || !is_same)
+            last.edition + u64::from(has_changed || !is_same)
         });
         let former_secrets = last.as_ref().map(|last| last.secrets_before(&additions)).unwrap_or_default();
         let credentials = Credentials {
             mask: Mask::default().with(&additions.secrets).with(&former_secrets.concat()),
-            links: Links::new(self.spec.clone(), url),
-            account: account_of(&spec.request, url),
-            rendered_at: clock.now(),
+            links: Links::new(self.spec.clone(), &additions.url),
+            account: account_of(&self.spec.request, &additions.url),
+            rendered_at: self.engine.clock.now(),
             edition,
-            identity,
+            fingerprint,
             former_secrets,
             additions,
-            pool,
             inputs,
         };
         let credentials = last.insert(credentials.into()).clone();
         drop(last);
-        self.cache.iter().filter(|_| is_someone_else).for_each(Cache::clear);
+        if has_changed {
+            (self.on_change)();
+        }
         Ok(credentials)
-    }
-
-    /// After a 401, returns whether there is now something better to send than `refused`.
-    pub(super) async fn renew(&self, refused: &Credentials, renewal: &Renewal<'_>) -> bool {
-        timeout(self.spec.request.timeout, self.await_renewal(refused, renewal)).await.unwrap_or(false)
-    }
-
-    async fn await_renewal(&self, refused: &Credentials, renewal: &Renewal<'_>) -> bool {
-        let is_renewed = renewal.renew(&refused.inputs).await;
-        // Another caller may have had it renewed, or a file may have a new one.
-        let newest = self.gather_credentials().await;
-        newest.is_ok_and(|newest| is_renewed || !newest.additions.is_same_as(&refused.additions))
     }
 }
 
@@ -166,11 +174,5 @@ impl Credentials {
     fn secrets_before(&self, successor: &Additions) -> Vec<Vec<String>> {
         let all = [&self.additions.secrets].into_iter().chain(&self.former_secrets);
         all.filter(|secrets| **secrets != successor.secrets).take(MAX_FORMER).cloned().collect()
-    }
-}
-
-impl Keeper {
-    pub fn edition(&self) -> Option<u64> {
-        self.last.read().as_ref().map(|last| last.edition)
     }
 }

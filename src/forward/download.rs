@@ -8,26 +8,28 @@ use std::task::{Context, Poll, ready};
 use std::time::Duration;
 
 use bytes::Bytes;
-use hyper::body::{Body, Frame, Incoming};
+use hyper::body::{Body as HttpBody, Frame};
+use reqwest::Body;
+use tokio::sync::OwnedSemaphorePermit;
 use tokio::time::{Instant, Sleep, sleep};
 use tokio_util::task::AbortOnDropHandle;
 
+use super::compressed::CompressedScan;
 use super::credentials::Credentials;
-use super::exchange::PLACE_KEPT_FOR;
+use super::error::ForwardError;
 use super::mask::{Mask, Masking};
-use super::packed::Watch;
+use super::right::Right;
+use super::sender::PLACE_KEPT_FOR;
 use super::stats::Stats;
-use super::write::Write;
-use super::{ForwardError, Right};
 use crate::common::clock::Clock;
 use crate::common::failure::{Failure, FailureKind};
 use crate::common::text;
-use crate::upstream::{Coding, Lent, Turn, origin, root_cause};
+use crate::upstream::{Coding, Turn, origin, root_cause};
 
 pub struct Source {
-    body: Incoming,
+    body: Body,
     /// `None` once the body has ended.
-    connection: Option<Lent>,
+    file: Option<OwnedSemaphorePermit>,
     /// Gathered, and not yet passed on.
     early: VecDeque<Bytes>,
     place: Place,
@@ -38,7 +40,7 @@ pub struct Source {
     credentials: Arc<Credentials>,
 }
 
-/// Among the host's `concurrency`.
+/// The reply's place among the host's `concurrency`.
 enum Place {
     Held(Option<Turn>),
     /// A task gives it up, since nothing polls a body whose caller has stopped reading.
@@ -49,11 +51,11 @@ enum Place {
 
 /// How long a body may take to be gathered.
 #[derive(Clone, Copy)]
-pub enum Patience {
+pub enum GatherTime {
     None,
     For(Duration),
-    /// But for the `timeout` of each silence.
-    Endless,
+    /// Only the `timeout` of each silence limits it.
+    Unlimited,
 }
 
 /// A body that is passed on as it comes. Dropping it hangs up on the upstream.
@@ -61,7 +63,7 @@ pub struct Download {
     source: Source,
     filter: Filter,
     right: Option<Right>,
-    write: Option<Write>,
+    on_end: Option<Box<dyn FnOnce() + Send>>,
     stats: Arc<Stats>,
     clock: Clock,
     has_ended: bool,
@@ -70,20 +72,20 @@ pub struct Download {
 enum Filter {
     None,
     Plain(Masking),
-    Packed(Watch),
+    Compressed(CompressedScan),
 }
 
 impl Source {
     pub fn new(
-        body: Incoming,
-        connection: Lent,
+        body: Body,
+        file: OwnedSemaphorePermit,
         turn: Option<Turn>,
         timeout: Duration,
         credentials: Arc<Credentials>,
     ) -> Self {
         Self {
             body,
-            connection: Some(connection),
+            file: Some(file),
             early: VecDeque::new(),
             place: Place::Held(turn),
             timeout,
@@ -97,14 +99,14 @@ impl Source {
         self.body.size_hint().exact()
     }
 
-    /// The whole body, unless it is larger than `limit` or outlasts `patience`. Then none of it is lost.
-    pub async fn gather(&mut self, limit: u64, patience: Patience) -> Result<Option<Bytes>, Failure> {
+    /// The whole body, unless it is larger than `limit` or outlasts `time`. Then none of it is lost.
+    pub async fn gather(&mut self, limit: u64, time: GatherTime) -> Result<Option<Bytes>, Failure> {
         if self.length().is_some_and(|length| length > limit) {
             return Ok(None);
         }
-        let mut deadline = pin!(match patience {
-            Patience::For(time) => Some(sleep(time)),
-            Patience::None | Patience::Endless => None,
+        let mut deadline = pin!(match time {
+            GatherTime::For(time) => Some(sleep(time)),
+            GatherTime::None | GatherTime::Unlimited => None,
         });
         let mut size = 0;
         poll_fn(|context| {
@@ -116,8 +118,8 @@ impl Source {
                     return Poll::Ready(Ok(None));
                 }
             }
-            match (patience, deadline.as_mut().as_pin_mut()) {
-                (Patience::None, _) => Poll::Ready(Ok(None)),
+            match (time, deadline.as_mut().as_pin_mut()) {
+                (GatherTime::None, _) => Poll::Ready(Ok(None)),
                 (_, Some(deadline)) => deadline.poll(context).map(|()| Ok(None)),
                 (_, None) => Poll::Pending,
             }
@@ -125,7 +127,8 @@ impl Source {
         .await
     }
 
-    fn take_early(&mut self) -> Bytes {
+    /// What has been gathered so far.
+    pub fn take_early(&mut self) -> Bytes {
         match self.early.len() {
             0 | 1 => self.early.pop_front().unwrap_or_default(),
             _ => std::mem::take(&mut self.early).make_contiguous().concat().into(),
@@ -139,7 +142,7 @@ impl Source {
     }
 
     fn poll_upstream(&mut self, context: &mut Context<'_>) -> Poll<Option<Result<Bytes, Failure>>> {
-        if self.connection.is_none() {
+        if self.file.is_none() {
             return Poll::Ready(None);
         }
         let Poll::Ready(frame) = Pin::new(&mut self.body).poll_frame(context) else {
@@ -150,7 +153,7 @@ impl Source {
         // Trailers are the only frames without data, and come last.
         let chunk = chunk.and_then(|frame| frame.into_data().ok());
         if chunk.is_none() || self.body.is_end_stream() {
-            self.connection.take().into_iter().for_each(Lent::give_back);
+            self.file = None;
             self.give_up_place();
         }
         Poll::Ready(chunk.map(Ok))
@@ -196,6 +199,7 @@ impl Download {
         mut source: Source,
         mask: Mask,
         codings: Vec<Coding>,
+        is_range: bool,
         stats: Arc<Stats>,
         clock: Clock,
     ) -> Self {
@@ -203,9 +207,9 @@ impl Download {
         let filter = match (mask.is_empty(), codings.is_empty()) {
             (true, _) => Filter::None,
             (false, true) => Filter::Plain(Masking::new(mask)),
-            (false, false) => Filter::Packed(Watch::new(mask, codings)),
+            (false, false) => Filter::Compressed(CompressedScan::new(mask, codings, is_range)),
         };
-        Self { source, filter, right: None, write: None, stats, clock, has_ended: false }
+        Self { source, filter, right: None, on_end: None, stats, clock, has_ended: false }
     }
 
     /// Nothing more goes out once `right` is revoked.
@@ -213,9 +217,9 @@ impl Download {
         self.right = Some(right);
     }
 
-    /// `write` is what this is the reply to.
-    pub(super) fn complete_at_end(&mut self, write: Write) {
-        self.write = Some(write);
+    /// `on_end` is called if the whole body arrives, and dropped otherwise.
+    pub(super) fn on_end(&mut self, on_end: impl FnOnce() + Send + 'static) {
+        self.on_end = Some(Box::new(on_end));
     }
 
     /// What can go out next, which may be nothing yet.
@@ -224,23 +228,25 @@ impl Download {
             None => ready!(self.source.poll_upstream(context)).transpose()?,
             early => early,
         };
-        // Before the last piece, after which a caller who knows the length does not wait.
-        self.write.take_if(|_| self.source.connection.is_none()).into_iter().for_each(Write::complete);
-        self.right.iter().try_for_each(Right::check)?;
+        // This comes before the last piece, since a caller who knows the length does not wait for more.
+        if let Some(on_end) = self.on_end.take_if(|_| self.source.file.is_none()) {
+            on_end();
+        }
+        self.right.as_ref().map_or(Ok(()), Right::check)?;
         self.has_ended = chunk.is_none();
         Poll::Ready(Ok(match (&mut self.filter, chunk) {
             (Filter::None, chunk) => chunk.unwrap_or_default(),
             (Filter::Plain(masking), Some(chunk)) => masking.pass(chunk),
             (Filter::Plain(masking), None) => masking.finish(),
-            (Filter::Packed(watch), Some(chunk)) => watch.pass(chunk).map_err(|cause| {
+            (Filter::Compressed(scan), Some(chunk)) => scan.pass(chunk).map_err(|cause| {
                 FailureKind::Rejected.because(format!("a compressed reply was cut off, because {cause}"))
             })?,
-            (Filter::Packed(watch), None) => watch.finish(),
+            (Filter::Compressed(scan), None) => scan.finish(),
         }))
     }
 }
 
-impl Body for Download {
+impl HttpBody for Download {
     type Data = Bytes;
     type Error = ForwardError;
 

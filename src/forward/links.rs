@@ -6,9 +6,10 @@ use bstr::ByteSlice;
 use bytes::Bytes;
 use url::{Position, Url};
 
-use super::request::{split_target, without_own_parameters};
-use super::{ROUTE, path};
+use super::request::without_own_parameters;
+use super::path::{self, ROUTE};
 use crate::config::ForwardSpec;
+use crate::upstream::split_target;
 
 pub struct Links {
     spec: Arc<ForwardSpec>,

@@ -6,10 +6,11 @@
 use http::Method;
 use percent_encoding::percent_decode_str;
 
-use super::ForwardError;
+use super::error::ForwardError;
 use crate::common::secret::Fingerprint;
 use crate::config::{Allow, ForwardSpec};
 
+pub const ROUTE: &str = "/v1/forward/";
 const MAX_DECODINGS: usize = 3;
 
 /// The ways in which a server may read a decoded path as another.
@@ -64,8 +65,8 @@ fn has_one_reading(path: &str) -> bool {
 fn readings(path: &str) -> Option<Vec<String>> {
     let mut readings = decodings(path)?;
     // Twice, since a server may take them in any order.
-    for liberty in NORMALIZATIONS.iter().chain(&NORMALIZATIONS) {
-        let further: Vec<_> = readings.iter().map(|reading| liberty(reading)).collect();
+    for normalization in NORMALIZATIONS.iter().chain(&NORMALIZATIONS) {
+        let further: Vec<_> = readings.iter().map(|reading| normalization(reading)).collect();
         readings.extend(further);
         readings.sort_unstable();
         readings.dedup();

@@ -10,21 +10,23 @@ use http::header::{
 use http::{HeaderMap, HeaderName, HeaderValue, Method, Response, StatusCode};
 
 use super::credentials::Credentials;
-use super::download::{Download, Patience, Source};
-use super::exchange::Answered;
+use super::download::{Download, GatherTime, Source};
+use super::error::ForwardError;
 use super::links::{Linked, Links};
 use super::mask::Mask;
-use super::request::{Asked, remove_headers};
-use super::{Forward, ForwardError};
-use crate::common::failure::FailureKind;
-use crate::common::offload::offload_if_large;
-use crate::upstream::{Coding, codings, unpack};
+use super::request::{ForwardRequest, remove_headers};
+use super::sender::{Answered, Sender};
+use crate::common::failure::{Failure, FailureKind};
+use crate::common::offload::{blocking, offload_if_large};
+use crate::common::text;
+use crate::config::Format;
+use crate::upstream::{Coding, codings_in, ends_with_connection, has_hidden_chunks, only_if_whole, unpack};
 
 /// A body of no stated length that takes longer than this is a stream, and is not cached.
-const CACHE_PATIENCE: Duration = Duration::from_secs(1);
+const CACHE_GATHER_TIME: Duration = Duration::from_secs(1);
 /// A compressed body is gathered if it is this small and quick, since only then can a credential in it be masked.
 const SMALL: u64 = 1 << 20;
-const PACKED_PATIENCE: Duration = Duration::from_millis(250);
+const BRIEF_GATHER_TIME: Duration = Duration::from_millis(250);
 /// For a guess at the work of unpacking.
 const USUAL_COMPRESSION: usize = 16;
 
@@ -45,7 +47,7 @@ pub struct Head {
     pub headers: HeaderMap,
     /// The headers that have addresses.
     pub links: Vec<(HeaderName, Linked)>,
-    /// Of the credentials that it was asked for with.
+    /// The edition of the credentials that it was asked for with.
     pub edition: u64,
 }
 
@@ -54,70 +56,119 @@ enum Cleaned {
     AsItCame,
     /// It is no longer compressed.
     Changed(Linked),
-    /// It is too large to unpack, or only a part can be. So it is watched as a stream is.
+    /// It is too large to unpack, or only a part can be. So it is searched as a stream is.
     Unsearched,
 }
 
-impl Forward {
-    /// With `to_keep`, the body is gathered if it could be cached.
-    pub(super) async fn receive(
-        &self,
+impl Reply {
+    /// With `to_cache`, the body is gathered if it could be cached.
+    pub async fn receive(
+        sender: &Sender,
         answered: Answered,
-        asked: &Asked,
-        to_keep: bool,
-    ) -> Result<Reply, ForwardError> {
-        let Answered { response, connection, turn, credentials, mask, asks_for_pause } = answered;
-        let (parts, body) = response.into_parts();
+        request: &ForwardRequest,
+        to_cache: bool,
+    ) -> Result<Self, ForwardError> {
+        let Answered { response, file, turn, credentials, mask, asks_for_pause } = answered;
+        let (spec, (parts, body)) = (&sender.spec, response.into_parts());
+        let (max_body, url) = (spec.request.max_body, &credentials.additions.url);
         check_framing(parts.status, &parts.headers)?;
-        let (codings, media) = (codings(&parts.headers), Media::of(&parts.headers));
-        let mut head = Head::new(parts.status, parts.headers, &credentials, &mask, &asked.target);
-        let (max_body, timeout) = (self.spec.request.max_body, self.spec.request.timeout);
-        let mut source = Source::new(body, connection, turn, timeout, credentials.clone());
+        let mut source = Source::new(body, file, turn, spec.request.timeout, credentials.clone());
+        let transfer_codings = codings_in(&parts.headers, &[TRANSFER_ENCODING]);
+        if !transfer_codings.is_empty() {
+            Box::pin(undo_transfer_codings(&mut source, transfer_codings, max_body)).await?;
+        }
+        let (codings, media) = (codings_in(&parts.headers, &[CONTENT_ENCODING]), Media::of(&parts.headers));
+        // Small devices hang up with no TLS close_notify, and then only the body can show that it is whole.
+        let may_end_unclearly =
+            url.scheme() == "https" && codings.is_empty() && ends_with_connection(parts.version, &parts.headers);
+        let mut head = Head::new(parts.status, parts.headers, &credentials, &mask, &request.target);
 
-        let rewrites =
-            self.spec.rewrite_links && media == Media::Json && head.status != StatusCode::PARTIAL_CONTENT;
-        let (limit, patience) = match media {
+        let is_range = head.status == StatusCode::PARTIAL_CONTENT;
+        let rewrites = spec.rewrite_links && media == Media::Json && !is_range;
+        let (limit, time) = match media {
             Media::Stream => {
                 source.give_up_place();
-                (0, Patience::None)
+                (0, GatherTime::None)
             }
-            _ if rewrites || (to_keep && source.length().is_some()) => (max_body, Patience::Endless),
-            _ if to_keep => (max_body, Patience::For(CACHE_PATIENCE)),
-            _ if !codings.is_empty() && !mask.is_empty() => (SMALL, Patience::For(PACKED_PATIENCE)),
-            _ => (SMALL, Patience::None),
+            _ if rewrites || (to_cache && source.length().is_some()) => (max_body, GatherTime::Unlimited),
+            _ if to_cache => (max_body, GatherTime::For(CACHE_GATHER_TIME)),
+            _ if may_end_unclearly || (!codings.is_empty() && !mask.is_empty()) => {
+                (SMALL, GatherTime::For(BRIEF_GATHER_TIME))
+            }
+            _ => (SMALL, GatherTime::None),
         };
-        if rewrites && asked.method == Method::HEAD {
+        if rewrites && request.method == Method::HEAD {
             head.headers.remove(CONTENT_LENGTH);
         }
-        if let Some(whole) = source.gather(limit, patience).await? {
+        let whole = match source.gather(limit, time).await {
+            Err(failure) if may_end_unclearly && failure.kind == FailureKind::Network => {
+                let body = source.take_early().into();
+                Some(Box::pin(only_if_whole(body, &head.headers, Format::Auto, url)).await?.into())
+            }
+            gathered => gathered?,
+        };
+        if let Some(whole) = whole {
             let work = whole.len() * if codings.is_empty() { 1 } else { USUAL_COMPRESSION };
             let (body, mask, codings) = (whole.clone(), mask.clone(), codings.clone());
             let links = rewrites.then_some(credentials);
-            match offload_if_large(work, move || clean(&body, &codings, &mask, links.as_deref(), max_body))
-                .await
-            {
-                Cleaned::AsItCame => {
-                    return Ok(Reply { head, body: Payload::Whole(whole.into()), asks_for_pause });
-                }
+            match offload_if_large(work, move || clean(&body, &codings, &mask, links.as_deref(), max_body)).await {
+                Cleaned::AsItCame => return Ok(Self { head, body: Payload::Whole(whole.into()), asks_for_pause }),
                 Cleaned::Changed(body) => {
                     head.forget_old_body();
-                    return Ok(Reply { head, body: Payload::Whole(body), asks_for_pause });
+                    return Ok(Self { head, body: Payload::Whole(body), asks_for_pause });
                 }
                 Cleaned::Unsearched => source.put_back(whole),
             }
         }
-        let download = Download::new(source, mask, codings, self.stats.clone(), self.engine.clock.clone());
-        Ok(Reply { head, body: Payload::Stream(download.into()), asks_for_pause })
+        let (stats, clock) = (sender.stats.clone(), sender.engine.clock.clone());
+        let download = Download::new(source, mask, codings, is_range, stats, clock);
+        Ok(Self { head, body: Payload::Stream(download.into()), asks_for_pause })
+    }
+
+    /// The response for a caller who knows freshd as `origin`.
+    pub fn into_response(self, origin: &str) -> Response<Payload> {
+        let body = match self.body {
+            Payload::Whole(body) if body.has_links() => Payload::Whole(body.at_origin(origin)),
+            Payload::Whole(body) => Payload::Whole(body.text),
+            Payload::Stream(download) => Payload::Stream(download),
+        };
+        self.head.into_response(body, origin)
     }
 }
 
-/// Neither was asked for, and neither could be passed on.
-fn check_framing(status: StatusCode, headers: &HeaderMap) -> Result<(), ForwardError> {
-    let is_chunked = |coding: &HeaderValue| coding.as_bytes().trim_ascii().eq_ignore_ascii_case(b"chunked");
-    if status.is_informational() || !headers.get_all(TRANSFER_ENCODING).iter().all(is_chunked) {
-        let cause = "the upstream switched protocols, or used a transfer coding other than `chunked`";
-        return Err(FailureKind::Decode.because(cause).into());
+/// Rejects a switch of protocols, and chunks that hyper has not taken apart.
+fn check_framing(status: StatusCode, headers: &HeaderMap) -> Result<(), Failure> {
+    if status.is_informational() {
+        Err(FailureKind::Decode.because("the upstream switched protocols, which a forward cannot pass on"))
+    } else if has_hidden_chunks(headers) {
+        Err(FailureKind::Decode.because(
+            "`chunked` is not the last of the reply's transfer codings; put a reverse proxy that repairs it in front \
+             of the server",
+        ))
+    } else {
+        Ok(())
     }
+}
+
+/// Compression in `Transfer-Encoding` is for one connection, so the caller must get the body without it.
+async fn undo_transfer_codings(source: &mut Source, codings: Vec<Coding>, max_body: u64) -> Result<(), Failure> {
+    let too_large = || {
+        let limit = text::size(max_body);
+        FailureKind::TooLarge.because(format!(
+            "a reply with a compressed transfer coding is limited to the forward's `max_body` of {limit}; raise that"
+        ))
+    };
+    let compressed = source.gather(max_body, GatherTime::Unlimited).await?.ok_or_else(too_large)?;
+    if compressed.is_empty() {
+        return Ok(());
+    }
+    let body = blocking(move || unpack(compressed.into(), &codings, max_body))
+        .await
+        .map_err(|error| FailureKind::Decode.because(format!("the reply's transfer coding is corrupt: {error}")))?;
+    if body.len() as u64 > max_body {
+        return Err(too_large());
+    }
+    source.put_back(body.into());
     Ok(())
 }
 

@@ -5,9 +5,11 @@ use http::header::{ACCEPT_ENCODING, CONNECTION};
 use http::{HeaderMap, HeaderName, HeaderValue, Method};
 use percent_encoding::percent_decode_str;
 
-use super::{ForwardError, path};
+use super::error::ForwardError;
+use super::path;
 use crate::common::secret::Secret;
 use crate::config::{Authorization, ForwardSpec};
+use crate::upstream::split_target;
 
 const MAX_TARGET_LENGTH: usize = 16 << 10;
 /// A shorter key could be part of any text by chance.
@@ -16,17 +18,13 @@ const MIN_SOUGHT_KEY_LENGTH: usize = 8;
 const CODINGS: [&str; 6] = ["gzip", "x-gzip", "deflate", "br", "zstd", "identity"];
 
 #[derive(Clone)]
-pub struct Asked {
+pub struct ForwardRequest {
     pub method: Method,
     /// What follows the forward's name: the path and the query, as they came.
     pub target: Box<str>,
     pub headers: HeaderMap,
     /// Its query names a method that writes.
     pub is_write_by_query: bool,
-}
-
-pub fn split_target(target: &str) -> (&str, Option<&str>) {
-    target.split_once('?').map_or((target, None), |(path, query)| (path, Some(query)))
 }
 
 /// Fails unless `allow` lets the request through. Gives the other methods that its query names.
@@ -51,7 +49,7 @@ fn check_target(spec: &ForwardSpec, method: &Method, target: &str) -> Result<Vec
     Ok(others)
 }
 
-impl Asked {
+impl ForwardRequest {
     /// `key` is what the caller proved itself with.
     pub fn new(
         spec: &ForwardSpec,

@@ -1,7 +1,7 @@
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
-use super::ForwardError;
+use super::error::ForwardError;
 
 /// One key's right to use one forward. A reload can take it away, also from requests that are under way.
 #[derive(Clone, Default)]

@@ -8,7 +8,7 @@ use parking_lot::Mutex;
 use prometheus_client::metrics::histogram::Histogram;
 use serde::{Deserialize, Serialize};
 
-use super::{Forward, ForwardError};
+use super::error::ForwardError;
 use crate::common::clock::Clock;
 use crate::engine::{Counter, Time};
 
@@ -95,24 +95,20 @@ impl Stats {
         self.timed.store(0, Relaxed);
         self.timed_micros.store(0, Relaxed);
     }
-}
 
-impl Forward {
-    pub fn status(&self, with_error: bool) -> ForwardStatus {
-        let stats = &self.stats;
-        let (cached, cached_bytes) = self.cache.as_ref().map(|cache| cache.size()).unwrap_or_default();
-        let mean_micros = stats.timed_micros.load(Relaxed).checked_div(stats.timed.load(Relaxed));
+    pub(super) fn status(&self, name: &str, (cached, cached_bytes): (usize, u64), with_error: bool) -> ForwardStatus {
+        let mean_micros = self.timed_micros.load(Relaxed).checked_div(self.timed.load(Relaxed));
         ForwardStatus {
-            name: self.spec.name.to_string(),
-            requests: stats.requests.since_reset(),
-            errors: stats.errors.since_reset(),
-            refusals: stats.refusals.since_reset(),
-            hits: stats.hits.since_reset(),
-            misses: stats.misses.since_reset(),
+            name: name.into(),
+            requests: self.requests.since_reset(),
+            errors: self.errors.since_reset(),
+            refusals: self.refusals.since_reset(),
+            hits: self.hits.since_reset(),
+            misses: self.misses.since_reset(),
             latency_ms: mean_micros.map(|micros| micros as f64 / 1e3),
             cached,
             cached_bytes,
-            last_error: stats.last_error.lock().clone().filter(|_| with_error),
+            last_error: self.last_error.lock().clone().filter(|_| with_error),
         }
     }
 }

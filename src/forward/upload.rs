@@ -9,19 +9,18 @@ use std::time::Duration;
 use bytes::Bytes;
 use http::header::{CONTENT_LENGTH, TRANSFER_ENCODING};
 use http::{HeaderMap, HeaderValue, Method};
-use http_body_util::{BodyExt, Either, Full};
-use hyper::body::{Body, Frame, Incoming};
+use hyper::body::{Body as HttpBody, Frame};
+use reqwest::Body;
 use parking_lot::Mutex;
 use tokio::time::{Instant, timeout, timeout_at};
 
-use super::ForwardError;
+use super::error::ForwardError;
 use crate::common::text;
-use crate::upstream::RequestBody;
 
 /// The largest body that is sent again after a 401.
-const MAX_KEPT: u64 = 1 << 20;
+const MAX_RESENT_BYTES: u64 = 1 << 20;
 /// A body that takes longer to come is sent as it comes.
-const PATIENCE: Duration = Duration::from_millis(100);
+const GATHER_TIMEOUT: Duration = Duration::from_millis(100);
 
 pub enum Upload {
     Whole(Bytes),
@@ -29,7 +28,7 @@ pub enum Upload {
 }
 
 pub struct Stream {
-    source: Incoming,
+    source: Body,
     length: Option<u64>,
     /// All that has come, until that is too much.
     kept: Vec<Bytes>,
@@ -44,7 +43,7 @@ pub struct Stream {
     sendings: u32,
 }
 
-struct Sending {
+struct Replay {
     stream: Arc<Mutex<Stream>>,
     number: u32,
     /// How many of the kept chunks have gone.
@@ -59,8 +58,8 @@ impl Upload {
     pub const NONE: Self = Self::Whole(Bytes::new());
 
     /// Takes what comes at once.
-    pub async fn begin(source: Incoming) -> Result<Self, ForwardError> {
-        let (mut stream, deadline) = (Stream::new(source), Instant::now() + PATIENCE);
+    pub async fn begin(source: Body) -> Result<Self, ForwardError> {
+        let (mut stream, deadline) = (Stream::new(source), Instant::now() + GATHER_TIMEOUT);
         while stream.is_all_kept && !stream.has_ended {
             let Ok(chunk) = timeout_at(deadline, stream.next()).await else { break };
             stream.kept.extend(chunk?);
@@ -74,7 +73,7 @@ impl Upload {
     }
 
     /// Waits for all of it, which a signature needs.
-    pub async fn whole(source: Incoming, limit: u64, silence: Duration) -> Result<Self, ForwardError> {
+    pub async fn whole(source: Body, limit: u64, silence: Duration) -> Result<Self, ForwardError> {
         let (mut stream, mut whole) = (Stream::new(source), Vec::new());
         while !stream.has_ended {
             if stream.size.max(stream.length.unwrap_or(0)) > limit {
@@ -107,7 +106,7 @@ impl Upload {
         self.stream().is_none_or(|stream| stream.is_all_kept && !stream.has_failed)
     }
 
-    /// When the last of it went.
+    /// When the last piece of a streamed body was taken from the caller.
     pub fn moved_at(&self) -> Option<Instant> {
         self.stream().map(|stream| stream.moved_at)
     }
@@ -119,7 +118,7 @@ impl Upload {
         stream.has_failed.then(broken).or(has_stalled.then_some(ForwardError::TooSlow))
     }
 
-    /// Says in `headers` how long it is.
+    /// Adds `Content-Length`, or `Transfer-Encoding` if the length is not known.
     pub fn frame(&self, method: &Method, headers: &mut HeaderMap) {
         let takes_body = matches!(*method, Method::POST | Method::PUT | Method::PATCH);
         let length = match self {
@@ -133,25 +132,25 @@ impl Upload {
         };
     }
 
-    pub fn body(&self) -> RequestBody {
+    pub fn body(&self) -> Body {
         let stream = match self {
-            Self::Whole(bytes) => return Either::Left(Full::new(bytes.clone())),
+            Self::Whole(bytes) => return bytes.clone().into(),
             Self::Streamed(stream) => stream,
         };
         let mut state = stream.lock();
         state.sendings += 1;
-        Either::Right(Sending { stream: stream.clone(), number: state.sendings, replayed: 0 }.boxed_unsync())
+        Body::wrap(Replay { stream: stream.clone(), number: state.sendings, replayed: 0 })
     }
 }
 
 impl Stream {
-    fn new(source: Incoming) -> Self {
+    fn new(source: Body) -> Self {
         let length = source.size_hint().exact();
         Self {
             source,
             length,
             kept: Vec::new(),
-            is_all_kept: length.is_none_or(|length| length <= MAX_KEPT),
+            is_all_kept: length.is_none_or(|length| length <= MAX_RESENT_BYTES),
             size: 0,
             has_ended: false,
             has_failed: false,
@@ -165,7 +164,7 @@ impl Stream {
         std::future::poll_fn(|context| self.poll_next(context)).await.transpose().map_err(|_| broken())
     }
 
-    fn poll_next(&mut self, context: &mut Context<'_>) -> Poll<Option<hyper::Result<Bytes>>> {
+    fn poll_next(&mut self, context: &mut Context<'_>) -> Poll<Option<reqwest::Result<Bytes>>> {
         self.is_awaited = true;
         let frame = ready!(Pin::new(&mut self.source).poll_frame(context));
         (self.is_awaited, self.moved_at) = (false, Instant::now());
@@ -176,12 +175,12 @@ impl Stream {
             Some(Err(_)) => self.has_failed = true,
             None => self.has_ended = true,
         }
-        self.is_all_kept &= self.size <= MAX_KEPT;
+        self.is_all_kept &= self.size <= MAX_RESENT_BYTES;
         Poll::Ready(chunk)
     }
 }
 
-impl Body for Sending {
+impl HttpBody for Replay {
     type Data = Bytes;
     type Error = io::Error;
 

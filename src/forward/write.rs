@@ -1,71 +1,73 @@
 //! A request that may change what is at a path, and so outdates what is cached for it.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use http::{Response, StatusCode};
 
-use super::cache::Cache;
-use super::exchange::{Exchange, Unanswered};
-use super::reply::Payload;
-use super::request::Asked;
-use super::upload::Upload;
-use super::{Forward, ForwardError, Visit, path};
+use super::cache::{Cache, Caches};
+use super::error::ForwardError;
+use super::path;
+use super::reply::{Payload, Reply};
+use super::sender::{Sender, Sending};
+use crate::common::secret::Fingerprint;
+use crate::upstream::exchange::Unanswered;
 
 /// If it is dropped while the upstream may still be at work, its path stays out of the caches for a while.
-pub struct Write {
-    forward: Arc<Forward>,
+struct Write {
+    sender: Arc<Sender>,
+    caches: Arc<Caches>,
     path: Box<str>,
     unanswered: Unanswered,
     /// The reply's head was no refusal, and its body has not ended.
     is_under_way: bool,
 }
 
-impl Forward {
-    pub(super) async fn write_through(
-        self: &Arc<Self>,
-        asked: &Asked,
-        upload: &Upload,
-        visit: &Visit,
-    ) -> Result<Response<Payload>, ForwardError> {
-        let (path, unanswered) = (asked.path().into(), Unanswered::default());
-        let mut write = Write { forward: self.clone(), path, unanswered, is_under_way: false };
-        let mut response = write.send(asked, upload, visit).await;
-        let was_announced = write.may_have_worked() && write.outdate();
-        match response.as_mut().map(Response::body_mut) {
-            Ok(Payload::Stream(download)) => download.complete_at_end(write),
-            Ok(Payload::Whole(_)) => write.close(),
-            Err(_) => drop(write),
-        }
-        if was_announced {
-            self.engine.share().await;
-        }
-        response
+/// The caches that may have replies for a written path.
+struct Affected {
+    caches: Vec<Arc<Cache>>,
+    path: Fingerprint,
+    longest_life: Duration,
+}
+
+pub async fn write_through(
+    sender: &Arc<Sender>,
+    caches: &Arc<Caches>,
+    sending: Sending<'_>,
+    origin: &str,
+) -> Result<Response<Payload>, ForwardError> {
+    let (path, unanswered) = (sending.request.path().into(), Unanswered::default());
+    let mut write = Write { sender: sender.clone(), caches: caches.clone(), path, unanswered, is_under_way: false };
+    let mut response = write.send(sending).await.map(|reply| reply.into_response(origin));
+    let was_announced = write.may_have_worked() && write.outdate();
+    match response.as_mut().map(Response::body_mut) {
+        Ok(Payload::Stream(download)) => download.on_end(|| write.complete()),
+        Ok(Payload::Whole(_)) => write.close(),
+        Err(_) => drop(write),
     }
+    if was_announced {
+        sender.engine.share().await;
+    }
+    response
 }
 
 impl Write {
-    async fn send(
-        &mut self,
-        asked: &Asked,
-        upload: &Upload,
-        visit: &Visit,
-    ) -> Result<Response<Payload>, ForwardError> {
-        let (forward, right, unanswered) = (&*self.forward, Some(&visit.right), Some(&self.unanswered));
-        let answered = Exchange { forward, asked, upload, right, unanswered }.run().await?;
+    async fn send(&mut self, sending: Sending<'_>) -> Result<Reply, ForwardError> {
+        let answered = self.sender.send(sending, &self.unanswered).await?;
         match answered.response.status() {
             // A gateway has given up on the server behind it, which may go on.
             StatusCode::BAD_GATEWAY | StatusCode::GATEWAY_TIMEOUT => self.unanswered.add(),
             status => self.is_under_way = status < StatusCode::BAD_REQUEST,
         }
-        Ok(forward.receive(answered, asked, false).await?.into_response(&visit.origin))
+        Reply::receive(&self.sender, answered, sending.request, false).await
     }
 
     fn may_have_worked(&self) -> bool {
         self.is_under_way || self.unanswered.is_any()
     }
 
-    /// For the end of a streamed reply. A read since its head may have cached the old value.
-    pub fn complete(self) {
+    /// Called at the end of a streamed reply, since a read after its head may have cached the old value.
+    fn complete(self) {
         if self.is_under_way {
             self.outdate();
         }
@@ -77,41 +79,38 @@ impl Write {
     }
 
     /// Several forwards can lead to one API, and a reload may have replaced this one.
-    fn caching_forwards(&self) -> Vec<Arc<Forward>> {
-        let mut forwards = self.forward.siblings.upgrade().map(|it| it.all()).unwrap_or_default();
-        forwards.retain(|other| other.cache.is_some() && other.spec.host() == self.forward.spec.host());
-        forwards
+    fn affected(&self) -> Option<Affected> {
+        let caches = self.caches.for_host(self.sender.spec.host());
+        let longest_life = caches.iter().map(|cache| cache.longest_life()).max()?;
+        Some(Affected { caches, path: path::identity(&self.sender.spec, &self.path), longest_life })
     }
 
-    /// Drops the path here and in the fleet. Answers whether any cache could have had it.
+    /// Drops the path here and in the fleet. Returns whether any cache could have had it.
     fn outdate(&self) -> bool {
-        let forwards = self.caching_forwards();
-        let Some(kept_for) = caches(&forwards).map(Cache::longest_life).max() else { return false };
-        let path = path::identity(&self.forward.spec, &self.path);
-        caches(&forwards).for_each(|cache| cache.drop_path(path));
-        self.forward.engine.announce_write(path, kept_for);
+        let Some(Affected { caches, path, longest_life }) = self.affected() else { return false };
+        for cache in caches {
+            cache.index.write().drop_path(path);
+        }
+        self.sender.engine.announce_write(path, longest_life);
         true
     }
 
     /// Keeps the path out of the caches for `timeout`, and then has the fleet drop it once more.
     fn await_effect(&self) {
-        let forwards = self.caching_forwards();
-        let Some(kept_for) = caches(&forwards).map(Cache::longest_life).max() else { return };
-        let Forward { spec, engine, .. } = &*self.forward;
-        let (path, wait) = (path::identity(spec, &self.path), spec.request.timeout);
-        caches(&forwards).for_each(|cache| cache.bar_path(path));
-        engine.announce_write(path, kept_for);
-        let announcer = engine.clone();
-        engine.spawn(async move {
+        let Some(Affected { caches, path, longest_life }) = self.affected() else { return };
+        let (engine, wait) = (self.sender.engine.clone(), self.sender.spec.request.timeout);
+        for cache in &caches {
+            cache.index.write().begin_doubt(path);
+        }
+        engine.announce_write(path, longest_life);
+        self.sender.engine.spawn(async move {
             tokio::time::sleep(wait).await;
-            caches(&forwards).for_each(|cache| cache.unbar_path(path));
-            announcer.announce_write(path, kept_for);
+            for cache in &caches {
+                cache.index.write().end_doubt(path);
+            }
+            engine.announce_write(path, longest_life);
         });
     }
-}
-
-fn caches(forwards: &[Arc<Forward>]) -> impl Iterator<Item = &Cache> {
-    forwards.iter().filter_map(|forward| forward.cache.as_ref())
 }
 
 impl Drop for Write {

@@ -17,7 +17,7 @@ use super::connections::Working;
 use super::front::{Answering, Body, Front, finish, refuse};
 use super::problem::{Code, Problem};
 use crate::common::failure::FailureKind;
-use crate::forward::{ForwardError, Payload, ROUTE, Visit};
+use crate::forward::{ForwardError, Payload, ROUTE, Caller};
 
 static API_KEY: HeaderName = HeaderName::from_static("x-api-key");
 static FORWARDED_PROTO: HeaderName = HeaderName::from_static("x-forwarded-proto");
@@ -40,10 +40,10 @@ impl Front {
         if let Some(response) = forward.answer_at_once(&request, &origin) {
             return Either::Left(ready(finish(with_body(response, None), shared_with)));
         }
-        let (visit, working) =
-            (Visit { key: key.clone(), right: right.clone(), origin }, self.activity.work());
+        let (caller, working) =
+            (Caller { key: key.clone(), right: right.clone(), origin }, self.activity.work());
         Either::Right(Box::pin(async move {
-            let response = match forward.answer(request, &visit).await {
+            let response = match forward.answer(request, &caller).await {
                 Ok(response) => with_body(response, Some(working)),
                 Err(error) => refuse(error.into()),
             };
@@ -108,7 +108,7 @@ impl From<ForwardError> for Problem {
             ForwardError::TooLarge(_) => Code::TooLarge.because(detail),
             ForwardError::TooSlow => Code::TooSlow.because(detail),
             ForwardError::Limited { wait, .. } => Code::RateLimited.because(detail).retry_after(wait),
-            ForwardError::Reloaded => Code::Unavailable.because(detail).retry_after(Default::default()),
+            ForwardError::Reloaded | ForwardError::NoFiles => Code::Unavailable.because(detail).retry_after(Default::default()),
             ForwardError::Failed(failure) => match failure.kind {
                 FailureKind::Timeout => Code::UpstreamTimeout.because(detail),
                 FailureKind::Dependency | FailureKind::Template => Code::Unavailable.because(detail),

@@ -1,51 +1,10 @@
 //! Recognises credentials, and puts environment variables in their place.
 
 use super::text::{Piece, Text, is_variable_name};
-
-/// A name that ends in one of these, in any case and with any punctuation, holds a credential.
-const ENDINGS: &[&str] = &[
-    "apikey",
-    "accesskey",
-    "appkey",
-    "authkey",
-    "secretkey",
-    "privatekey",
-    "subscriptionkey",
-    "licensekey",
-    "token",
-    "secret",
-    "password",
-    "passwd",
-    "passphrase",
-    "authorization",
-    "signature",
-    "credential",
-    "credentials",
-    "assertion",
-    "cookie",
-    "session",
-    "sessionid",
-    "appid",
-    "jwt",
-    "csrf",
-    "xsrf",
-];
-/// The same, but only as a whole last word: `key` and not `monkey`.
-const LAST_WORDS: &[&str] = &["key", "auth", "pass", "pwd", "sig", "sid"];
-/// Names that look like credentials and are not.
-const HARMLESS: &[&str] = &["pagetoken", "nexttoken", "idempotencykey", "sortkey", "partitionkey"];
-/// How JWTs and some well-known providers' keys begin.
-const PREFIXES: &[&str] =
-    &["eyJ", "sk-", "sk_", "rk_", "ghp_", "gho_", "ghs_", "github_pat_", "glpat-", "xox"];
+use crate::common::credential_name::{Likelihood, is_well_known_key};
 
 pub fn is_credential(name: &str, value: &Text) -> bool {
-    let name = name.to_ascii_lowercase();
-    let words: Vec<_> = name.split(|c: char| !c.is_ascii_alphanumeric()).filter(|w| !w.is_empty()).collect();
-    let ends_in = |endings: &[&str]| endings.iter().any(|ending| words.concat().ends_with(ending));
-    let by_name = ends_in(ENDINGS) || words.last().is_some_and(|last| LAST_WORDS.contains(last));
-    let value = value.filled("");
-    let by_look = value.len() >= 20 && PREFIXES.iter().any(|prefix| value.starts_with(prefix));
-    (by_name || by_look) && !ends_in(HARMLESS)
+    Likelihood::of(name) >= Likelihood::Likely || is_well_known_key(name, &value.filled(""))
 }
 
 /// The variables that stand for one entry's credentials.

@@ -23,6 +23,13 @@ pub struct Aws {
     pub session_token: Option<Template>,
 }
 
+impl Aws {
+    /// Whether `service` signs as S3 does. Others whose names start with `s3`, such as `s3vectors`, do not.
+    pub fn is_s3(service: &str) -> bool {
+        matches!(service.trim(), "s3" | "s3-object-lambda" | "s3-outposts" | "s3express")
+    }
+}
+
 impl Authorization {
     pub const KEYS: [&str; 4] = ["bearer", "basic", "digest", "aws"];
 

@@ -9,7 +9,7 @@ use http::HeaderName;
 
 pub use allow::Allow;
 
-use super::entry::{Authorization, Context, Defaults, Dependency, Findings, Reader, RequestSpec};
+use super::entry::{Authorization, Aws, Context, Defaults, Dependency, Findings, Reader, RequestSpec};
 use super::section::{Fault, Section};
 use super::template::{Reference, Template, outside_placeholders};
 use super::{Machine, keys, scalar};
@@ -77,7 +77,7 @@ impl ForwardSpec {
             || match request.authorization.as_deref() {
                 Some(Authorization::Bearer(token)) => token.uses_body(),
                 // S3 takes a body that is not signed.
-                Some(Authorization::Aws(aws)) => !aws.service.source().starts_with("s3"),
+                Some(Authorization::Aws(aws)) => !Aws::is_s3(aws.service.source()),
                 // A challenge can come at any time. A larger body takes its chance.
                 Some(Authorization::Digest { .. }) => length.is_some_and(|length| length <= request.max_body),
                 Some(Authorization::Basic { .. }) | None => false,

@@ -4,6 +4,8 @@
 use std::sync::Weak;
 use std::time::Duration;
 
+use rand::RngExt;
+
 use super::engine::Engine;
 use super::fetch::inputs;
 use crate::common::failure::Failure;
@@ -11,7 +13,7 @@ use crate::common::secret::Fingerprint;
 use crate::config::{Dependency, Scope};
 use crate::engine::reply_cache::ReplyCache;
 use crate::engine::timetable::{Demand, Input, Refused};
-use crate::policy::Moment;
+use crate::policy::{Draws, Moment};
 use crate::store::{Charge, Stored};
 use crate::upstream::Upstream;
 
@@ -23,6 +25,12 @@ impl Engine {
     /// Runs `work` until it ends or the engine stops.
     pub fn spawn(&self, work: impl Future<Output = ()> + Send + 'static) {
         self.context.tasks.spawn(work);
+    }
+
+    /// From the engine's own generator, so that a simulation can be repeated.
+    pub fn draws(&self) -> Draws {
+        let mut random = self.context.random.lock();
+        Draws { gap: random.random(), window: random.random() }
     }
 
     /// The value of `name`, if it can go into a request as it is. A stale one can, unless it is a credential.
@@ -42,9 +50,11 @@ impl Engine {
     }
 
     /// How long the longest pause of the accounts and quotas that `covering` gives has left.
-    pub fn pause_left(&self, now: Moment, covering: impl FnOnce() -> Vec<Fingerprint>) -> Option<Duration> {
+    pub fn pause_left(&self, covering: impl FnOnce() -> Vec<Fingerprint>) -> Option<Duration> {
         let driver = &self.context.driver;
-        let covering = (now < driver.pauses_end()).then(covering)?;
+        let pauses_end = Some(driver.pauses_end()).filter(|&end| end != Moment::default())?;
+        let now = self.clock.now();
+        let covering = (now < pauses_end).then(covering)?;
         let until =
             driver.ask(|timetable| covering.iter().filter_map(|&it| timetable.paused_until(it)).max())?;
         (now < until).then(|| until.since(now))

@@ -1,4 +1,4 @@
-//! The fetches that fill the cache: one for all callers who come together, and then those in the background.
+//! The fetches that fill one cache: one for all callers who come together, and then those in the background.
 //!
 //! A fetch has no task. Whoever waits for it drives it, so it ends when the last of them hangs up.
 
@@ -10,50 +10,60 @@ use bytes::Bytes;
 use futures_util::FutureExt;
 use futures_util::future::{BoxFuture, Shared, WeakShared};
 use http::header::{ETAG, IF_MODIFIED_SINCE, IF_NONE_MATCH, LAST_MODIFIED};
-use http::{HeaderName, Response, StatusCode};
-use parking_lot::Mutex;
+use http::{HeaderMap, HeaderName, Response, StatusCode};
+use parking_lot::{Mutex, RwLock};
+use tokio::sync::Semaphore;
 
-use super::member::{Kept, Member, are_alike, is_unshareable};
-use super::{Cache, Wish};
-use crate::forward::exchange::{Answered, Exchange};
+use super::control::RequestCacheControl;
+use super::index::{CacheIndex, FetchId, Insertion};
+use super::member::{CachedResponse, Member, are_alike, is_unshareable};
+use crate::config::{CacheSettings, ForwardSpec};
+use crate::forward::credentials::RENDERED_FOR;
+use crate::forward::error::ForwardError;
+use crate::forward::path;
 use crate::forward::reply::{Payload, Reply};
-use crate::forward::request::Asked;
+use crate::forward::request::ForwardRequest;
+use crate::forward::sender::{Answered, Sender, Sending};
 use crate::forward::upload::Upload;
-use crate::forward::{Forward, ForwardError, Visit, path};
-use crate::policy::{Draws, Life, Moment, Severity, retry_after};
+use crate::policy::{Life, Moment, Severity, retry_after};
+use crate::upstream::exchange::Unanswered;
 
 /// How many fetches a caller waits for in the hope that one fits its headers.
 const MAX_ROUNDS: usize = 3;
-/// The most replies kept for one path and query, since a read goes through them all.
-const MAX_VARIANTS: usize = 64;
+/// So that refreshes never fill the queue that callers wait in.
+const REFRESHES_AT_ONCE: usize = 8;
 
+pub type SharedIndex = Arc<RwLock<CacheIndex<PendingFetch>>>;
 type Fetching = BoxFuture<'static, Arc<Outcome>>;
 
-pub struct Flight {
+pub struct Cache {
+    pub index: SharedIndex,
+    settings: CacheSettings,
+    sender: Arc<Sender>,
+    refreshes: Semaphore,
+}
+
+/// What another caller needs to join a fetch.
+pub struct PendingFetch {
     fetching: WeakShared<Fetching>,
-    asked: Arc<Asked>,
+    request: Arc<ForwardRequest>,
     began_at: Moment,
 }
 
-pub enum Outcome {
-    /// It may be given to others, whether or not it was one to keep.
-    Whole {
-        kept: Arc<Kept>,
-        is_trouble: bool,
-    },
-    /// For the caller who began the fetch.
-    Unshared {
-        reply: Mutex<Option<Reply>>,
-        is_trouble: bool,
-    },
+/// A passing failure, such as a 503, says nothing of the cached reply. Any other answer replaces or outdates it.
+enum Outcome {
+    /// It may be given to others, whether or not it is cached.
+    Whole { response: Arc<CachedResponse>, is_passing_failure: bool },
+    /// It is for the caller who began the fetch.
+    Unshared { reply: Mutex<Option<Reply>>, is_passing_failure: bool },
     Failed(ForwardError),
 }
 
-/// One fetch. Dropping it takes it off the shelf.
+/// One fetch. Dropping it takes it out of the index.
 struct Fetch {
-    forward: Arc<Forward>,
-    id: u64,
-    asked: Arc<Asked>,
+    cache: Arc<Cache>,
+    id: FetchId,
+    request: Arc<ForwardRequest>,
     began_at: Moment,
     is_for_caller: bool,
 }
@@ -66,116 +76,170 @@ struct Terms<'a> {
     is_for_caller: bool,
 }
 
-impl Forward {
-    pub(in crate::forward) async fn read_through(
-        self: &Arc<Self>,
-        cache: &Cache,
-        asked: Asked,
-        wish: Wish,
-        visit: &Visit,
-    ) -> Result<Response<Payload>, ForwardError> {
-        let (clock, origin) = (&self.engine.clock, &*visit.origin);
-        // The first look was by the request as it came.
-        if let Some(response) = cache.read(&asked.target, &asked.headers, &wish, clock, origin) {
-            self.stats.hits.add(1);
-            return Ok(response);
+impl Cache {
+    pub fn new(settings: CacheSettings, sender: Arc<Sender>, index: SharedIndex) -> Self {
+        Self { index, settings, sender, refreshes: Semaphore::new(REFRESHES_AT_ONCE) }
+    }
+
+    pub fn spec(&self) -> &ForwardSpec {
+        &self.sender.spec
+    }
+
+    /// How long a reply that is not refreshed can still be served.
+    pub fn longest_life(&self) -> Duration {
+        let CacheSettings { timing, idle, .. } = &self.settings;
+        timing.ttl.map_or(*idle, |ttl| ttl + timing.stale_for)
+    }
+
+    /// A hit fills in no template, so a task must look whether a file or an entry has changed what would be sent.
+    pub fn watch_templates(self: &Arc<Self>) {
+        if !self.sender.credentials.may_change() {
+            return;
         }
-        self.stats.misses.add(1);
-        let not_before = wish.max_age.map_or(Moment::default(), |most| clock.now() - most);
-        let (whole, mut vary) = (Arc::new(unconditional(&asked)), Vec::new());
-        for _ in (0..MAX_ROUNDS).filter(|_| !wish.is_head) {
-            let (fetching, is_own) =
-                self.join(cache, &whole, &Terms { vary: &vary, not_before, is_for_caller: true });
+        let cache = self.clone();
+        self.sender.engine.spawn(async move {
+            while !cache.sender.is_retired() {
+                tokio::time::sleep(RENDERED_FOR).await;
+                if cache.index.read().size().0 > 0 {
+                    // The next refresh meets the same failure, and reports it.
+                    cache.sender.credentials.look_for_change().await.ok();
+                }
+            }
+        });
+    }
+
+    /// The response, if a cached reply will do.
+    pub fn read(
+        &self,
+        target: &str,
+        headers: &HeaderMap,
+        control: &RequestCacheControl,
+        origin: &str,
+    ) -> Option<Response<Payload>> {
+        let (now, index) = (self.sender.engine.clock.now(), self.index.read());
+        let member = index.find(target, headers)?;
+        let freshness = member.freshness(now, self.settings.timing.stale_for, control)?;
+        member.touch(now);
+        self.sender.stats.hits.add(1);
+        if member.response.body.has_links() {
+            // Filling them in takes too long to hold the lock.
+            let member = member.clone();
+            drop(index);
+            return Some(member.respond(headers, control, freshness, now, origin));
+        }
+        Some(member.respond(headers, control, freshness, now, origin))
+    }
+
+    /// Answers from the cache, or from a fetch that callers share. `None` if the request must be sent by itself.
+    pub async fn read_through(
+        self: &Arc<Self>,
+        request: &ForwardRequest,
+        control: &RequestCacheControl,
+        origin: &str,
+    ) -> Result<Option<Response<Payload>>, ForwardError> {
+        // The first look was by the request as it came, before the forward's own parameters were taken out.
+        if let Some(response) = self.read(&request.target, &request.headers, control, origin) {
+            return Ok(Some(response));
+        }
+        self.sender.stats.misses.add(1);
+        let clock = &self.sender.engine.clock;
+        let not_before = control.max_age.map_or(Moment::default(), |max_age| clock.now() - max_age);
+        let (whole, mut vary) = (Arc::new(unconditional(request)), Vec::new());
+        for _ in (0..MAX_ROUNDS).filter(|_| !control.is_head) {
+            let (fetching, is_own) = self.join(&whole, &Terms { vary: &vary, not_before, is_for_caller: true });
             match &*fetching.await {
                 // Such a refusal may be about any header of the request that it answers.
-                Outcome::Whole { kept, is_trouble: false }
-                    if kept.head.status != StatusCode::OK && kept.asked.headers != whole.headers =>
+                Outcome::Whole { response, is_passing_failure: false }
+                    if response.head.status != StatusCode::OK && response.request.headers != whole.headers =>
                 {
                     break;
                 }
-                Outcome::Whole { kept, .. } if kept.fits(&whole.headers) => {
-                    cache.find(&whole.target, &whole.headers).inspect(|member| member.touch(clock.now()));
-                    return Ok(kept.respond_to_miss(&asked.headers, &wish, origin));
+                Outcome::Whole { response, .. } if response.fits(&whole.headers) => {
+                    if let Some(member) = self.index.read().find(&whole.target, &whole.headers) {
+                        member.touch(clock.now());
+                    }
+                    return Ok(Some(response.respond_to_miss(&request.headers, control, origin)));
                 }
-                Outcome::Whole { kept, .. } => vary.clone_from(&kept.vary),
+                Outcome::Whole { response, .. } => vary.clone_from(&response.vary),
                 Outcome::Unshared { reply, .. } => {
                     let Some(mut reply) = reply.lock().take_if(|_| is_own) else { break };
-                    if wish.is_conditional && reply.head.confirm_if_held(&asked.headers) {
+                    if control.is_conditional && reply.head.confirm_if_held(&request.headers) {
                         reply.body = Payload::Whole(Bytes::new().into());
                     }
-                    return Ok(reply.into_response(origin));
+                    return Ok(Some(reply.into_response(origin)));
                 }
                 Outcome::Failed(error) => return Err(error.clone()),
             }
         }
-        self.pass_through(&asked, &Upload::NONE, visit).await
+        Ok(None)
     }
 
     /// The fetch to wait for, and whether it was begun for this request.
-    fn join(
-        self: &Arc<Self>,
-        cache: &Cache,
-        asked: &Arc<Asked>,
-        terms: &Terms<'_>,
-    ) -> (Shared<Fetching>, bool) {
-        let (target, mut shelf) = (&*asked.target, cache.shelf.write());
-        let known = shelf.variants(target).next_back().map_or(&[][..], |member| &member.kept.vary);
-        let will_do = |flight: &&Flight| {
-            let is_alike = |names| are_alike(names, &flight.asked.headers, &asked.headers);
-            flight.began_at > terms.not_before && is_alike(known) && is_alike(terms.vary)
+    fn join(self: &Arc<Self>, request: &Arc<ForwardRequest>, terms: &Terms<'_>) -> (Shared<Fetching>, bool) {
+        let (target, mut index) = (&*request.target, self.index.write());
+        let known = index.variants(target).next_back().map_or(&[][..], |member| &member.response.vary);
+        let will_do = |pending: &&PendingFetch| {
+            let is_alike = |names| are_alike(names, &pending.request.headers, &request.headers);
+            pending.began_at > terms.not_before && is_alike(known) && is_alike(terms.vary)
         };
-        if let Some(fetching) = shelf.flights(target).filter(will_do).find_map(|it| it.fetching.upgrade()) {
+        if let Some(fetching) = index.fetches(target).filter(will_do).find_map(|it| it.fetching.upgrade()) {
             return (fetching, false);
         }
-        let (id, began_at, is_for_caller) = (shelf.new_id(), self.engine.clock.now(), terms.is_for_caller);
-        let fetch = Fetch { forward: self.clone(), id, asked: asked.clone(), began_at, is_for_caller };
-        let fetching = fetch.run().shared();
+        let (id, began_at, is_for_caller) = (index.new_fetch_id(), self.sender.engine.clock.now(), terms.is_for_caller);
+        let fetch = Fetch { cache: self.clone(), id, request: request.clone(), began_at, is_for_caller };
+        let fetching = fetch.run().boxed().shared();
         if let Some(weak) = fetching.downgrade() {
-            let flight = Flight { fetching: weak, asked: asked.clone(), began_at };
-            shelf.add_flight(target, path::identity(&self.spec, asked.path()), id, flight);
+            let pending = PendingFetch { fetching: weak, request: request.clone(), began_at };
+            index.begin_fetch(target, path::identity(self.spec(), request.path()), id, pending);
         }
         (fetching, true)
     }
 
+    /// Gives `member` a task that refreshes it, and removes it once it is of no more use.
+    fn look_after(self: &Arc<Self>, member: Arc<Member>) {
+        let cache = self.clone();
+        self.sender.engine.spawn(async move {
+            member.removed.run_until_cancelled(cache.keep_fresh(&member)).await;
+            cache.index.write().remove(&member);
+        });
+    }
+
     /// Refreshes `member` when it is due, until that has replaced it or it is of no more use.
-    async fn keep_fresh(self: &Arc<Self>, cache: &Cache, member: &Arc<Member>) {
-        let (clock, settings) = (&self.engine.clock, &cache.settings);
-        let (timing, started) = (&settings.timing, member.life.fetched_at);
-        let mut due =
-            timing.next_refresh(started, member.life, Draws { gap: rand::random(), window: rand::random() });
+    async fn keep_fresh(self: &Arc<Self>, member: &Member) {
+        let (engine, CacheSettings { timing, idle, .. }) = (&self.sender.engine, &self.settings);
+        let (clock, started) = (&engine.clock, member.life.fetched_at);
+        let mut due = timing.next_refresh(started, member.life, engine.draws());
         // An upstream that is slower than `ttl` must not be asked without a break.
         due = due.max(clock.now() + timing.min_gap().min(Duration::from_millis(100)));
         let mut failures = 0;
         loop {
-            let useless_at =
-                || (member.last_read() + settings.idle).min(member.life.expires_at + timing.stale_for);
+            let useless_at = || (member.last_read() + *idle).min(member.life.expires_at + timing.stale_for);
             tokio::time::sleep(due.min(useless_at()).since(clock.now())).await;
             if useless_at() <= clock.now() {
                 return;
             } else if clock.now() < due {
                 continue;
             }
-            let wait = Box::pin(self.refresh(cache, member)).await;
+            let wait = Box::pin(self.refresh(member)).await;
             failures += 1;
             member.has_failed.store(true, Relaxed);
             let gap = timing.ordinary_gap(started, timing.ttl);
-            let backoff = retry_after(Severity::Passing, failures, gap, rand::random()).unwrap_or(gap);
+            let backoff = retry_after(Severity::Passing, failures, gap, engine.draws().gap).unwrap_or(gap);
             due = clock.now() + backoff.max(wait);
         }
     }
 
-    /// Gives how long the upstream is known to be closed to a further try.
-    async fn refresh(self: &Arc<Self>, cache: &Cache, member: &Member) -> Duration {
-        let _place = cache.refreshes.acquire().await;
-        let terms =
-            Terms { vary: &member.kept.vary, not_before: member.life.fetched_at, is_for_caller: false };
-        let (fetching, is_own) = self.join(cache, &Arc::new(member.kept.asked.clone()), &terms);
-        let clock = &self.engine.clock;
+    /// Returns how long the upstream is known to be closed to a further try.
+    async fn refresh(self: &Arc<Self>, member: &Member) -> Duration {
+        let _place = self.refreshes.acquire().await;
+        let terms = Terms { vary: &member.response.vary, not_before: member.life.fetched_at, is_for_caller: false };
+        let (fetching, is_own) = self.join(&Arc::new(member.response.request.clone()), &terms);
+        let Sender { stats, engine, .. } = &*self.sender;
         match &*fetching.await {
             Outcome::Failed(ForwardError::Limited { wait, .. }) => return *wait,
-            Outcome::Failed(error) if is_own => self.stats.count_error(error, clock),
-            Outcome::Whole { kept, is_trouble: true } if is_own => {
-                self.stats.count_status(kept.head.status, clock)
+            Outcome::Failed(error) if is_own => stats.count_error(error, &engine.clock),
+            Outcome::Whole { response, is_passing_failure: true } if is_own => {
+                stats.count_status(response.head.status, &engine.clock)
             }
             _ => {}
         }
@@ -184,16 +248,16 @@ impl Forward {
 }
 
 /// The request for the whole reply, whatever its caller already has.
-fn unconditional(asked: &Asked) -> Asked {
-    let mut whole = asked.clone();
+fn unconditional(request: &ForwardRequest) -> ForwardRequest {
+    let mut whole = request.clone();
     whole.headers.remove(IF_NONE_MATCH);
     whole.headers.remove(IF_MODIFIED_SINCE);
     whole
 }
 
 /// The request for a reply only if it is no longer `known`.
-fn conditional(asked: &Asked, known: Option<&Kept>) -> Asked {
-    let mut request = asked.clone();
+fn conditional(request: &ForwardRequest, known: Option<&CachedResponse>) -> ForwardRequest {
+    let mut request = request.clone();
     for (validator, condition) in [(ETAG, IF_NONE_MATCH), (LAST_MODIFIED, IF_MODIFIED_SINCE)] {
         let value = known.and_then(|known| known.head.headers.get(validator));
         request.headers.extend(value.map(|value| (condition, value.clone())));
@@ -202,63 +266,49 @@ fn conditional(asked: &Asked, known: Option<&Kept>) -> Asked {
 }
 
 impl Fetch {
-    fn run(self) -> Fetching {
-        Box::pin(async move {
-            let Some(cache) = &self.forward.cache else {
-                return Outcome::Failed(ForwardError::Reloaded).into();
-            };
-            let outcome = self.ask(cache).await.unwrap_or_else(Outcome::Failed);
-            match &outcome {
-                Outcome::Whole { kept, .. } if kept.head.status == StatusCode::OK => {
-                    self.replace(cache, Some(kept))
-                }
-                Outcome::Whole { is_trouble: false, .. } | Outcome::Unshared { is_trouble: false, .. } => {
-                    self.replace(cache, None);
-                }
-                _ => {}
+    async fn run(self) -> Arc<Outcome> {
+        let outcome = self.ask().await.unwrap_or_else(Outcome::Failed);
+        match &outcome {
+            Outcome::Whole { response, .. } if response.head.status == StatusCode::OK => self.replace(Some(response)),
+            Outcome::Whole { is_passing_failure: false, .. } | Outcome::Unshared { is_passing_failure: false, .. } => {
+                self.replace(None);
             }
-            outcome.into()
-        })
+            _ => {}
+        }
+        outcome.into()
     }
 
-    async fn ask(&self, cache: &Cache) -> Result<Outcome, ForwardError> {
-        let (forward, spec) = (&*self.forward, &self.forward.spec);
-        let known = cache.find(&self.asked.target, &self.asked.headers).map(|member| member.kept.clone());
-        let (answered, known) = self.revalidate(known).await?;
+    async fn ask(&self) -> Result<Outcome, ForwardError> {
+        let (spec, request) = (self.cache.spec(), &*self.request);
+        let (answered, known) = self.revalidate().await?;
         let is_shareable = !is_unshareable(answered.response.headers());
-        let reply = forward.receive(answered, &self.asked, is_shareable).await?;
+        let reply = Reply::receive(&self.cache.sender, answered, request, is_shareable).await?;
 
         let status = reply.head.status;
-        // A passing trouble says nothing of the reply that is kept. Any other answer shows that it is outdated.
-        let is_trouble = status.is_server_error()
+        let is_passing_failure = status.is_server_error()
             || matches!(status, StatusCode::TOO_MANY_REQUESTS | StatusCode::REQUEST_TIMEOUT)
             || (status.is_client_error() && reply.asks_for_pause);
-        let kept = match (reply, known) {
-            (reply, Some(known)) if status == StatusCode::NOT_MODIFIED => {
-                known.confirmed(spec, &self.asked, &reply.head)
-            }
+        let response = match (reply, known) {
+            (reply, Some(known)) if status == StatusCode::NOT_MODIFIED => known.confirmed(spec, request, &reply.head),
             (Reply { head, body: Payload::Whole(mut body), .. }, _) if is_shareable => {
                 // It may be a slice of the connection's buffer, which is larger.
                 body.text = Bytes::copy_from_slice(&body.text);
-                Kept::new(spec, &self.asked, head, body)
+                CachedResponse::new(spec, request, head, body)
             }
-            (reply, _) => return Ok(Outcome::Unshared { reply: Some(reply).into(), is_trouble }),
+            (reply, _) => return Ok(Outcome::Unshared { reply: Some(reply).into(), is_passing_failure }),
         };
-        Ok(Outcome::Whole { kept: kept.into(), is_trouble })
+        Ok(Outcome::Whole { response: response.into(), is_passing_failure })
     }
 
-    /// Also gives `known`, if a 304 would confirm it. A validator holds only under the credentials that it came
-    /// with: another account's reply can have the same date.
-    async fn revalidate(
-        &self,
-        known: Option<Arc<Kept>>,
-    ) -> Result<(Answered, Option<Arc<Kept>>), ForwardError> {
-        let forward = &*self.forward;
-        let mut known = known.filter(|known| Some(known.head.edition) == forward.keeper.edition());
+    /// Also gives the cached response, if a 304 would confirm it. A validator holds only under the credentials that it
+    /// came with, since another account's reply can have the same date.
+    async fn revalidate(&self) -> Result<(Answered, Option<Arc<CachedResponse>>), ForwardError> {
+        let (Cache { sender, index, .. }, request) = (&*self.cache, &*self.request);
+        let known = index.read().find(&request.target, &request.headers).map(|member| member.response.clone());
+        let mut known = known.filter(|known| Some(known.head.edition) == sender.credentials.edition());
         loop {
-            let asked = &conditional(&self.asked, known.as_deref());
-            let exchange = Exchange { forward, asked, upload: &Upload::NONE, right: None, unanswered: None };
-            let answered = exchange.run().await?;
+            let sending = Sending { request: &conditional(request, known.as_deref()), upload: &Upload::NONE, right: None };
+            let answered = sender.send(sending, &Unanswered::default()).await?;
             let outdated = known.take_if(|known| known.head.edition != answered.credentials.edition);
             if outdated.is_none() || answered.response.status() != StatusCode::NOT_MODIFIED {
                 return Ok((answered, known));
@@ -266,51 +316,27 @@ impl Fetch {
         }
     }
 
-    /// Puts `kept`, or nothing, in the place of what the request would have been served.
-    fn replace(&self, cache: &Cache, kept: Option<&Arc<Kept>>) {
-        let (forward, target) = (&self.forward, &*self.asked.target);
-        let Some(last_read) = self.remove_outdated(cache) else { return };
-        let Some(kept) = kept.filter(|kept| !is_unshareable(&kept.head.headers)) else { return };
-        let size = kept.size();
-        let Some(charge) = forward.engine.charge_cached_reply(size) else { return };
-        let life = Life::new(self.began_at, cache.settings.timing.ttl);
-        let member = Arc::new(Member::new(kept.clone(), life, last_read));
-        let mut shelf = cache.shelf.write();
-        let is_overtaken = shelf.find(target, &self.asked.headers).is_some();
-        if is_overtaken || !shelf.wants(target, self.id) || forward.check_in_use().is_err() {
-            return;
+    /// Puts `response`, or nothing, in the place of what the request would have been served.
+    fn replace(&self, response: Option<&Arc<CachedResponse>>) {
+        let (Cache { index, settings, .. }, engine) = (&*self.cache, &self.cache.sender.engine);
+        let last_read = index.write().remove_superseded(&self.request, self.began_at);
+        // A background refresh of a member that has gone meanwhile brings nothing back.
+        let Some(last_read) = last_read.max(self.is_for_caller.then(|| engine.clock.now())) else { return };
+        let Some(response) = response.filter(|response| !is_unshareable(&response.head.headers)) else { return };
+        let Some(charge) = engine.charge_cached_reply(response.size()) else { return };
+        let member = Arc::new(Member::new(response.clone(), Life::new(self.began_at, settings.timing.ttl), last_read));
+        let insertion = index.write().insert(self.id, &member, charge, settings.max_members);
+        if insertion == Insertion::StoredAfterEviction {
+            engine.stats.evictions.add(1);
         }
-        let surplus_variant = shelf.variants(target).nth_back(MAX_VARIANTS - 1).cloned();
-        surplus_variant.iter().for_each(|surplus| shelf.remove(surplus));
-        if shelf.size().0 >= cache.settings.max_members {
-            shelf.evict_oldest();
-            forward.engine.stats.evictions.add(1);
+        if insertion != Insertion::Refused {
+            self.cache.look_after(member);
         }
-        shelf.insert(member.clone(), size, charge);
-        drop(shelf);
-        let forward = forward.clone();
-        self.forward.engine.spawn(async move {
-            let Some(cache) = &forward.cache else { return };
-            member.removed.run_until_cancelled(forward.keep_fresh(cache, &member)).await;
-            cache.shelf.write().remove(&member);
-        });
-    }
-
-    /// Gives when they were last read. `None` if this fetch's reply is not to be kept.
-    fn remove_outdated(&self, cache: &Cache) -> Option<Moment> {
-        let mut shelf = cache.shelf.write();
-        let fitting = shelf.variants(&self.asked.target).filter(|it| it.kept.fits(&self.asked.headers));
-        let outdated: Vec<_> = fitting.filter(|it| it.life.fetched_at <= self.began_at).cloned().collect();
-        outdated.iter().for_each(|member| shelf.remove(member));
-        let reads = outdated.iter().map(|member| member.last_read());
-        reads.chain(self.is_for_caller.then(|| self.forward.engine.clock.now())).max()
     }
 }
 
 impl Drop for Fetch {
     fn drop(&mut self) {
-        if let Some(cache) = &self.forward.cache {
-            cache.shelf.write().remove_flight(&self.asked.target, self.id);
-        }
+        self.cache.index.write().end_fetch(&self.request.target, self.id);
     }
 }

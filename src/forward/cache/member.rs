@@ -11,11 +11,11 @@ use http::header::{
 use http::{HeaderMap, HeaderName, HeaderValue, Response, StatusCode};
 use tokio_util::sync::CancellationToken;
 
-use super::wish::{Wish, directives, is_held_by_caller};
+use super::control::{RequestCacheControl, directives, is_held_by_caller};
 use crate::config::ForwardSpec;
 use crate::forward::links::Linked;
 use crate::forward::reply::{Head, Payload};
-use crate::forward::request::{Asked, is_passed_on};
+use crate::forward::request::{ForwardRequest, is_passed_on};
 use crate::policy::{Freshness, Life, Moment};
 
 static STATE: HeaderName = HeaderName::from_static("freshd-state");
@@ -25,8 +25,8 @@ const MEMBER_OVERHEAD: usize = 1024;
 const HEADER_OVERHEAD: usize = 128;
 
 /// A whole reply that other callers can be given too, with the request that it answers.
-pub struct Kept {
-    pub asked: Asked,
+pub struct CachedResponse {
+    pub request: ForwardRequest,
     pub head: Head,
     pub body: Linked,
     /// The headers that another request must have the same, as far as they go upstream.
@@ -34,10 +34,10 @@ pub struct Kept {
 }
 
 pub struct Member {
-    pub kept: Arc<Kept>,
+    pub response: Arc<CachedResponse>,
     /// It begins when the request was made, since the reply can be as old as that.
     pub life: Life,
-    /// Ends its refreshes.
+    /// Cancelled when it leaves the cache, which ends its refreshes.
     pub removed: CancellationToken,
     pub has_failed: AtomicBool,
     last_read: AtomicI64,
@@ -55,8 +55,8 @@ pub fn is_unshareable(headers: &HeaderMap) -> bool {
         || directives(headers, &VARY).any(|name| name == "*")
 }
 
-impl Kept {
-    pub fn new(spec: &ForwardSpec, asked: &Asked, mut head: Head, body: Linked) -> Self {
+impl CachedResponse {
+    pub fn new(spec: &ForwardSpec, request: &ForwardRequest, mut head: Head, body: Linked) -> Self {
         let named = directives(&head.headers, &VARY).filter(|name| is_passed_on(spec, name));
         let mut vary: Vec<HeaderName> = named.filter_map(|name| name.parse().ok()).collect();
         // Servers often forget to say this.
@@ -68,11 +68,11 @@ impl Kept {
         head.headers.insert(&STATE, HeaderValue::from_static("fresh"));
         head.headers.insert(&CACHE, HeaderValue::from_static("hit"));
         head.headers.insert(AGE, HeaderValue::from_static("0"));
-        Self { asked: Asked { headers: detached(&asked.headers), ..asked.clone() }, head, body, vary }
+        Self { request: ForwardRequest { headers: detached(&request.headers), ..request.clone() }, head, body, vary }
     }
 
     /// This reply, with the newer headers of the 304 that confirmed it.
-    pub fn confirmed(&self, spec: &ForwardSpec, asked: &Asked, confirmation: &Head) -> Self {
+    pub fn confirmed(&self, spec: &ForwardSpec, request: &ForwardRequest, confirmation: &Head) -> Self {
         let (mut head, mut newer) = (self.head.clone(), confirmation.headers.clone());
         newer.remove(CONTENT_ENCODING);
         newer.remove(CONTENT_TYPE);
@@ -80,39 +80,39 @@ impl Kept {
         head.headers.extend(newer);
         head.links.retain(|(name, _)| confirmation.links.iter().all(|(newer, _)| newer != name));
         head.links.extend(confirmation.links.iter().cloned());
-        Self::new(spec, asked, head, self.body.clone())
+        Self::new(spec, request, head, self.body.clone())
     }
 
     /// Whether it answers a request with these headers too.
     pub fn fits(&self, headers: &HeaderMap) -> bool {
-        are_alike(&self.vary, &self.asked.headers, headers)
+        are_alike(&self.vary, &self.request.headers, headers)
     }
 
     pub fn size(&self) -> u64 {
-        let headers = self.head.headers.iter().chain(&self.asked.headers);
+        let headers = self.head.headers.iter().chain(&self.request.headers);
         let headers = headers.map(|(name, value)| name.as_str().len() + value.len() + HEADER_OVERHEAD);
         let links = self.head.links.iter().map(|(_, linked)| linked.size());
         (headers.chain(links).sum::<usize>()
             + self.body.size()
-            + 2 * self.asked.target.len()
+            + 2 * self.request.target.len()
             + MEMBER_OVERHEAD) as u64
     }
 
-    fn respond(&self, request: &HeaderMap, wish: &Wish, origin: &str) -> Response<Payload> {
+    fn respond(&self, request: &HeaderMap, control: &RequestCacheControl, origin: &str) -> Response<Payload> {
         let mut head = self.head.clone();
-        if wish.is_conditional && head.confirm_if_held(request) {
+        if control.is_conditional && head.confirm_if_held(request) {
             return head.into_response(Payload::Whole(Bytes::new()), origin);
         }
         let body = self.body.at_origin(origin);
-        if wish.is_head {
+        if control.is_head {
             head.headers.insert(CONTENT_LENGTH, body.len().into());
         }
         head.into_response(Payload::Whole(body), origin)
     }
 
     /// For a caller who has waited for it.
-    pub fn respond_to_miss(&self, request: &HeaderMap, wish: &Wish, origin: &str) -> Response<Payload> {
-        let mut response = self.respond(request, wish, origin);
+    pub fn respond_to_miss(&self, request: &HeaderMap, control: &RequestCacheControl, origin: &str) -> Response<Payload> {
+        let mut response = self.respond(request, control, origin);
         response.headers_mut().insert(&CACHE, HeaderValue::from_static("miss"));
         if self.head.status != StatusCode::OK {
             response.headers_mut().remove(&STATE);
@@ -140,9 +140,9 @@ impl Head {
 }
 
 impl Member {
-    pub fn new(kept: Arc<Kept>, life: Life, last_read: Moment) -> Self {
+    pub fn new(response: Arc<CachedResponse>, life: Life, last_read: Moment) -> Self {
         let (removed, has_failed) = Default::default();
-        Self { kept, life, removed, has_failed, last_read: last_read.micros().into() }
+        Self { response, life, removed, has_failed, last_read: last_read.micros().into() }
     }
 
     pub fn last_read(&self) -> Moment {
@@ -153,23 +153,23 @@ impl Member {
         self.last_read.store(now.micros(), Relaxed);
     }
 
-    /// `None` if it cannot be served for this wish.
-    pub fn freshness(&self, now: Moment, stale_for: Duration, wish: &Wish) -> Option<Freshness> {
+    /// `None` if it cannot be served under these directives.
+    pub fn freshness(&self, now: Moment, stale_for: Duration, control: &RequestCacheControl) -> Option<Freshness> {
         let is_doubtful = self.life.length().is_none() && self.has_failed.load(Relaxed);
         let freshness = self.life.freshness(now, stale_for, is_doubtful);
-        let is_young = wish.max_age.is_none_or(|most| now.since(self.life.fetched_at) < most);
+        let is_young = control.max_age.is_none_or(|most| now.since(self.life.fetched_at) < most);
         (freshness != Freshness::Expired && is_young).then_some(freshness)
     }
 
     pub fn respond(
         &self,
         request: &HeaderMap,
-        wish: &Wish,
+        control: &RequestCacheControl,
         freshness: Freshness,
         now: Moment,
         origin: &str,
     ) -> Response<Payload> {
-        let mut response = self.kept.respond(request, wish, origin);
+        let mut response = self.response.respond(request, control, origin);
         response.headers_mut().insert(AGE, now.since(self.life.fetched_at).as_secs().into());
         if freshness == Freshness::Stale {
             response.headers_mut().insert(&STATE, HeaderValue::from_static("stale"));

@@ -1,103 +1,49 @@
 //! Replies to GETs, kept in memory and refreshed in the background while they are being read.
 
+mod control;
 mod fetch;
+mod index;
 mod member;
-mod shelf;
-mod wish;
 
 use std::sync::Arc;
-use std::time::Duration;
 
-use http::{HeaderMap, Response};
 use parking_lot::RwLock;
-use tokio::sync::Semaphore;
 
-pub use wish::Wish;
+pub use control::RequestCacheControl;
+pub use fetch::{Cache, SharedIndex};
 
-use super::reply::Payload;
-use crate::common::clock::Clock;
-use crate::common::secret::Fingerprint;
-use crate::config::CacheSettings;
-use crate::policy::Moment;
-use member::Member;
-use shelf::Shelf;
+use crate::engine::{Outdated, ReplyCache};
 
-/// So that refreshes never fill the queue that callers wait in.
-const REFRESHES_AT_ONCE: usize = 8;
+/// The caches of all forwards, which share `max_memory`.
+#[derive(Default)]
+pub struct Caches(RwLock<Vec<Arc<Cache>>>);
 
-pub struct Cache {
-    settings: CacheSettings,
-    shelf: RwLock<Shelf>,
-    refreshes: Semaphore,
+impl Caches {
+    pub fn replace(&self, caches: Vec<Arc<Cache>>) {
+        *self.0.write() = caches;
+    }
+
+    /// `host` is spelt as in a forward's `url`.
+    pub fn for_host(&self, host: Option<&str>) -> Vec<Arc<Cache>> {
+        self.0.read().iter().filter(|cache| cache.spec().host() == host).cloned().collect()
+    }
 }
 
-impl Cache {
-    pub fn new(settings: CacheSettings) -> Self {
-        Self { settings, shelf: RwLock::default(), refreshes: Semaphore::new(REFRESHES_AT_ONCE) }
-    }
-
-    /// The response, if there is a reply that will do.
-    pub fn read(
-        &self,
-        target: &str,
-        headers: &HeaderMap,
-        wish: &Wish,
-        clock: &Clock,
-        origin: &str,
-    ) -> Option<Response<Payload>> {
-        let (now, shelf) = (clock.now(), self.shelf.read());
-        let member = shelf.find(target, headers)?;
-        let freshness = member.freshness(now, self.settings.timing.stale_for, wish)?;
-        member.touch(now);
-        if member.kept.body.has_links() {
-            // Filling them in takes too long to hold the lock.
-            let member = member.clone();
-            drop(shelf);
-            return Some(member.respond(headers, wish, freshness, now, origin));
+impl ReplyCache for Caches {
+    fn invalidate(&self, outdated: &Outdated) {
+        for cache in &*self.0.read() {
+            let uses = |name: &str| cache.spec().dependencies.iter().any(|used| *used.name == *name);
+            match outdated {
+                Outdated::Path(path) => cache.index.write().drop_path(*path),
+                Outdated::FetchedWith(names) if !names.iter().any(|name| uses(name)) => {}
+                Outdated::FetchedWith(_) | Outdated::All => cache.index.write().clear(),
+            }
         }
-        Some(member.respond(headers, wish, freshness, now, origin))
     }
 
-    fn find(&self, target: &str, headers: &HeaderMap) -> Option<Arc<Member>> {
-        self.shelf.read().find(target, headers).cloned()
-    }
-
-    /// How many replies it has, and their bytes.
-    pub fn size(&self) -> (usize, u64) {
-        self.shelf.read().size()
-    }
-
-    /// How long a reply that is not refreshed can still be served.
-    pub fn longest_life(&self) -> Duration {
-        let CacheSettings { timing, idle, .. } = &self.settings;
-        timing.ttl.map_or(*idle, |ttl| ttl + timing.stale_for)
-    }
-
-    pub fn oldest_read(&self) -> Option<Moment> {
-        self.shelf.write().oldest().map(|member| member.last_read())
-    }
-
-    pub fn evict_oldest(&self) {
-        self.shelf.write().evict_oldest();
-    }
-
-    /// Drops the replies for a path, with any query. Those that are being fetched will not be kept.
-    pub fn drop_path(&self, path: Fingerprint) {
-        self.shelf.write().drop_where(|other| other == path);
-    }
-
-    /// Drops a path, and keeps no reply for it until each such call is undone.
-    pub fn bar_path(&self, path: Fingerprint) {
-        self.shelf.write().bar(path);
-        self.drop_path(path);
-    }
-
-    pub fn unbar_path(&self, path: Fingerprint) {
-        self.drop_path(path);
-        self.shelf.write().unbar(path);
-    }
-
-    pub fn clear(&self) {
-        self.shelf.write().drop_where(|_| true);
+    fn evict_oldest(&self) -> bool {
+        let caches = self.0.read();
+        let last_reads = caches.iter().filter_map(|cache| Some((cache.index.write().oldest()?.last_read(), cache)));
+        last_reads.min_by_key(|(read_at, _)| *read_at).is_some_and(|(_, cache)| cache.index.write().evict_oldest())
     }
 }

@@ -13,7 +13,7 @@ use crate::upstream::http::request::Outgoing;
 
 const ALGORITHM: &str = "AWS4-HMAC-SHA256";
 const DATE: HeaderName = HeaderName::from_static("x-amz-date");
-pub const CONTENT_HASH: HeaderName = HeaderName::from_static("x-amz-content-sha256");
+const CONTENT_HASH: HeaderName = HeaderName::from_static("x-amz-content-sha256");
 const SESSION_TOKEN: HeaderName = HeaderName::from_static("x-amz-security-token");
 
 /// These may be changed or dropped on the way.
@@ -34,7 +34,7 @@ pub fn sign(aws: &Aws, request: &mut Outgoing, scope: &Scope) -> Result<(), Fail
     let (key_id, secret) =
         (aws.access_key_id.render_secret(scope)?, aws.secret_access_key.render_secret(scope)?);
     let [region, service, key_id, secret] = [&region, &service, &key_id, &secret].map(|text| text.trim());
-    let is_s3 = matches!(service, "s3" | "s3-object-lambda" | "s3-outposts" | "s3express");
+    let is_s3 = Aws::is_s3(service);
 
     let timestamp = scope.now.utc().format("%Y%m%dT%H%M%SZ").to_string();
     request.set_header(DATE, &timestamp)?;
@@ -44,16 +44,17 @@ pub fn sign(aws: &Aws, request: &mut Outgoing, scope: &Scope) -> Result<(), Fail
     }
     let content_hash = match request.headers.get(CONTENT_HASH) {
         Some(given) => String::from_utf8_lossy(given.as_bytes()).into(),
+        None if request.is_streamed => "UNSIGNED-PAYLOAD".into(),
         None => hex(&Sha256.of(request.body.as_deref().unwrap_or_default())),
     };
     // OpenSearch Serverless wants this header too.
     if is_s3 || service == "aoss" {
         request.set_header(CONTENT_HASH, &content_hash)?;
     }
-    respell_url(request, is_s3);
+    let query = respell_target(request, is_s3);
 
     let (headers, signed_names) = canonical_headers(request);
-    let (path, query) = (canonical_path(request.url.path(), is_s3), canonical_query(request.url.query()));
+    let (path, query) = (canonical_path(request.path_and_query().0, is_s3), canonical_query(query.as_deref()));
     let canonical =
         [request.method.as_str(), &path, &query, &headers, &signed_names, &content_hash].join("\n");
 
@@ -73,20 +74,19 @@ pub fn sign(aws: &Aws, request: &mut Outgoing, scope: &Scope) -> Result<(), Fail
     )
 }
 
-/// Sends the URL in AWS's own percent-encoding, so that no two readings of it can differ.
-fn respell_url(request: &mut Outgoing, is_s3: bool) {
+/// Sends the URL in AWS's own percent-encoding, so that no two readings of it can differ. Returns the query
+/// in that encoding.
+fn respell_target(request: &mut Outgoing, is_s3: bool) -> Option<String> {
     let respell =
         |text: &str| percent_encode(&Vec::from_iter(percent_decode_str(text)), UNRESERVED).to_string();
     let respell_pair =
         |pair: &str| pair.replace('+', " ").splitn(2, '=').map(respell).collect::<Vec<_>>().join("=");
-    if let Some(query) = request.url.query() {
-        let pairs: Vec<_> = query.split('&').filter(|pair| !pair.is_empty()).map(respell_pair).collect();
-        request.url.set_query(Some(&pairs.join("&")));
-    }
-    if is_s3 {
-        let segments: Vec<_> = request.url.path().split('/').map(respell).collect();
-        request.url.set_path(&segments.join("/"));
-    }
+    let (path, query) = request.path_and_query();
+    let pairs = query.map(|query| query.split('&').filter(|pair| !pair.is_empty()).map(respell_pair));
+    let query = pairs.map(|pairs| pairs.collect::<Vec<_>>().join("&"));
+    let path = if is_s3 { path.split('/').map(respell).collect::<Vec<_>>().join("/") } else { path.into() };
+    request.respell(&path, query.as_deref());
+    query
 }
 
 /// S3 signs an object's key as it is sent. Other services drop empty segments and encode a second time.

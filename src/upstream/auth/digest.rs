@@ -4,15 +4,13 @@ use std::collections::HashMap;
 
 use http::{HeaderMap, HeaderValue, Method, StatusCode};
 use parking_lot::Mutex;
-use url::{Position, Url};
+use url::Url;
 
 use super::challenge::Challenge;
 use crate::common::failure::{Failure, FailureKind};
 use crate::common::hashing::{Hash, hex};
 use crate::common::secret::Fingerprint;
 use crate::config::{Authorization, RequestSpec, Scope};
-use crate::upstream::call::Call;
-use crate::upstream::http::request::Address;
 use crate::upstream::http::request::Outgoing;
 use crate::upstream::http::transport::origin;
 
@@ -54,22 +52,9 @@ pub fn can_answer(challenge: &Challenge) -> bool {
     Session::new(challenge).is_some()
 }
 
-impl<'a> Call<'a> {
-    /// `None` unless `request` is the entry's own, and that has `digest`.
-    pub(in crate::upstream) fn digest_handshake(
-        &self,
-        request: &Outgoing,
-    ) -> Result<Option<Handshake<'a>>, Failure> {
-        if request.address == Address::Foreign {
-            return Ok(None);
-        }
-        Handshake::new(&self.spec.request, &self.scope, &self.upstream.digests, &self.spec.name, &request.url)
-    }
-}
-
 impl<'a> Handshake<'a> {
     /// `None` unless `spec` has `digest`.
-    pub(in crate::upstream) fn new(
+    pub fn new(
         spec: &RequestSpec,
         scope: &Scope,
         sessions: &'a Sessions,
@@ -90,22 +75,21 @@ impl<'a> Handshake<'a> {
         Ok(Some(Self { sessions, key, user, password, challenges: 0 }))
     }
 
-    /// The `Authorization` header, once the server has given a nonce. `target` is the path and the query.
-    pub fn authorization(&self, method: &Method, target: &str, body: &[u8]) -> Option<HeaderValue> {
+    /// The `Authorization` header for `request`, once the server has given a nonce.
+    pub fn authorization(&self, request: &Outgoing) -> Option<HeaderValue> {
         let session = self.sessions.0.lock().get_mut(&self.key).map(Session::advance)?;
-        HeaderValue::from_bytes(&session.answer(&self.user, &self.password, method, target, body)).ok()
-    }
-
-    pub(in crate::upstream) fn authorization_of(&self, request: &Outgoing) -> Option<HeaderValue> {
-        let target = &request.url[Position::BeforePath..Position::AfterQuery];
-        self.authorization(&request.method, target, request.body.as_deref().unwrap_or_default())
+        let body = request.body.as_deref().unwrap_or_default();
+        let answer = session.answer(&self.user, &self.password, &request.method, request.target(), body);
+        HeaderValue::from_bytes(&answer).ok()
     }
 
     /// Takes the reply to a request, and says whether to send that again.
     pub fn continues(&mut self, method: &Method, status: StatusCode, headers: &HeaderMap) -> bool {
         let mut sessions = self.sessions.0.lock();
         if !matches!(status.as_u16(), 400 | 401 | 403) {
-            sessions.get_mut(&self.key).into_iter().for_each(|session| session.take_next_nonce(headers));
+            if let Some(session) = sessions.get_mut(&self.key) {
+session.take_next_nonce(headers);
+}
             return false;
         }
         let had_nonce = sessions.remove(&self.key).is_some();

@@ -1,34 +1,32 @@
 //! The requests of one refresh: their turns, redirects and limits.
 
 mod body;
+mod hop;
 mod partial;
+mod pauses;
 pub mod reply;
 
 use std::collections::BTreeSet;
 use std::sync::Arc;
-use std::time::Duration;
 
 use http::header::LOCATION;
-use http::{HeaderMap, Method, StatusCode};
+use http::{Method, StatusCode};
 use percent_encoding::{CONTROLS, percent_encode};
 use serde::{Deserialize, Serialize};
-use tokio::time::{Instant, timeout};
 use url::Url;
 
 use crate::common::failure::{Failure, FailureKind};
-use crate::common::secret::{Fingerprint, MASK, names_a_credential};
-use crate::common::text;
+use crate::common::secret::Fingerprint;
 use crate::config::{Connection, EntrySpec, Format, HeaderCase, Scope};
 use crate::policy::{Moment, Pause};
 use crate::upstream::Upstream;
-use crate::upstream::auth::digest::Handshake;
 use crate::upstream::auth::{challenge, jwt};
 use crate::upstream::http::cookies::Jar;
 use crate::upstream::http::redirect::redirected;
-use crate::upstream::http::request::Address;
-use crate::upstream::http::request::{Outgoing, account_of};
-use crate::upstream::http::transport::{Reach, SendError, origin};
+use crate::upstream::http::request::{Address, Outgoing, account_of};
+use crate::upstream::http::transport::origin;
 use crate::upstream::limits::hosts::Turn;
+use hop::Hop;
 use reply::Reply;
 
 const MAX_REDIRECTS: usize = 10;
@@ -77,13 +75,6 @@ pub struct Call<'a> {
     pub(in crate::upstream) jar: Jar,
     turn: Option<(url::Origin, Turn)>,
     pub(in crate::upstream) bytes_left: u64,
-}
-
-struct Hop {
-    status: StatusCode,
-    headers: HeaderMap,
-    body: Vec<u8>,
-    sent_at: Moment,
 }
 
 impl<'a> Call<'a> {
@@ -147,33 +138,25 @@ impl<'a> Call<'a> {
         let url = self.spec.request.url.as_ref();
         let url =
             url.ok_or_else(|| FailureKind::Template.because("`url` is missing"))?.render(&self.scope)?;
-        self.spec.for_each.iter().try_for_each(|for_each| for_each.check_origin(&url, &self.scope))?;
+        if let Some(for_each) = &self.spec.for_each {
+for_each.check_origin(&url, &self.scope)?;
+}
         Ok(url)
     }
 
     /// Waits in the host's queue ahead of time, so that what is sent can be made after the wait.
     pub async fn queue_for(&mut self, url: &Url) -> Result<(), Failure> {
-        self.turn = Some((url.origin(), self.wait_turn(url).await?));
+        let account = account_of(&self.spec.request, url);
+        self.check_pause(account, url)?;
+        let turn = self.upstream.hosts.wait_turn(url, self.urgent).await;
+        self.check_pause(account, url)?;
+        self.turn = Some((url.origin(), turn));
         Ok(())
     }
 
     /// Gives the replies from here on the whole of `max_body`.
     pub fn reset_size_limit(&mut self) {
         self.bytes_left = self.spec.request.max_body;
-    }
-
-    async fn wait_turn(&mut self, url: &Url) -> Result<Turn, Failure> {
-        let taken_ahead = self.turn.take().filter(|(origin, _)| *origin == url.origin());
-        let (account, turn) = match self.account.zip(taken_ahead) {
-            Some((account, (_, turn))) => (account, turn),
-            None => {
-                let account = account_of(&self.spec.request, url);
-                self.check_pause(account, url)?;
-                (account, self.upstream.hosts.wait_turn(url, self.urgent).await)
-            }
-        };
-        // A request ahead in the queue may have been told to stop.
-        self.check_pause(account, url).map(|()| turn)
     }
 
     /// Sends `request`, follows its redirects, and decodes the reply as `format`.
@@ -190,7 +173,7 @@ impl<'a> Call<'a> {
             let is_home = request.url.origin() == home;
             has_left_home |= !is_home;
             let connection = self.connection(is_home);
-            let hop = Box::pin(self.meet_challenges(&request, connection.as_ref(), &mut time_left)).await?;
+            let hop = Box::pin(self.send_hop(&request, connection.as_ref(), &mut time_left)).await?;
             let Some(location) = self.location(&hop) else {
                 let Hop { status, headers, body, sent_at } = hop;
                 let received_at = self.upstream.clock.now();
@@ -247,109 +230,4 @@ impl<'a> Call<'a> {
             // Bytes beyond ASCII go back as they came, in whichever encoding.
             .map(|location| percent_encode(location.as_bytes(), CONTROLS).to_string())
     }
-
-    /// Sends `request`, and again with the answer if it has `digest` and the server asks for one.
-    async fn meet_challenges(
-        &mut self,
-        request: &Outgoing,
-        connection: Option<&Arc<Connection>>,
-        time_left: &mut Duration,
-    ) -> Result<Hop, Failure> {
-        let mut handshake = self.digest_handshake(request)?;
-        loop {
-            let hop = self.exchange(request, connection, handshake.as_ref(), time_left).await?;
-            if !handshake
-                .as_mut()
-                .is_some_and(|handshake| handshake.continues(&request.method, hop.status, &hop.headers))
-            {
-                return Ok(hop);
-            }
-        }
-    }
-
-    /// One request and its whole reply. Time in the host's queue does not count against `time_left`.
-    async fn exchange(
-        &mut self,
-        request: &Outgoing,
-        connection: Option<&Arc<Connection>>,
-        handshake: Option<&Handshake<'_>>,
-        time_left: &mut Duration,
-    ) -> Result<Hop, Failure> {
-        let mut may_resend = request.method.is_idempotent() && self.spec.request.oauth2.is_none();
-        loop {
-            let turn = self.wait_turn(&request.url).await?;
-            let leaving = self.finish(request, handshake)?;
-            self.note("request", || describe(&leaving));
-            let began = Instant::now();
-            let was_in_doubt = std::mem::replace(&mut self.in_doubt, true);
-            let result = timeout(*time_left, self.read(leaving, &request.url, connection, &turn))
-                .await
-                .map_err(|_| {
-                    FailureKind::Timeout.because(format!(
-                        "{} gave no whole reply within the `timeout` of {}",
-                        origin(&request.url),
-                        text::duration(self.spec.request.timeout)
-                    ))
-                })?;
-            *time_left = time_left.saturating_sub(began.elapsed());
-            match result {
-                Ok(hop) => {
-                    self.last_status = Some(hop.status);
-                    self.in_doubt = false;
-                    let size = text::size(hop.body.len() as u64);
-                    self.note("reply", || {
-                        format!("{}, {size} in {}", hop.status, text::duration(began.elapsed()))
-                    });
-                    return Ok(hop);
-                }
-                Err(error) if error.reach == Reach::Dropped && may_resend => may_resend = false,
-                Err(error) => {
-                    self.in_doubt = was_in_doubt || error.reach != Reach::NotSent;
-                    return Err(error.failure);
-                }
-            }
-        }
-    }
-
-    async fn read(
-        &mut self,
-        request: Outgoing,
-        url: &Url,
-        connection: Option<&Arc<Connection>>,
-        turn: &Turn,
-    ) -> Result<Hop, SendError> {
-        let Upstream { transport, clock, .. } = self.upstream;
-        let sent_at = clock.now();
-        // A refresh token that never left must not count as one whose reply was lost.
-        let connect_within =
-            self.spec.request.oauth2.as_ref().map(|_| self.spec.request.timeout.mul_f64(0.75));
-        let mut response = transport.send(connection, connect_within, request.into()).await?;
-        turn.answered();
-        let (status, headers) = (response.status(), std::mem::take(response.headers_mut()));
-        let their_time = reply::upstream_time(&headers, clock.to_wall(sent_at), clock.wall()).0;
-        self.heed_limits(url, status, &headers, sent_at);
-        self.jar.store(url, &headers, their_time, &self.scope);
-
-        let body = self.read_body(response, &headers, url).await;
-        Ok(Hop {
-            status,
-            headers,
-            body: body.map_err(|failure| SendError { failure, reach: Reach::Unknown })?,
-            sent_at,
-        })
-    }
-}
-
-/// The scope's redactor masks the rest.
-fn describe(request: &Outgoing) -> String {
-    let headers = request.headers.iter().map(|(name, value)| {
-        let shown = if names_a_credential(name.as_str()) {
-            MASK.into()
-        } else {
-            String::from_utf8_lossy(value.as_bytes())
-        };
-        format!("\n{name}: {shown}")
-    });
-    let body = request.body.as_ref().map(|body| format!("\n({} of body)", text::size(body.len() as u64)));
-    format!("{} {}{}", request.method, request.url, headers.chain(body).collect::<String>())
 }

@@ -1,9 +1,8 @@
 //! A whole reply, decoded.
 
 use std::collections::BTreeMap;
-use std::time::Duration;
 
-use http::header::{AGE, DATE, ETAG, IF_MODIFIED_SINCE, IF_NONE_MATCH, LAST_MODIFIED};
+use http::header::{ETAG, IF_MODIFIED_SINCE, IF_NONE_MATCH, LAST_MODIFIED};
 use http::{HeaderMap, StatusCode};
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
@@ -14,12 +13,10 @@ use crate::common::failure::{Failure, FailureKind};
 use crate::common::secret::Fingerprint;
 use crate::policy::Moment;
 use crate::upstream::decode::{Decoded, Shape};
+use crate::upstream::http::date::upstream_time;
 use crate::upstream::http::request::Outgoing;
 use crate::upstream::http::transport::origin;
 
-const SECOND: Duration = Duration::from_secs(1);
-/// How far a `Date` may be from our clock and still count as current.
-const MAX_SKEW: Duration = Duration::from_secs(300);
 /// Raised whenever the same reply and config can give another value than before. A 304 would otherwise keep
 /// a value that an earlier release got wrong.
 pub const PROCESSING_VERSION: u8 = 1;
@@ -105,20 +102,6 @@ impl Reply {
                 .because(advise("check the request, or list the status in `accept_status`")),
         }
     }
-}
-
-/// The earliest and latest that the upstream's clock can show. `Date` has whole seconds only, so where it
-/// agrees with our clock, ours is the better reading.
-pub fn upstream_time(headers: &HeaderMap, sent_at: Moment, now: Moment) -> (Moment, Moment) {
-    let text = |name| headers.get(name)?.to_str().ok();
-    let Some(date) = text(DATE).and_then(Moment::from_http_date) else {
-        return (now, now);
-    };
-    let age = text(AGE).and_then(|age| age.parse().ok()).map(Duration::from_secs).unwrap_or_default();
-    // Most caches keep the origin's `Date`, which is then `Age` old. Some CDNs write their own.
-    let is_current = date.since(now).max(sent_at.since(date)) <= (age / 2).min(MAX_SKEW);
-    let date = if is_current { date } else { date + age };
-    if date <= now && sent_at < date + SECOND { (now, now) } else { (date, date + SECOND) }
 }
 
 impl Validators {

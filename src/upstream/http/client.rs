@@ -3,97 +3,115 @@
 use std::sync::{Arc, LazyLock};
 use std::time::Duration;
 
-use http::HeaderMap;
-use http::header::{ACCEPT, ACCEPT_ENCODING, HeaderValue, USER_AGENT};
-use hyper_util::client::proxy::matcher::Matcher;
-use reqwest::{NoProxy, Request, Response};
-use url::Url;
+use http::header::{ACCEPT, ACCEPT_ENCODING, CONNECTION, HOST, HeaderValue, PROXY_AUTHORIZATION, USER_AGENT};
+use http::{HeaderMap, Request, Response};
+use hyper_util::client::legacy;
+use hyper_util::rt::{TokioExecutor, TokioTimer};
+use reqwest::Body;
+use tokio_rustls::rustls::ClientConfig;
+use tower::util::MapResponseLayer;
+use url::{Position, Url};
 
-use super::diagnosis::{WireError, root_cause};
-use super::repair::RepairingClient;
-use super::{compression, tls};
+use super::connector::{Connector, Protocol, Route};
+use super::diagnosis::{Quirk, WireError, root_cause};
+use super::pooled::PooledCount;
+use super::{compression, proxy, tls};
 use crate::config::{Connection, HeaderCase, Proxy};
 
-/// hyper sets aside room for this many in each reply. A reply with more goes to the repairing client.
-const MAX_HEADERS: usize = 200;
+/// hyper sets aside room for this many in each reply to a poll. A reply with more counts as malformed.
+const USUAL_MAX_HEADERS: usize = 200;
+const MAX_HEADERS: usize = 1000;
+/// After this, something on the way may have forgotten a connection without a word.
+const IDLE_TIMEOUT: Duration = Duration::from_secs(50);
+/// HTTP/2 buffers at most this much for a caller who does not read. The connection's own window is the largest
+/// there is, so that such a caller holds up no other.
+const STREAM_WINDOW: u32 = 512 << 10;
 
 static HAS_TLS_PROXY: LazyLock<bool> = LazyLock::new(|| {
     let names = ["http_proxy", "HTTP_PROXY", "all_proxy", "ALL_PROXY"];
     names.iter().any(|name| std::env::var(name).is_ok_and(|url| url.starts_with("https")))
 });
 
-/// What a server has shown about itself that the usual client cannot cope with.
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
-pub enum Quirk {
-    /// It offers HTTP/2 and then fails at it.
-    BrokenHttp2,
-    /// hyper refuses the heads of its replies, for their form or for coming before the request.
-    MalformedHead,
+pub enum Purpose {
+    /// With a limit on the time to connect, if it has its own.
+    Poll(Option<Duration>),
+    Forward,
 }
 
 /// Requests with equal settings share a client.
 #[derive(Clone, PartialEq, Eq, Hash)]
 pub struct Settings {
     connection: Option<Arc<Connection>>,
-    connect_within: Option<Duration>,
+    purpose: Purpose,
     uses_tls: bool,
     quirk: Option<Quirk>,
+    pub keeps_alive: bool,
 }
 
-#[derive(Clone)]
 pub enum Client {
-    Usual(reqwest::Client),
-    Repairing(RepairingClient),
+    Reqwest(reqwest::Client),
+    Hyper(Box<HyperClient>),
 }
 
-impl Client {
-    pub async fn send(&self, request: Request) -> Result<Response, WireError> {
-        match self {
-            Self::Usual(client) => Ok(client.execute(request).await?),
-            Self::Repairing(client) => Box::pin(client.send(request)).await,
-        }
-    }
+pub struct HyperClient {
+    client: legacy::Client<Connector, Body>,
+    route: Arc<Route>,
 }
 
 impl Settings {
-    pub fn new(
-        connection: Option<&Arc<Connection>>,
-        connect_within: Option<Duration>,
-        url: &Url,
-        quirk: Option<Quirk>,
-    ) -> Self {
+    pub fn new(connection: Option<&Arc<Connection>>, purpose: Purpose, url: &Url, quirk: Option<Quirk>) -> Self {
         let tls_proxy =
             connection.is_some_and(|set| matches!(&set.proxy, Proxy::Url(url) if url.starts_with("https")));
         let uses_tls = url.scheme() == "https" || tls_proxy || *HAS_TLS_PROXY;
-        let usual = Self { connection: connection.cloned(), connect_within, uses_tls, quirk: None };
-        Self { quirk: quirk.filter(|&quirk| usual.can_newly_allow_for(quirk, url)), ..usual }
+        let usual = Self { connection: connection.cloned(), purpose, uses_tls, quirk: None, keeps_alive: true };
+        let quirk = quirk.filter(|&quirk| usual.can_newly_allow_for(quirk, url));
+        // Only the first head on a connection can be repaired.
+        Self { quirk, keeps_alive: quirk != Some(Quirk::MalformedHead), ..usual }
     }
 
     pub fn can_newly_allow_for(&self, quirk: Quirk, url: &Url) -> bool {
-        // The repairing client knows no proxies, and must not go round one.
-        self.quirk != Some(quirk) && (quirk == Quirk::BrokenHttp2 || self.goes_direct(url))
+        self.quirk != Some(quirk)
+            && match quirk {
+                Quirk::BrokenHttp2 => self.purpose != Purpose::Forward,
+                Quirk::OnlyHttp2 => self.purpose == Purpose::Forward,
+                // A proxy that is no tunnel writes the head itself, so the head says nothing of the server.
+                Quirk::MalformedHead => !self.is_proxied_without_tunnel(url),
+            }
     }
 
-    fn goes_direct(&self, url: &Url) -> bool {
-        match self.connection.as_ref().map_or(&Proxy::FromEnvironment, |connection| &connection.proxy) {
-            Proxy::None => true,
-            Proxy::Url(_) => false,
-            Proxy::FromEnvironment => {
-                let origin = url.origin().ascii_serialization().parse();
-                origin.is_ok_and(|origin| Matcher::from_system().intercept(&origin).is_none())
-            }
+    fn is_proxied_without_tunnel(&self, url: &Url) -> bool {
+        let setting = self.connection.as_ref().map_or(&Proxy::FromEnvironment, |connection| &connection.proxy);
+        let origin = url.origin().ascii_serialization().parse();
+        origin.is_ok_and(|origin| proxy::without_tunnel(&proxy::matcher(setting), &origin).is_some())
+    }
+
+    /// It reads the system's certificates, so it blocks.
+    pub fn build(&self, pooled: Arc<PooledCount>) -> Result<Client, String> {
+        let connection = self.connection.as_deref().cloned().unwrap_or_default();
+        let tls = tls::client_config(&connection, self.uses_tls).map_err(|error| error.to_string())?;
+        let pooled = self.keeps_alive.then_some(pooled);
+        if self.purpose == Purpose::Forward || self.quirk == Some(Quirk::MalformedHead) {
+            return Ok(Client::Hyper(self.build_hyper(&connection, tls, pooled).into()));
+        }
+        self.build_reqwest(&connection, tls, pooled).map(Client::Reqwest).map_err(|error| root_cause(&error))
+    }
+
+    fn connect_within(&self) -> Option<Duration> {
+        match self.purpose {
+            Purpose::Poll(limit) => limit,
+            Purpose::Forward => None,
         }
     }
 
-    pub fn build(&self) -> Result<Client, String> {
-        let connection = self.connection.as_deref().cloned().unwrap_or_default();
-        let mut tls = tls::client_config(&connection, self.uses_tls).map_err(|error| error.to_string())?;
+    fn build_reqwest(
+        &self,
+        connection: &Connection,
+        mut tls: ClientConfig,
+        pooled: Option<Arc<PooledCount>>,
+    ) -> reqwest::Result<reqwest::Client> {
         tls.alpn_protocols =
             self.quirk.is_none().then_some("h2").into_iter().chain(["http/1.1"]).map(Vec::from).collect();
-        if self.quirk == Some(Quirk::MalformedHead) {
-            let (header_case, connect_within) = (connection.header_case, self.connect_within);
-            return Ok(Client::Repairing(RepairingClient { tls: tls.into(), header_case, connect_within }));
-        }
         let mut builder = reqwest::Client::builder()
             .default_headers(default_headers())
             // An embedding program may have turned these features on.
@@ -108,37 +126,104 @@ impl Settings {
             .http1_allow_spaces_after_header_name_in_responses(true)
             .http1_allow_obsolete_multiline_headers_in_responses(true)
             .http1_ignore_invalid_headers_in_responses(true)
-            .http1_max_headers(MAX_HEADERS);
+            .http1_max_headers(USUAL_MAX_HEADERS);
         if connection.header_case == HeaderCase::Title {
             builder = builder.http1_title_case_headers();
         }
-        builder = self.connect_within.into_iter().fold(builder, reqwest::ClientBuilder::connect_timeout);
-        let client = with_proxy(builder, connection.proxy).and_then(reqwest::ClientBuilder::build);
-        client.map(Client::Usual).map_err(|error| root_cause(&error))
+        if let Some(limit) = self.connect_within() {
+            builder = builder.connect_timeout(limit);
+        }
+        builder = match pooled {
+            Some(pooled) => builder.connector_layer(MapResponseLayer::new(move |connection| {
+                pooled.add_connection();
+                connection
+            })),
+            None => builder.pool_max_idle_per_host(0),
+        };
+        proxy::configure_reqwest(builder, &connection.proxy)?.build()
+    }
+
+    fn build_hyper(&self, connection: &Connection, tls: ClientConfig, pooled: Option<Arc<PooledCount>>) -> HyperClient {
+        let protocol = match self.quirk {
+            Some(Quirk::OnlyHttp2) => Protocol::Http2,
+            Some(Quirk::MalformedHead) => Protocol::SloppyHttp1,
+            Some(Quirk::BrokenHttp2) | None => Protocol::Http1,
+        };
+        let (proxies, connect_within) = (proxy::matcher(&connection.proxy), self.connect_within());
+        let route = Arc::new(Route { protocol, proxies, tls, connect_within, pooled });
+        let client = legacy::Client::builder(TokioExecutor::new())
+            .pool_timer(TokioTimer::new())
+            .pool_idle_timeout(IDLE_TIMEOUT)
+            .pool_max_idle_per_host(if self.keeps_alive { usize::MAX } else { 0 })
+            .set_host(false)
+            .http1_title_case_headers(connection.header_case == HeaderCase::Title)
+            .http1_allow_spaces_after_header_name_in_responses(true)
+            .http1_allow_obsolete_multiline_headers_in_responses(true)
+            .http1_ignore_invalid_headers_in_responses(true)
+            .http1_max_headers(MAX_HEADERS)
+            .http2_only(protocol == Protocol::Http2)
+            .http2_initial_stream_window_size(STREAM_WINDOW)
+            .http2_initial_connection_window_size(i32::MAX.cast_unsigned())
+            .build(Connector(route.clone()));
+        HyperClient { client, route }
     }
 }
 
-pub fn default_headers() -> HeaderMap {
+impl Client {
+    pub async fn poll(&self, request: reqwest::Request) -> Result<reqwest::Response, WireError> {
+        match self {
+            Self::Reqwest(client) => Ok(client.execute(request).await?),
+            Self::Hyper(client) => {
+                let request = for_hyper(request).map_err(WireError::connecting)?;
+                Ok(Box::pin(client.send(request)).await?.into())
+            }
+        }
+    }
+
+    pub async fn forward(&self, request: Request<Body>) -> Result<Response<Body>, WireError> {
+        match self {
+            Self::Reqwest(client) => Ok(Box::pin(client.execute(request.try_into()?)).await?.into()),
+            Self::Hyper(client) => client.send(request).await,
+        }
+    }
+}
+
+impl HyperClient {
+    /// `request` has a whole URL and a `Host`.
+    async fn send(&self, mut request: Request<Body>) -> Result<Response<Body>, WireError> {
+        let plain_proxy = proxy::without_tunnel(&self.route.proxies, request.uri());
+        if let Some(authorization) = plain_proxy.as_ref().and_then(|proxy| proxy.basic_auth()) {
+            request.headers_mut().insert(PROXY_AUTHORIZATION, authorization.clone());
+        }
+        // HTTP/2 has the host in the address.
+        if self.route.protocol == Protocol::Http2
+            && request.uri().authority().zip(request.headers().get(HOST)).is_some_and(|(own, host)| host == own.as_str())
+        {
+            request.headers_mut().remove(HOST);
+        }
+        Ok(self.client.request(request).await?.map(Body::wrap))
+    }
+}
+
+/// The request as reqwest would have sent it, on a connection that is used once.
+fn for_hyper(mut request: reqwest::Request) -> http::Result<Request<Body>> {
+    let (url, body) = (request.url().clone(), request.body_mut().take().unwrap_or_default());
+    let mut plain = Request::builder()
+        .method(request.method())
+        .uri(&url[..Position::AfterQuery])
+        .header(HOST, &url[Position::BeforeHost..Position::AfterPort])
+        .body(body)?;
+    plain.headers_mut().extend(default_headers());
+    plain.headers_mut().extend(std::mem::take(request.headers_mut()));
+    plain.headers_mut().insert(CONNECTION, HeaderValue::from_static("close"));
+    Ok(plain)
+}
+
+fn default_headers() -> HeaderMap {
     let headers = [
         (USER_AGENT, concat!("freshd/", env!("CARGO_PKG_VERSION"))),
         (ACCEPT, "*/*"),
         (ACCEPT_ENCODING, compression::ACCEPTED),
     ];
     headers.into_iter().map(|(name, value)| (name, HeaderValue::from_static(value))).collect()
-}
-
-/// To reqwest and hyper, `*` covers names and not addresses.
-pub fn no_proxy_exempts_all() -> bool {
-    ["NO_PROXY", "no_proxy"]
-        .iter()
-        .any(|name| std::env::var(name).is_ok_and(|list| list.split(',').any(|host| host.trim() == "*")))
-}
-
-fn with_proxy(builder: reqwest::ClientBuilder, proxy: Proxy) -> reqwest::Result<reqwest::ClientBuilder> {
-    Ok(match proxy {
-        _ if no_proxy_exempts_all() => builder.no_proxy(),
-        Proxy::FromEnvironment => builder,
-        Proxy::None => builder.no_proxy(),
-        Proxy::Url(url) => builder.proxy(reqwest::Proxy::all(url)?.no_proxy(NoProxy::from_env())),
-    })
 }

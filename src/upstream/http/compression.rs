@@ -6,8 +6,8 @@
 use std::io::{self, Read};
 
 use flate2::read::{DeflateDecoder, MultiGzDecoder, ZlibDecoder};
-use http::HeaderMap;
 use http::header::{CONTENT_ENCODING, TRANSFER_ENCODING};
+use http::{HeaderMap, HeaderName};
 
 pub const ACCEPTED: &str = "gzip, deflate, br, zstd";
 /// RFC 9659: HTTP's zstd windows are at most 8 MiB. Some servers use more.
@@ -26,8 +26,12 @@ pub enum Coding {
 
 /// The outermost first. Names such as `identity` or `utf-8` mean no compression, as they do to browsers.
 pub fn codings(headers: &HeaderMap) -> Vec<Coding> {
-    let lines = headers.get_all(CONTENT_ENCODING).iter().chain(headers.get_all(TRANSFER_ENCODING));
-    let lines = lines.filter_map(|line| line.to_str().ok());
+    codings_in(headers, &[CONTENT_ENCODING, TRANSFER_ENCODING])
+}
+
+/// The codings that the headers with these `names` list, the outermost first.
+pub fn codings_in(headers: &HeaderMap, names: &[HeaderName]) -> Vec<Coding> {
+    let lines = names.iter().flat_map(|name| headers.get_all(name)).filter_map(|line| line.to_str().ok());
     let coding = |name: &str| match name.trim().to_ascii_lowercase().as_str() {
         "gzip" | "x-gzip" => Some(Coding::Gzip),
         "deflate" => Some(Coding::Deflate),

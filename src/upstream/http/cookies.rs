@@ -4,12 +4,12 @@
 
 use std::collections::BTreeMap;
 
+use chrono::{Month, NaiveDate, NaiveTime};
 use http::header::{COOKIE, SET_COOKIE};
 use http::{HeaderMap, HeaderValue};
 use url::{Origin, Url};
 
 use super::request::Outgoing;
-use super::set_cookie::SetCookie;
 use crate::config::Scope;
 use crate::policy::Moment;
 
@@ -38,7 +38,9 @@ impl Jar {
             else {
                 continue;
             };
-            cookie.value.iter().for_each(|value| scope.redactor().learn(value));
+            if let Some(value) = &cookie.value {
+ scope.redactor().learn(value);
+}
             self.0.retain(|old| old.identity() != cookie.identity());
             if self.0.len() >= MAX_COOKIES {
                 self.0.remove(0);
@@ -75,17 +77,21 @@ impl Jar {
 
 impl Cookie {
     fn parse(line: &str, url: &Url, their_time: Moment) -> Option<Self> {
-        let parsed = SetCookie::parse(line)?;
+        let parsed = cookie::Cookie::parse(line).ok()?;
+        let is_deleted = match parsed.max_age() {
+            Some(age) => !age.is_positive(),
+            None => parsed.expires_datetime().map(|end| Moment::from_seconds(end.unix_timestamp() as f64)).or_else(|| unusual_expiry(line)).is_some_and(|end| end <= their_time),
+        };
         let folder =
             url.path().rsplit_once('/').map(|(folder, _)| folder).filter(|folder| !folder.is_empty());
         Some(Self {
-            name: parsed.name.into(),
-            value: (!parsed.deletes(their_time)).then(|| parsed.value.into()),
+            name: parsed.name().into(),
+            value: (!is_deleted).then(|| parsed.value().into()),
             set_by: url.clone(),
-            domain: parsed.domain.filter(|domain| !domain.is_empty()).map(str::to_ascii_lowercase),
-            path: parsed.path.filter(|path| path.starts_with('/')).or(folder).unwrap_or("/").into(),
+            domain: parsed.domain().filter(|domain| !domain.is_empty()).map(str::to_ascii_lowercase),
+            path: parsed.path().filter(|path| path.starts_with('/')).or(folder).unwrap_or("/").into(),
             // A device that marks a cookie so over plain HTTP still wants it back.
-            is_secure: parsed.is_secure && url.scheme() == "https",
+            is_secure: parsed.secure() == Some(true) && url.scheme() == "https",
         })
     }
 
@@ -105,6 +111,26 @@ impl Cookie {
         let is_for_port = url.port() == self.set_by.port();
         is_for_host && is_for_path && is_for_port && (!self.is_secure || url.scheme() == "https")
     }
+}
+
+/// The `Expires` of a line whose date is in none of the four forms that the `cookie` crate reads. Browsers know a
+/// date's parts by their form, in any order (RFC 6265, section 5.1.1).
+fn unusual_expiry(line: &str) -> Option<Moment> {
+    let attributes = line.split(';').skip(1).filter_map(|attribute| attribute.split_once('='));
+    date(attributes.filter(|(name, _)| name.trim().eq_ignore_ascii_case("expires")).last()?.1)
+}
+
+fn date(text: &str) -> Option<Moment> {
+    let words = || text.split(|c: char| !c.is_ascii_alphanumeric() && c != ':');
+    let time = words().find_map(|word| NaiveTime::parse_and_remainder(word, "%H:%M:%S").ok())?.0;
+    let month = words().find_map(|word| word.get(..3)?.parse::<Month>().ok())?.number_from_month();
+    let mut numbers = words().filter_map(|word| word.parse::<u16>().ok());
+    let (day, year) = match (numbers.next()?, numbers.next()?) {
+        (year @ 100.., day) | (day, year @ 100..) => (day, year),
+        (day, year @ 70..) => (day, 1900 + year),
+        (day, year) => (day, 2000 + year),
+    };
+    Some(NaiveDate::from_ymd_opt(year.into(), month, day.into())?.and_time(time).and_utc().into())
 }
 
 /// A top-level domain such as `com` has no hosts in it but itself.
@@ -150,6 +176,35 @@ mod tests {
                 goes,
                 "{attributes} to {to}"
             );
+        }
+    }
+
+    #[test]
+    fn a_date_is_read_in_each_form_that_servers_write() {
+        for text in [
+            "Sun, 06 Nov 1994 08:49:37 GMT",
+            "Sunday, 06-Nov-94 08:49:37 GMT",
+            "Sun Nov  6 08:49:37 1994",
+            "Mon, 6-NOVEMBER-1994 8:49:37 +0000",
+            "1994 Nov 6 08:49:37",
+        ] {
+            assert_eq!(date(text), Some(Moment::from_seconds(784_111_777.0)), "{text}");
+        }
+        assert_eq!(date("01-Jan-38 00:00:00"), Some(Moment::from_seconds(2_145_916_800.0)));
+        for text in ["", "0", "Session", "31 Feb 2020 00:00:00", "06 Nov 1994", "é 06 Növ 1994 08:49:37"] {
+            assert_eq!(date(text), None, "{text}");
+        }
+    }
+
+    #[test]
+    fn a_line_needs_a_name_and_an_attribute_that_cannot_be_read_is_passed_over() {
+        let parse = |line| Cookie::parse(line, &"https://a.example".parse().unwrap(), Moment::from_seconds(1e9));
+        assert!(["", "flag", "=v", "; k=v"].into_iter().all(|line| parse(line).is_none()));
+        let cookie = parse(" k = \"a=b\" ;SECURE; Domain=;").unwrap();
+        assert_eq!((&*cookie.name, cookie.value.as_deref(), cookie.domain), ("k", Some("\"a=b\""), None));
+        assert!(cookie.is_secure);
+        for line in ["k=v; Max-Age=-1; Max-Age=soon", "k=v; expires=1994 Nov 6 08:49:37"] {
+            assert_eq!(parse(line).unwrap().value, None, "{line}");
         }
     }
 

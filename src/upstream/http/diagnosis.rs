@@ -6,9 +6,9 @@ use std::io::{self, ErrorKind};
 use tokio_rustls::rustls::{self, AlertDescription as Alert, CertificateError, InvalidMessage};
 use url::Url;
 
-use super::client::Quirk;
 use super::transport::{Reach, SendError, origin};
 use crate::common::failure::{Failure, FailureKind};
+use crate::common::open_files::is_shortage;
 
 const NOTHING_IN_COMMON: &str = "freshd speaks TLS 1.2 and 1.3, with ECDHE and AES-GCM or ChaCha20; turn one of those \
     on at the server, or reach it through a reverse proxy that speaks its older TLS";
@@ -27,6 +27,17 @@ pub fn root_cause(error: &(dyn Error + 'static)) -> String {
     below_reqwest.last().map_or("no cause was given".into(), ToString::to_string)
 }
 
+/// What a server has shown about itself that the usual client cannot cope with.
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+pub enum Quirk {
+    /// It offers HTTP/2 and then fails at it.
+    BrokenHttp2,
+    /// It refuses HTTP/1.1, which forwards prefer since each stream then has a connection to itself.
+    OnlyHttp2,
+    /// hyper refuses the heads of its replies, for their form or for coming before the request.
+    MalformedHead,
+}
+
 /// Why a request got no reply.
 pub struct WireError {
     error: Box<dyn Error + Send + Sync>,
@@ -40,13 +51,15 @@ impl From<reqwest::Error> for WireError {
     }
 }
 
+impl From<hyper_util::client::legacy::Error> for WireError {
+    fn from(error: hyper_util::client::legacy::Error) -> Self {
+        Self { is_connect: error.is_connect(), error: error.into() }
+    }
+}
+
 impl WireError {
     pub fn connecting(error: impl Error + Send + Sync + 'static) -> Self {
         Self { error: error.into(), is_connect: true }
-    }
-
-    pub fn exchanging(error: hyper::Error) -> Self {
-        Self { error: error.into(), is_connect: false }
     }
 
     fn find<Cause: Error + 'static>(&self) -> impl Iterator<Item = &Cause> {
@@ -55,6 +68,15 @@ impl WireError {
 
     fn is_malformed_head(&self) -> bool {
         self.find().any(hyper::Error::is_parse)
+    }
+
+    /// RFC 9113, section 8.7. h2 gives the error of a graceful GOAWAY only to the streams that it left out.
+    fn is_unprocessed(&self) -> bool {
+        self.find::<h2::Error>().filter(|error| error.is_remote()).any(|error| match error.reason() {
+            Some(h2::Reason::NO_ERROR) => error.is_go_away(),
+            Some(h2::Reason::REFUSED_STREAM) => error.is_reset(),
+            _ => false,
+        })
     }
 
     pub fn quirk(&self) -> Option<Quirk> {
@@ -66,7 +88,8 @@ impl WireError {
         let spoke_first =
             self.find::<hyper::Error>().any(|error| error.to_string().contains("unexpected message"));
         if self.is_connect {
-            None
+            let refusal = rustls::Error::AlertReceived(Alert::NoApplicationProtocol);
+            self.find::<rustls::Error>().any(|error| *error == refusal).then_some(Quirk::OnlyHttp2)
         } else if refuses_http2 {
             Some(Quirk::BrokenHttp2)
         } else {
@@ -80,14 +103,21 @@ impl WireError {
         }) || self
             .find::<hyper::Error>()
             .any(|error| error.is_incomplete_message() || error.is_canceled());
-        let reach = match (self.is_connect, was_dropped) {
-            (true, _) => Reach::NotSent,
-            (false, true) => Reach::Dropped,
-            (false, false) => Reach::Unknown,
+        let reach = if self.is_connect {
+            Reach::NotSent
+        } else if self.is_unprocessed() {
+            Reach::Unprocessed
+        } else if was_dropped || self.find::<h2::Error>().any(|error| error.is_remote() && error.is_go_away()) {
+            Reach::Dropped
+        } else {
+            Reach::Unknown
         };
         let (origin, cause) = (origin(url), root_cause(&*self.error));
         let failure = if let Some(tls) = self.find::<rustls::Error>().next() {
             tls_failure(tls, &origin, asked_for_certificate)
+        } else if self.find().any(is_shortage) {
+            let remedy = "raise freshd's limit on open files or memory";
+            FailureKind::Network.because(format!("cannot connect to {origin}: {cause}; {remedy}")).own_shortage()
         } else if was_dropped && asked_for_certificate {
             FailureKind::Network.because(format!(
                 "{origin} asked for a client certificate and then hung up; check `tls.cert` and `tls.key`"

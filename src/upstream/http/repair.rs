@@ -1,104 +1,67 @@
-//! A client for servers whose reply heads curl reads and hyper refuses, such as `HTTP/1.1  200OK`, or one
-//! that is sent without waiting for the request.
+//! Repairs the head of a reply that curl reads and hyper refuses, such as `HTTP/1.1  200OK`.
 //!
-//! reqwest gives no access to a connection's bytes. So this opens its own connection for each request, and
-//! puts the head right before hyper sees it. hyper still judges the length of the body.
+//! Only the first reply on a connection is looked at, since only hyper knows where a later one begins. hyper still
+//! judges the length of the body.
 
-use std::io;
+use std::io::{self, IoSlice};
 use std::pin::Pin;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::sync::{Arc, LazyLock};
 use std::task::{Context, Poll, Waker, ready};
-use std::time::Duration;
 
 use bstr::ByteSlice;
 use bytes::Bytes;
-use http::header::{CONNECTION, HOST, HeaderValue};
-use hyper_util::rt::TokioIo;
 use regex::bytes::Regex;
-use reqwest::{Body, Request, Response};
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
-use tokio::net::TcpStream;
-use tokio_rustls::TlsConnector;
-use tokio_rustls::rustls::ClientConfig;
-use tokio_util::either::Either;
-use url::{Position, Url};
 
-use super::client::default_headers;
-use super::diagnosis::WireError;
-use crate::config::HeaderCase;
-
-const MAX_HEADERS: usize = 1000;
 const MAX_HEAD_BYTES: usize = 64 * 1024;
 
-#[derive(Clone)]
-pub struct RepairingClient {
-    pub tls: Arc<ClientConfig>,
-    pub header_case: HeaderCase,
-    pub connect_within: Option<Duration>,
-}
+/// Comes with each response, and says whether the first head on its connection needed repair.
+#[derive(Clone, Default)]
+pub struct WasRepaired(Arc<AtomicBool>);
 
-impl RepairingClient {
-    pub async fn send(&self, request: Request) -> Result<Response, WireError> {
-        let connecting =
-            tokio::time::timeout(self.connect_within.unwrap_or(Duration::MAX), self.connect(request.url()));
-        let stream = connecting.await.map_err(WireError::connecting)?.map_err(WireError::connecting)?;
-        let (mut sender, connection) = hyper::client::conn::http1::Builder::new()
-            .title_case_headers(self.header_case == HeaderCase::Title)
-            .allow_spaces_after_header_name_in_responses(true)
-            .allow_obsolete_multiline_headers_in_responses(true)
-            .ignore_invalid_headers_in_responses(true)
-            .max_headers(MAX_HEADERS)
-            .handshake(TokioIo::new(Repairing::new(stream)))
-            .await
-            .map_err(WireError::connecting)?;
-        let request = for_hyper(request).map_err(WireError::connecting)?;
-        // It ends when the response is read or dropped.
-        tokio::spawn(connection);
-        Ok(sender.send_request(request).await.map_err(WireError::exchanging)?.map(Body::wrap).into())
-    }
-
-    async fn connect(&self, url: &Url) -> io::Result<impl AsyncRead + AsyncWrite + Send + Unpin + use<>> {
-        let host = url.host_str().unwrap_or_default().trim_matches(['[', ']']);
-        let plain = TcpStream::connect((host, url.port_or_known_default().unwrap_or_default())).await?;
-        if url.scheme() == "http" {
-            return Ok(Either::Left(plain));
-        }
-        let name = host.to_owned().try_into().map_err(io::Error::other)?;
-        Ok(Either::Right(TlsConnector::from(self.tls.clone()).connect(name, plain).await?))
+impl WasRepaired {
+    pub fn get(&self) -> bool {
+        self.0.load(Relaxed)
     }
 }
 
-fn for_hyper(mut request: Request) -> http::Result<http::Request<Body>> {
-    let (url, body) = (request.url().clone(), request.body_mut().take().unwrap_or_default());
-    let mut plain = http::Request::builder()
-        .method(request.method())
-        .uri(&url[Position::BeforePath..Position::AfterQuery])
-        .header(HOST, &url[Position::BeforeHost..Position::AfterPort])
-        .body(body)?;
-    plain.headers_mut().extend(default_headers());
-    plain.headers_mut().extend(std::mem::take(request.headers_mut()));
-    plain.headers_mut().insert(CONNECTION, HeaderValue::from_static("close"));
-    Ok(plain)
-}
-
-/// A connection for one exchange, whose reply is held back until the request has begun, and has its head repaired.
-struct Repairing<S> {
+/// A connection whose first reply is held back until the request has begun, and has its head repaired.
+pub struct Repairing<S> {
     stream: S,
     has_written: bool,
     waiting_reader: Option<Waker>,
     /// What has come so far, until the head is complete.
     beginning: Option<Vec<u8>>,
     ready: Bytes,
+    was_repaired: WasRepaired,
 }
 
 impl<S> Repairing<S> {
-    fn new(stream: S) -> Self {
+    pub fn new(stream: S) -> Self {
         Self {
             stream,
             has_written: false,
             waiting_reader: None,
             beginning: Some(Vec::new()),
             ready: Bytes::new(),
+            was_repaired: WasRepaired::default(),
+        }
+    }
+
+    pub fn reporting_to(self, was_repaired: &WasRepaired) -> Self {
+        Self { was_repaired: was_repaired.clone(), ..self }
+    }
+
+    /// For a connection that may wait in a pool before its first request, and must notice if the server closes it.
+    pub fn reading_at_once(self) -> Self {
+        Self { has_written: true, ..self }
+    }
+
+    fn note_write(&mut self) {
+        self.has_written = true;
+        if let Some(reader) = self.waiting_reader.take() {
+            reader.wake();
         }
     }
 }
@@ -109,9 +72,21 @@ impl<S: AsyncWrite + Unpin> AsyncWrite for Repairing<S> {
         context: &mut Context<'_>,
         bytes: &[u8],
     ) -> Poll<io::Result<usize>> {
-        self.has_written = true;
-        self.waiting_reader.take().into_iter().for_each(Waker::wake);
+        self.note_write();
         Pin::new(&mut self.stream).poll_write(context, bytes)
+    }
+
+    fn poll_write_vectored(
+        mut self: Pin<&mut Self>,
+        context: &mut Context<'_>,
+        slices: &[IoSlice<'_>],
+    ) -> Poll<io::Result<usize>> {
+        self.note_write();
+        Pin::new(&mut self.stream).poll_write_vectored(context, slices)
+    }
+
+    fn is_write_vectored(&self) -> bool {
+        self.stream.is_write_vectored()
     }
 
     fn poll_flush(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<io::Result<()>> {
@@ -141,11 +116,15 @@ impl<S: AsyncRead + Unpin> AsyncRead for Repairing<S> {
             beginning.extend_from_slice(chunk.filled());
             // What cannot be repaired goes on as it is, for hyper to say what is wrong with it.
             let is_hopeless = chunk.filled().is_empty() || beginning.len() > MAX_HEAD_BYTES;
-            if let Some(ready) =
-                repaired(beginning).or_else(|| is_hopeless.then(|| std::mem::take(beginning)))
-            {
-                (this.ready, this.beginning) = (ready.into(), None);
-            }
+            let ready = match inspect(beginning) {
+                Head::Incomplete if !is_hopeless => continue,
+                Head::Incomplete | Head::LeftAlone => std::mem::take(beginning),
+                Head::Repaired(reply) => {
+                    this.was_repaired.0.store(true, Relaxed);
+                    reply
+                }
+            };
+            (this.ready, this.beginning) = (ready.into(), None);
         }
         if this.ready.is_empty() {
             return Pin::new(&mut this.stream).poll_read(context, out);
@@ -155,19 +134,52 @@ impl<S: AsyncRead + Unpin> AsyncRead for Repairing<S> {
     }
 }
 
-/// `reply` from its final head on, with that head well-formed. `None` while more is needed.
-fn repaired(mut reply: &[u8]) -> Option<Vec<u8>> {
-    static STATUS_LINE: LazyLock<Option<Regex>> =
-        LazyLock::new(|| Regex::new(r"(?i-u)^\s*HTTP/\d(?:\.\d)?[ \t]+(\d{3})(?:\D|$)").ok());
-    static BLANK_LINE: LazyLock<Option<Regex>> = LazyLock::new(|| Regex::new(r"\n\r*\n").ok());
+enum Head {
+    Incomplete,
+    /// It is well-formed, or it is not HTTP at all.
+    LeftAlone,
+    /// The reply from its final head on, with that head made well-formed.
+    Repaired(Vec<u8>),
+}
+
+struct Patterns {
+    blank_line: Regex,
+    sloppy_status_line: Regex,
+    well_formed_head: Regex,
+    /// hyper refuses a transfer coding in HTTP/1.0.
+    coding_in_http_1_0: Regex,
+}
+
+static PATTERNS: LazyLock<Option<Patterns>> = LazyLock::new(|| {
+    let well_formed = r"(?-u)^HTTP/1\.[01] \d{3}(?: [^\x00-\x1f\x7f]*)?\r?\n(?:[^\x00-\x08\n-\x1f\x7f]*\r?\n)+$";
+    Some(Patterns {
+        blank_line: Regex::new(r"\n\r*\n").ok()?,
+        sloppy_status_line: Regex::new(r"(?i-u)^\s*HTTP/\d(?:\.\d)?[ \t]+(\d{3})(?:\D|$)").ok()?,
+        well_formed_head: Regex::new(well_formed).ok()?,
+        coding_in_http_1_0: Regex::new(r"(?is-u)^HTTP/1\.0.*\ntransfer-encoding").ok()?,
+    })
+});
+
+fn inspect(mut reply: &[u8]) -> Head {
+    let Some(patterns) = &*PATTERNS else { return Head::LeftAlone };
+    let mut is_well_formed = true;
     loop {
-        let (head, rest) = reply.split_at(BLANK_LINE.as_ref()?.find(reply)?.end());
-        let Some(status) = STATUS_LINE.as_ref()?.captures(head).and_then(|line| line.get(1)) else {
-            return Some(reply.into());
+        if !reply.trim_ascii_start().iter().zip(b"HTTP/").all(|(byte, wanted)| byte.eq_ignore_ascii_case(wanted)) {
+            return Head::LeftAlone;
+        }
+        let Some(blank_line) = patterns.blank_line.find(reply) else { return Head::Incomplete };
+        let (head, rest) = reply.split_at(blank_line.end());
+        let Some(status) = patterns.sloppy_status_line.captures(head).and_then(|line| line.get(1)) else {
+            return Head::LeftAlone;
         };
-        if status.as_bytes().starts_with(b"1") {
+        is_well_formed &= patterns.well_formed_head.is_match(head) && !patterns.coding_in_http_1_0.is_match(head);
+        // After 101, what follows is another protocol and not the final head.
+        if status.as_bytes().starts_with(b"1") && status.as_bytes() != b"101" {
             reply = rest;
             continue;
+        }
+        if is_well_formed {
+            return Head::LeftAlone;
         }
         let mut whole = [b"HTTP/1.1 ", status.as_bytes(), b" \r\n"].concat();
         for line in head[status.end()..].lines().skip(1).filter(|line| !line.trim_ascii().is_empty()) {
@@ -175,7 +187,7 @@ fn repaired(mut reply: &[u8]) -> Option<Vec<u8>> {
             whole.extend(b"\r\n");
         }
         whole.extend(b"\r\n".iter().chain(rest));
-        return Some(whole);
+        return Head::Repaired(whole);
     }
 }
 

@@ -8,8 +8,9 @@ use http::{HeaderMap, HeaderName, HeaderValue, Method};
 use percent_encoding::{percent_decode_str, utf8_percent_encode};
 use url::{Position, Url};
 
+use crate::common::credential_name::{looks_like_a_key, may_be_credential};
 use crate::common::failure::{Failure, FailureKind};
-use crate::common::secret::{Fingerprint, names_a_credential};
+use crate::common::secret::Fingerprint;
 use crate::common::text::UNRESERVED;
 use crate::config::{Authorization, Body, RequestSpec, Scope, Template, host_of};
 
@@ -21,6 +22,10 @@ pub struct Outgoing {
     pub url: Url,
     pub headers: HeaderMap,
     pub body: Option<Bytes>,
+    /// A caller's body that is still arriving takes the place of `body`, and cannot be signed.
+    pub is_streamed: bool,
+    /// The path and query of a forwarded request. They go out in place of those of `url`, which would respell them.
+    verbatim_target: Option<String>,
     pub(in crate::upstream) address: Address,
     /// The parameter that chooses the page, and its value.
     pub(in crate::upstream) page: Option<(String, String)>,
@@ -41,13 +46,36 @@ pub enum Address {
 
 impl Outgoing {
     pub fn new(method: Method, url: Url) -> Self {
-        let headers = HeaderMap::new();
-        Self { method, url, headers, body: None, address: Address::Foreign, page: None, is_sequel: false }
+        Self {
+            method,
+            url,
+            headers: HeaderMap::new(),
+            body: None,
+            is_streamed: false,
+            verbatim_target: None,
+            address: Address::Foreign,
+            page: None,
+            is_sequel: false,
+        }
+    }
+
+    /// A caller's request for `target` at the origin of `url`, before the forward's own parts are added.
+    pub fn forwarded(method: Method, url: Url, target: String) -> Self {
+        Self { verbatim_target: Some(target), address: Address::Own, ..Self::new(method, url) }
     }
 
     /// What depends on `request` is left out, and added as the request leaves.
     pub fn render(spec: &RequestSpec, url: Url, scope: &Scope) -> Result<Self, Failure> {
-        let is_known = |template: &Template| !(spec.is_signed && template.uses_request());
+        Self::render_where(spec, url, scope, |template| !(spec.is_signed && template.uses_request()))
+    }
+
+    /// Has only the parameters, headers and token for whose templates `is_known` holds.
+    pub fn render_where(
+        spec: &RequestSpec,
+        url: Url,
+        scope: &Scope,
+        is_known: impl Fn(&Template) -> bool,
+    ) -> Result<Self, Failure> {
         let mut request = Self { address: Address::Own, ..Self::new(spec.method.clone(), url) };
         for parameter in spec.query.iter().filter(|(_, value)| is_known(value) && !value.is_left_out(scope)) {
             let (name, value) = render_parameter(parameter, scope)?;
@@ -98,6 +126,42 @@ impl Outgoing {
         Ok(())
     }
 
+    /// The path and the query, as they go out.
+    pub fn target(&self) -> &str {
+        self.verbatim_target.as_deref().unwrap_or_else(|| &self.url[Position::BeforePath..Position::AfterQuery])
+    }
+
+    pub fn path_and_query(&self) -> (&str, Option<&str>) {
+        split_target(self.target())
+    }
+
+    /// The scheme, host and port, followed by the target.
+    pub(in crate::upstream) fn whole_url(&self) -> String {
+        [&self.url[..Position::AfterPort], self.target()].concat()
+    }
+
+    /// Replaces the path and the query by another spelling of them. A caller's spelling of a query stays.
+    pub(in crate::upstream) fn respell(&mut self, path: &str, query: Option<&str>) {
+        let old_path = self.path_and_query().0.len();
+        match &mut self.verbatim_target {
+            Some(target) => target.replace_range(..old_path, path),
+            None => {
+                self.url.set_path(path);
+                self.url.set_query(query);
+            }
+        }
+    }
+
+    /// Also gives back the URL, for messages.
+    pub(super) fn into_http<Body>(self, body: Body) -> (Url, http::Result<http::Request<Body>>) {
+        let request = http::Request::builder().uri(self.whole_url()).method(self.method).body(body);
+        let request = request.map(|mut request| {
+            *request.headers_mut() = self.headers;
+            request
+        });
+        (self.url, request)
+    }
+
     /// As the `Host` header has it.
     pub(in crate::upstream) fn host(&self) -> &str {
         let given = self.headers.get(HOST).and_then(|host| host.to_str().ok());
@@ -113,13 +177,13 @@ impl Outgoing {
             let value = template.render(scope)?;
             let is_ordinary =
                 ["accept", "content-", "user-agent"].iter().any(|start| name.as_str().starts_with(start));
-            if names_a_credential(name.as_str()) || (!is_ordinary && looks_like_a_key(&value)) {
+            if may_be_credential(name.as_str()) || (!is_ordinary && looks_like_a_key(&value)) {
                 let mut redactor = scope.redactor();
-                redactor.learn(&value);
+                redactor.suspect(&value);
                 value
                     .split([' ', '=', ';'])
                     .filter(|part| part.len() >= 8)
-                    .for_each(|part| redactor.learn(part));
+                    .for_each(|part| redactor.suspect(part));
             }
             self.set_header(name.clone(), &value)?;
         }
@@ -142,10 +206,10 @@ impl Outgoing {
             .path()
             .split('/')
             .filter(|part| looks_like_a_key(part))
-            .for_each(|part| redactor.learn(part));
+            .for_each(|part| redactor.suspect(part));
         for (name, value) in self.url.query_pairs() {
-            if names_a_credential(&name) || looks_like_a_key(&value) {
-                redactor.learn(&value);
+            if may_be_credential(&name) || looks_like_a_key(&value) {
+                redactor.suspect(&value);
             }
         }
         Ok(())
@@ -183,11 +247,19 @@ impl Outgoing {
     /// `%20` rather than `+`, which not every server reads as a space.
     pub fn add_query(&mut self, name: &str, value: &str) {
         let [name, value] = [name, value].map(|text| utf8_percent_encode(text, UNRESERVED));
-        let query = match self.url.query() {
-            None | Some("") => format!("{name}={value}"),
-            Some(query) => format!("{query}&{name}={value}"),
+        self.append_query(&format!("{name}={value}"));
+    }
+
+    /// `pairs` are percent-encoded already.
+    pub fn append_query(&mut self, pairs: &str) {
+        let query = match self.path_and_query().1 {
+            None | Some("") => pairs.into(),
+            Some(query) => format!("{query}&{pairs}"),
         };
-        self.url.set_query(Some(&query));
+        match &self.verbatim_target {
+            Some(target) => self.verbatim_target = Some(format!("{}?{query}", split_target(target).0)),
+            None => self.url.set_query(Some(&query)),
+        }
     }
 
     /// Leaves the other parameters spelt as they were.
@@ -250,12 +322,12 @@ pub fn render_parameter(
     (name, value): &(String, Template),
     scope: &Scope,
 ) -> Result<(String, String), Failure> {
-    let value = if names_a_credential(name) { value.render_secret(scope) } else { value.render(scope) };
+    let value = if may_be_credential(name) { value.render_secret(scope) } else { value.render(scope) };
     Ok((name.clone(), value?))
 }
 
-pub(in crate::upstream) fn looks_like_a_key(text: &str) -> bool {
-    text.len() >= 20 || (text.len() >= 12 && text.contains(|c: char| c.is_ascii_digit()))
+pub fn split_target(target: &str) -> (&str, Option<&str>) {
+    target.split_once('?').map_or((target, None), |(path, query)| (path, Some(query)))
 }
 
 /// What a pause covers: a host, and the `bearer` or `basic` setting as it was written.

@@ -11,6 +11,7 @@ use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 use tokio::time::{Instant, sleep, sleep_until, timeout};
 use url::Url;
 
+use crate::common::open_files::FILE_SHARES;
 use crate::config::{HostLimits, host_of, limits_for};
 
 /// The most forwarded requests that wait for one host.
@@ -23,9 +24,11 @@ pub trait SharedPace: Send + Sync {
     async fn reserve(&self, host: &str, interval: Duration, burst: u32) -> Option<Duration>;
 }
 
-#[derive(Default)]
 pub struct Hosts {
     table: Mutex<Table>,
+    /// The open files for requests to all hosts together. Urgent requests need none of them.
+    poll_files: Arc<Semaphore>,
+    forwarded_files: Arc<Semaphore>,
     fleet: Option<Arc<dyn SharedPace>>,
 }
 
@@ -74,11 +77,19 @@ pub struct Turn {
     given_at: Instant,
     _place: Option<OwnedSemaphorePermit>,
     _callers_place: Option<OwnedSemaphorePermit>,
+    _file: Option<OwnedSemaphorePermit>,
 }
 
 impl Hosts {
     pub fn new(fleet: Option<Arc<dyn SharedPace>>) -> Self {
-        Self { fleet, ..Self::default() }
+        let [poll_files, forwarded_files] =
+            [FILE_SHARES.polls, FILE_SHARES.forwarded].map(|share| Arc::new(Semaphore::new(share)));
+        Self { table: Mutex::default(), poll_files, forwarded_files, fleet }
+    }
+
+    /// The open file for a forwarded request, to be held until its reply has ended. `None` if all are in use.
+    pub fn take_forwarded_file(&self) -> Option<OwnedSemaphorePermit> {
+        self.forwarded_files.clone().try_acquire_owned().ok()
     }
 
     /// A host whose limits stay the same keeps its queue.
@@ -124,43 +135,42 @@ impl Hosts {
     }
 
     pub async fn wait_turn(&self, url: &Url, urgent: bool) -> Turn {
-        self.pass(&self.gate(url), urgent).await
+        let gate = self.gate(url);
+        if urgent {
+            return self.pass(&gate).await;
+        }
+        let _back = gate.back.lock().await;
+        // A request must not hold a file that other hosts need while it waits for its own host's rate.
+        gate.wait_for_rate().await;
+        let file = self.poll_files.clone().acquire_owned().await.ok();
+        Turn { _file: file, ..self.pass(&gate).await }
     }
 
-    /// The turn of a forwarded request, which is refused at once if it would not come within `patience`.
-    pub async fn wait_callers_turn(&self, url: &Url, patience: Duration) -> Result<Turn, Busy> {
+    /// The turn of a forwarded request, which is refused at once if it would not come within `limit`.
+    pub async fn wait_callers_turn(&self, url: &Url, limit: Duration) -> Result<Turn, Busy> {
         let gate = self.gate(url);
         if let Some(turn) = gate.free_turn() {
             return Ok(turn);
         }
         let (ahead, _waiting) = (gate.callers.waiting.fetch_add(1, Relaxed), Waiting(&gate.callers.waiting));
         let expected = gate.time_to_serve(ahead);
-        if ahead >= MAX_QUEUE_LENGTH || expected > patience {
+        if ahead >= MAX_QUEUE_LENGTH || expected > limit {
             return Err(Busy(expected));
         }
         let turn = async {
             let callers_place = gate.callers.places.clone().acquire_owned().await.ok();
             let _queue = gate.callers.queue.lock().await;
-            Turn { _callers_place: callers_place, ..self.pass(&gate, false).await }
+            let _back = gate.back.lock().await;
+            Turn { _callers_place: callers_place, ..self.pass(&gate).await }
         };
-        timeout(patience, Box::pin(turn)).await.map_err(|_| Busy(expected))
+        timeout(limit, Box::pin(turn)).await.map_err(|_| Busy(expected))
     }
 
-    async fn pass(&self, gate: &Arc<Gate>, urgent: bool) -> Turn {
-        let _back = if urgent { None } else { Some(gate.back.lock().await) };
+    async fn pass(&self, gate: &Arc<Gate>) -> Turn {
         let _front = gate.front.lock().await;
         let place = gate.places.clone().acquire_owned().await.ok();
-        if let Some(rate) = gate.limits.rate {
-            // A server that counts in whole milliseconds must not see two requests a hair too close.
-            let interval = rate.interval().mul_f64(1.02);
-            let allowance = interval.saturating_mul(gate.limits.burst - 1);
-            loop {
-                let next = gate.pace.lock().next;
-                match next.checked_sub(allowance).filter(|&earliest| earliest > Instant::now()) {
-                    Some(earliest) => sleep_until(earliest).await,
-                    None => break,
-                }
-            }
+        if let Some(interval) = gate.interval() {
+            gate.wait_for_rate().await;
             if let Some(fleet) = &self.fleet {
                 sleep(fleet.reserve(&gate.name, interval, gate.limits.burst).await.unwrap_or_default()).await;
             }
@@ -170,13 +180,34 @@ impl Hosts {
                 if interval < Duration::from_millis(10) { Duration::from_millis(2) } else { Duration::ZERO };
             pace.next = pace.next.max(now.checked_sub(slack).unwrap_or(now)) + interval;
             pace.last_sent = now;
-            return Turn { gate: gate.clone(), given_at: now, _place: place, _callers_place: None };
+            return gate.turn(now, place);
         }
-        Turn { gate: gate.clone(), given_at: Instant::now(), _place: place, _callers_place: None }
+        gate.turn(Instant::now(), place)
     }
 }
 
 impl Gate {
+    fn turn(self: &Arc<Self>, given_at: Instant, place: Option<OwnedSemaphorePermit>) -> Turn {
+        Turn { gate: self.clone(), given_at, _place: place, _callers_place: None, _file: None }
+    }
+
+    /// It has a margin, since a server that counts in whole milliseconds must not see two requests too close.
+    fn interval(&self) -> Option<Duration> {
+        self.limits.rate.map(|rate| rate.interval().mul_f64(1.02))
+    }
+
+    async fn wait_for_rate(&self) {
+        let Some(interval) = self.interval() else { return };
+        let allowance = interval.saturating_mul(self.limits.burst - 1);
+        loop {
+            let next = self.pace.lock().next;
+            match next.checked_sub(allowance).filter(|&earliest| earliest > Instant::now()) {
+                Some(earliest) => sleep_until(earliest).await,
+                None => return,
+            }
+        }
+    }
+
     /// A caller's turn, if there is no rate to keep and nobody waits for a place.
     fn free_turn(self: &Arc<Self>) -> Option<Turn> {
         if self.limits.rate.is_some() {
@@ -184,8 +215,7 @@ impl Gate {
         }
         let callers_place = self.callers.places.clone().try_acquire_owned().ok()?;
         let place = self.places.clone().try_acquire_owned().ok()?;
-        let (gate, given_at) = (self.clone(), Instant::now());
-        Some(Turn { gate, given_at, _place: Some(place), _callers_place: Some(callers_place) })
+        Some(Turn { _callers_place: Some(callers_place), ..self.turn(Instant::now(), Some(place)) })
     }
 
     /// The least time that the rate takes to serve a request with this many `ahead` of it.
@@ -226,7 +256,7 @@ mod tests {
     #[tokio::test(start_paused = true)]
     async fn a_burst_goes_at_once_and_an_urgent_request_passes_the_queue() {
         let rate = Some(Rate { count: 1, period: Duration::from_secs(10) });
-        let hosts = Hosts::default();
+        let hosts = Hosts::new(None);
         hosts.configure([("host".into(), HostLimits { rate, burst: 2, concurrency: 16 })].into());
         let (url, start) = (Url::parse("http://host/").unwrap(), Instant::now());
         let turn = async |urgent| (hosts.wait_turn(&url, urgent).await.given_at - start).as_secs();

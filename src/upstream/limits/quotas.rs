@@ -7,15 +7,11 @@ use std::collections::{BTreeMap, HashMap};
 
 use http::{HeaderMap, Method, StatusCode};
 use parking_lot::Mutex;
-use url::Url;
 
-use crate::common::failure::{Failure, FailureKind};
 use crate::common::secret::Fingerprint;
 use crate::policy::{Moment, Pause, Quota, rate_limits, requested_pause};
 use crate::upstream::Upstream;
-use crate::upstream::call::Call;
-use crate::upstream::call::reply::upstream_time;
-use crate::upstream::http::transport::origin;
+use crate::upstream::http::date::upstream_time;
 
 /// Forgetting costs an entry at most one request that is refused.
 const MAX_REMEMBERED: usize = 4096;
@@ -46,7 +42,7 @@ pub struct Endpoint<'a> {
 /// What a reply says of quotas.
 pub struct Shown {
     /// The first that the request counted against.
-    quota: Option<Fingerprint>,
+    pub quota: Option<Fingerprint>,
     /// With the account or quota that it covers.
     pub pause: Option<(Pause, Fingerprint)>,
 }
@@ -112,55 +108,5 @@ impl Upstream {
             }
         }
         shown
-    }
-}
-
-impl Call<'_> {
-    /// Fails if a pause covers a request of `account` to `url`.
-    pub(in crate::upstream) fn check_pause(
-        &mut self,
-        account: Fingerprint,
-        url: &Url,
-    ) -> Result<(), Failure> {
-        self.account = Some(account);
-        // A redirect to another host leaves the first host's quota behind.
-        let own = self.quota.filter(|_| self.quota_account.is_none_or(|shown_by| shown_by == account));
-        let covering = self.upstream.covering(&self.endpoint(account, url), own);
-        let is_paused_by_own_reply = self.pause.is_some_and(|(_, paused)| covering.contains(&paused));
-        if !is_paused_by_own_reply {
-            let pauses =
-                covering.into_iter().filter_map(|paused| Some(((self.paused_until)(paused)?, paused)));
-            let Some((until, paused)) = pauses.max_by_key(|(until, _)| *until) else { return Ok(()) };
-            self.held_until = Some(until);
-            // So that the engine knows which pause the entry waits for.
-            if paused != account {
-                self.quota = Some(paused);
-            }
-        }
-        Err(FailureKind::RateLimited.because(format!("{} asked for a pause", origin(url))))
-    }
-
-    /// Notes which quota the entry counts against, and whether it must pause.
-    pub(in crate::upstream) fn heed_limits(
-        &mut self,
-        url: &Url,
-        status: StatusCode,
-        headers: &HeaderMap,
-        sent_at: Moment,
-    ) {
-        let Some(account) = self.account else { return };
-        let shown = self.upstream.learn_quotas(&self.endpoint(account, url), status, headers, sent_at);
-        if shown.quota.is_some() {
-            (self.quota, self.quota_account) = (shown.quota, Some(account));
-        }
-        let Some((_, paused)) = shown.pause else { return };
-        self.pause = shown.pause;
-        if paused != account {
-            self.quota = Some(paused);
-        }
-    }
-
-    fn endpoint<'b>(&'b self, account: Fingerprint, url: &'b Url) -> Endpoint<'b> {
-        Endpoint { account, method: &self.spec.request.method, path: url.path(), arguments: &self.scope.args }
     }
 }

@@ -64,7 +64,7 @@ async fn a_write_through_one_daemon_drops_what_the_others_have_cached() {
 async fn another_account_or_an_invalidation_of_all_keys_empties_every_daemon_s_cache() {
     let upstream = Upstream::answering(|request| match request.path() {
         "/token" => Json(json!({ "access_token": request.form()["refresh_token"], "expires_in": 3600 })),
-        _ => Json(json!({ "token": request.header("authorization"), "number": request.number })),
+        _ => Json(json!({ "account": request.header("authorization").map(|it| &it[7..]), "number": request.number })),
     });
     let (redis, upstream, seed) =
         (Redis::new().await, upstream.await, tempfile::NamedTempFile::new().unwrap());
@@ -78,13 +78,13 @@ async fn another_account_or_an_invalidation_of_all_keys_empties_every_daemon_s_c
     );
     let fleet = three(&redis, &config).await;
     for daemon in &fleet {
-        assert_eq!(get(daemon, "/me").await.json()["token"], "Bearer one");
+        assert_eq!(get(daemon, "/me").await.json()["account"], "one");
     }
     std::fs::write(&seed, "two").unwrap();
     fleet[0].refresh("token").await.expect(200);
     for daemon in &fleet {
         daemon.value_becomes("token", &"two".into()).await;
-        assert_eq!(get(daemon, "/me").await.json()["token"], "Bearer two");
+        assert_eq!(get(daemon, "/me").await.json()["account"], "two");
     }
     let before = upstream.count();
     fleet[0].project.run(&["invalidate", "--all"]).await.success();

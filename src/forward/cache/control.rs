@@ -12,29 +12,29 @@ use http::{HeaderMap, HeaderName, HeaderValue, Method};
 use crate::engine::Condition;
 
 #[derive(Default)]
-pub struct Wish {
+pub struct RequestCacheControl {
     /// Zero for `no-cache`.
     pub max_age: Option<Duration>,
     pub is_conditional: bool,
     pub is_head: bool,
 }
 
-impl Wish {
+impl RequestCacheControl {
     /// `None` for a request that the cache has no part in.
     pub fn of(method: &Method, headers: &HeaderMap) -> Option<Self> {
-        let mut wish = Self { is_head: method == Method::HEAD, ..Self::default() };
-        if method != Method::GET && !wish.is_head {
+        let mut control = Self { is_head: method == Method::HEAD, ..Self::default() };
+        if method != Method::GET && !control.is_head {
             return None;
         }
         for name in headers.keys() {
             if [RANGE, IF_RANGE, IF_MATCH, IF_UNMODIFIED_SINCE].contains(name) {
                 return None;
             } else if name == CACHE_CONTROL || name == PRAGMA {
-                wish.heed(directives(headers, name))?;
+                control.heed(directives(headers, name))?;
             }
-            wish.is_conditional |= name == IF_NONE_MATCH || name == IF_MODIFIED_SINCE;
+            control.is_conditional |= name == IF_NONE_MATCH || name == IF_MODIFIED_SINCE;
         }
-        Some(wish)
+        Some(control)
     }
 
     fn heed(&mut self, directives: impl Iterator<Item = String>) -> Option<()> {
