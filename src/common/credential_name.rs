@@ -5,30 +5,79 @@
 
 /// Any part of a name.
 const WORDS: [&str; 12] = [
-    "auth", "token", "secret", "key", "pass", "cookie", "session", "signature", "credential", "assertion", "appid", "pwd",
+    "auth",
+    "token",
+    "secret",
+    "key",
+    "pass",
+    "cookie",
+    "session",
+    "signature",
+    "credential",
+    "assertion",
+    "appid",
+    "pwd",
 ];
 /// The last word of a name, but not its last letters: `key` and not `monkey`.
 const LAST_WORDS: [&str; 6] = ["key", "auth", "pass", "pwd", "sig", "sid"];
 /// The end of a name, in any case and with any punctuation.
 const ENDINGS: [&str; 17] = [
-    "accesskey", "appkey", "authkey", "subscriptionkey", "licensekey", "token", "authorization", "signature",
-    "credential", "credentials", "cookie", "session", "sessionid", "appid", "jwt", "csrf", "xsrf",
+    "accesskey",
+    "appkey",
+    "authkey",
+    "subscriptionkey",
+    "licensekey",
+    "token",
+    "authorization",
+    "signature",
+    "credential",
+    "credentials",
+    "cookie",
+    "session",
+    "sessionid",
+    "appid",
+    "jwt",
+    "csrf",
+    "xsrf",
 ];
 /// A parameter with one of these endings makes the entry that it uses secret, so this list cannot grow.
 const CERTAIN_ENDINGS: [&str; 11] = [
-    "password", "passwd", "passphrase", "secret", "secretid", "secretkey", "privatekey", "apikey", "accesstoken",
-    "refreshtoken", "assertion",
+    "password",
+    "passwd",
+    "passphrase",
+    "secret",
+    "secretid",
+    "secretkey",
+    "privatekey",
+    "apikey",
+    "accesstoken",
+    "refreshtoken",
+    "assertion",
 ];
 /// Endings that look like those of credentials and are not.
 const HARMLESS_ENDINGS: [&str; 5] = ["pagetoken", "nexttoken", "idempotencykey", "sortkey", "partitionkey"];
 /// Endings that say who asks or how, and prove nothing: `X-Auth-Email`, `token_type`.
 const LABEL_ENDINGS: [&str; 15] = [
-    "mail", "id", "user", "username", "author", "account", "tenant", "org", "organization", "project", "workspace",
-    "region", "type", "method", "version",
+    "mail",
+    "id",
+    "user",
+    "username",
+    "author",
+    "account",
+    "tenant",
+    "org",
+    "organization",
+    "project",
+    "workspace",
+    "region",
+    "type",
+    "method",
+    "version",
 ];
 const SECRET_IDS: [&str; 5] = ["sessionid", "secretid", "tokenid", "appid", "sid"];
 /// How JWTs and some well-known providers' keys begin.
-const KEY_PREFIXES: [&str; 10] = ["eyJ", "sk-", "sk_", "rk_", "ghp_", "gho_", "ghs_", "github_pat_", "glpat-", "xox"];
+const KEY_PREFIXES: [&str; 10] =
+    ["eyJ", "sk-", "sk_", "rk_", "ghp_", "gho_", "ghs_", "github_pat_", "glpat-", "xox"];
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Likelihood {
@@ -51,7 +100,10 @@ impl Likelihood {
             Self::Certain
         } else if ends_in(&letters, &HARMLESS_ENDINGS) {
             Self::Possible
-        } else if ends_in(&letters, &ENDINGS) || ends_in(&letters, &CERTAIN_ENDINGS) || LAST_WORDS.contains(&&*letters) {
+        } else if ends_in(&letters, &ENDINGS)
+            || ends_in(&letters, &CERTAIN_ENDINGS)
+            || LAST_WORDS.contains(&&*letters)
+        {
             Self::VeryLikely
         } else if last_word.is_some_and(|word| LAST_WORDS.contains(&word)) {
             Self::Likely

@@ -12,6 +12,7 @@ use secrecy::{ExposeSecret, SecretString};
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
+pub use super::credential_name::{is_surely_a_credential, names_a_credential};
 use crate::common::content::Content;
 use crate::common::text::UNRESERVED;
 
@@ -171,10 +172,11 @@ impl Redactor {
 
     /// `text` without any known secret, in any usual encoding.
     pub fn mask(&self, text: &str) -> String {
-        let mut spellings: Vec<_> = (self.secrets().chain(&self.suspects).filter(|secret| secret.len() <= text.len()))
-            .flat_map(|secret| spellings_of(secret))
-            .filter(|spelling| spelling.len() >= Self::MIN_LENGTH && text.contains(spelling))
-            .collect();
+        let mut spellings: Vec<_> =
+            (self.secrets().chain(&self.suspects).filter(|secret| secret.len() <= text.len()))
+                .flat_map(|secret| spellings_of(secret))
+                .filter(|spelling| spelling.len() >= Self::MIN_LENGTH && text.contains(spelling))
+                .collect();
         spellings.sort_by_key(|spelling| std::cmp::Reverse(spelling.len()));
         spellings.iter().fold(text.into(), |text: String, spelling| text.replace(spelling, MASK))
     }

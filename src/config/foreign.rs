@@ -7,7 +7,7 @@ use regex::Regex;
 use super::Machine;
 use super::node::{Data, Field, Node};
 use super::template::{outside_placeholders, pattern};
-use crate::common::secret::names_a_credential;
+use crate::common::credential_name::names_a_credential;
 
 /// The keys whose strings are templates, at any depth below them.
 const TEMPLATED: &str =

@@ -10,7 +10,7 @@ mod read;
 mod reply_cache;
 mod shell;
 #[cfg(test)]
-mod simulation;
+pub mod simulation;
 mod stats;
 mod status;
 mod timetable;

@@ -74,7 +74,11 @@ impl Additions {
 }
 
 fn render_url(request: &RequestSpec, scope: &Scope) -> Result<Url, Failure> {
-    let url = request.url.as_ref().ok_or_else(|| FailureKind::Template.because("`url` is missing"))?.render(scope)?;
+    let url = request
+        .url
+        .as_ref()
+        .ok_or_else(|| FailureKind::Template.because("`url` is missing"))?
+        .render(scope)?;
     if url.query().or(url.fragment()).or(url.password()).is_some() || !url.username().is_empty() {
         return Err(FailureKind::Template
             .because("a forward's `url` can have only a host and a path; use `query` and `basic`"));

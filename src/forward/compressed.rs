@@ -44,7 +44,15 @@ struct Unpacked {
 impl CompressedScan {
     pub fn new(mask: Mask, codings: Vec<Coding>, is_range: bool) -> Self {
         let seen = Seen(Arc::new(Unpacked { masking: Masking::new(mask.clone()), size: 0 }.into()));
-        Self { codings, decoder: None, seen, held: Vec::new(), is_range, plain: Masking::new(mask), is_plain: false }
+        Self {
+            codings,
+            decoder: None,
+            seen,
+            held: Vec::new(),
+            is_range,
+            plain: Masking::new(mask),
+            is_plain: false,
+        }
     }
 
     /// Takes the next piece, and gives what can go out.

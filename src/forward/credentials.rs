@@ -50,7 +50,11 @@ pub struct CredentialCache {
 }
 
 impl CredentialCache {
-    pub fn new(spec: Arc<ForwardSpec>, engine: Arc<Engine>, on_change: impl Fn() + Send + Sync + 'static) -> Self {
+    pub fn new(
+        spec: Arc<ForwardSpec>,
+        engine: Arc<Engine>,
+        on_change: impl Fn() + Send + Sync + 'static,
+    ) -> Self {
         Self { spec, engine, last: RwLock::default(), on_change: Box::new(on_change) }
     }
 

@@ -17,7 +17,9 @@ pub enum ForwardError {
     Limited { reason: String, wait: Duration },
     #[error("a reload changed this forward while the request waited; send it again")]
     Reloaded,
-    #[error("freshd has no open file left for another forwarded request; try again, or raise its limit on open files")]
+    #[error(
+        "freshd has no open file left for another forwarded request; try again, or raise its limit on open files"
+    )]
     NoFiles,
     #[error(transparent)]
     Failed(#[from] Failure),

@@ -6,8 +6,8 @@ use bstr::ByteSlice;
 use bytes::Bytes;
 use url::{Position, Url};
 
-use super::request::without_own_parameters;
 use super::path::{self, ROUTE};
+use super::request::without_own_parameters;
 use crate::config::ForwardSpec;
 use crate::upstream::split_target;
 

@@ -30,6 +30,8 @@ mod right;
 mod route;
 mod secrets;
 mod sender;
+#[cfg(test)]
+mod simulation;
 mod stats;
 mod upload;
 mod write;

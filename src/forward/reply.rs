@@ -79,8 +79,9 @@ impl Reply {
         }
         let (codings, media) = (codings_in(&parts.headers, &[CONTENT_ENCODING]), Media::of(&parts.headers));
         // Small devices hang up with no TLS close_notify, and then only the body can show that it is whole.
-        let may_end_unclearly =
-            url.scheme() == "https" && codings.is_empty() && ends_with_connection(parts.version, &parts.headers);
+        let may_end_unclearly = url.scheme() == "https"
+            && codings.is_empty()
+            && ends_with_connection(parts.version, &parts.headers);
         let mut head = Head::new(parts.status, parts.headers, &credentials, &mask, &request.target);
 
         let is_range = head.status == StatusCode::PARTIAL_CONTENT;
@@ -111,8 +112,12 @@ impl Reply {
             let work = whole.len() * if codings.is_empty() { 1 } else { USUAL_COMPRESSION };
             let (body, mask, codings) = (whole.clone(), mask.clone(), codings.clone());
             let links = rewrites.then_some(credentials);
-            match offload_if_large(work, move || clean(&body, &codings, &mask, links.as_deref(), max_body)).await {
-                Cleaned::AsItCame => return Ok(Self { head, body: Payload::Whole(whole.into()), asks_for_pause }),
+            match offload_if_large(work, move || clean(&body, &codings, &mask, links.as_deref(), max_body))
+                .await
+            {
+                Cleaned::AsItCame => {
+                    return Ok(Self { head, body: Payload::Whole(whole.into()), asks_for_pause });
+                }
                 Cleaned::Changed(body) => {
                     head.forget_old_body();
                     return Ok(Self { head, body: Payload::Whole(body), asks_for_pause });
@@ -151,7 +156,11 @@ fn check_framing(status: StatusCode, headers: &HeaderMap) -> Result<(), Failure>
 }
 
 /// Compression in `Transfer-Encoding` is for one connection, so the caller must get the body without it.
-async fn undo_transfer_codings(source: &mut Source, codings: Vec<Coding>, max_body: u64) -> Result<(), Failure> {
+async fn undo_transfer_codings(
+    source: &mut Source,
+    codings: Vec<Coding>,
+    max_body: u64,
+) -> Result<(), Failure> {
     let too_large = || {
         let limit = text::size(max_body);
         FailureKind::TooLarge.because(format!(
@@ -162,9 +171,9 @@ async fn undo_transfer_codings(source: &mut Source, codings: Vec<Coding>, max_bo
     if compressed.is_empty() {
         return Ok(());
     }
-    let body = blocking(move || unpack(compressed.into(), &codings, max_body))
-        .await
-        .map_err(|error| FailureKind::Decode.because(format!("the reply's transfer coding is corrupt: {error}")))?;
+    let body = blocking(move || unpack(compressed.into(), &codings, max_body)).await.map_err(|error| {
+        FailureKind::Decode.because(format!("the reply's transfer coding is corrupt: {error}"))
+    })?;
     if body.len() as u64 > max_body {
         return Err(too_large());
     }

@@ -41,10 +41,16 @@ pub struct Caller {
 }
 
 impl Forward {
-    pub(super) fn new(spec: Arc<ForwardSpec>, engine: Arc<Engine>, stats: Arc<Stats>, all_caches: Arc<Caches>) -> Self {
+    pub(super) fn new(
+        spec: Arc<ForwardSpec>,
+        engine: Arc<Engine>,
+        stats: Arc<Stats>,
+        all_caches: Arc<Caches>,
+    ) -> Self {
         let index = SharedIndex::default();
         let outdated = index.clone();
-        let credentials = CredentialCache::new(spec.clone(), engine.clone(), move || outdated.write().clear());
+        let credentials =
+            CredentialCache::new(spec.clone(), engine.clone(), move || outdated.write().clear());
         let sender = Arc::new(Sender::new(spec.clone(), engine, stats.clone(), credentials));
         let cache = spec.cache.clone().map(|settings| Arc::new(Cache::new(settings, sender.clone(), index)));
         Self { spec, stats, cache, sender, all_caches }
@@ -84,7 +90,11 @@ impl Forward {
         cache.read(self.target(request.uri()), request.headers(), &control, origin)
     }
 
-    pub async fn answer<B>(&self, request: Request<B>, caller: &Caller) -> Result<Response<Payload>, ForwardError>
+    pub async fn answer<B>(
+        &self,
+        request: Request<B>,
+        caller: &Caller,
+    ) -> Result<Response<Payload>, ForwardError>
     where
         B: Body<Data = Bytes, Error: Into<Box<dyn Error + Send + Sync>>> + Send + Sync + 'static,
     {
@@ -106,7 +116,8 @@ impl Forward {
         caller: &Caller,
     ) -> Result<Response<Payload>, ForwardError> {
         let (head, body) = request.into_parts();
-        let request = ForwardRequest::new(&self.spec, head.method, self.target(&head.uri), head.headers, &caller.key)?;
+        let request =
+            ForwardRequest::new(&self.spec, head.method, self.target(&head.uri), head.headers, &caller.key)?;
         let upload = match body {
             Some(body) => Box::pin(self.take_body(body)).await?,
             None => Upload::NONE,
@@ -115,7 +126,8 @@ impl Forward {
         if request.is_write() {
             return Box::pin(write_through(&self.sender, &self.all_caches, sending, &caller.origin)).await;
         }
-        if let Some(cache) = self.cache.as_ref().filter(|_| upload.bytes().is_some_and(|body| body.is_empty()))
+        if let Some(cache) =
+            self.cache.as_ref().filter(|_| upload.bytes().is_some_and(|body| body.is_empty()))
             && let Some(control) = RequestCacheControl::of(&request.method, &request.headers)
             && let Some(response) = Box::pin(cache.read_through(&request, &control, &caller.origin)).await?
         {

@@ -35,7 +35,8 @@ pub fn in_fixed_parts(spec: &ForwardSpec, request: &Outgoing, scope: &Scope) -> 
     }
     search.in_fields(|template| !template.varies());
     if let Some(Authorization::Aws(keys)) = spec.request.authorization.as_deref() {
-        for template in [&keys.access_key_id, &keys.secret_access_key].into_iter().chain(&keys.session_token) {
+        for template in [&keys.access_key_id, &keys.secret_access_key].into_iter().chain(&keys.session_token)
+        {
             search.found.push(template.render(scope)?.trim().into());
         }
     }
@@ -80,7 +81,8 @@ impl Search<'_> {
         // Any entry in a header is kept secret, so that alone says little.
         let could_be_one = !is_label(name) && looks_like_a_key(value);
         let entries = if could_be_one { &self.spec.dependencies[..] } else { &[] };
-        if is_named || is_signature || is_well_known_key(name, value) || inserts_credential(template, entries) {
+        if is_named || is_signature || is_well_known_key(name, value) || inserts_credential(template, entries)
+        {
             self.note(value.trim());
         }
     }
@@ -121,7 +123,8 @@ impl Search<'_> {
     }
 
     fn note_parts_of(&mut self, text: &str) {
-        self.found.extend(self.scope.redactor().secrets().filter(|part| text.contains(part.as_str())).cloned());
+        self.found
+            .extend(self.scope.redactor().secrets().filter(|part| text.contains(part.as_str())).cloned());
     }
 }
 

@@ -75,7 +75,12 @@ struct ForwardExchange<'a> {
 }
 
 impl Sender {
-    pub fn new(spec: Arc<ForwardSpec>, engine: Arc<Engine>, stats: Arc<Stats>, credentials: CredentialCache) -> Self {
+    pub fn new(
+        spec: Arc<ForwardSpec>,
+        engine: Arc<Engine>,
+        stats: Arc<Stats>,
+        credentials: CredentialCache,
+    ) -> Self {
         let mut connection = spec.request.connection.clone();
         if spec.request.header_case != HeaderCase::default() {
             Arc::make_mut(connection.get_or_insert_default()).header_case = spec.request.header_case;
@@ -99,7 +104,11 @@ impl Sender {
         self.is_retired.load(SeqCst)
     }
 
-    pub async fn send(&self, sending: Sending<'_>, unanswered: &Unanswered) -> Result<Answered, ForwardError> {
+    pub async fn send(
+        &self,
+        sending: Sending<'_>,
+        unanswered: &Unanswered,
+    ) -> Result<Answered, ForwardError> {
         self.opened.wait().await;
         let sessions = self.idle_digests.lock().pop().unwrap_or_default();
         let answered = self.send_and_renew(sending, &sessions, unanswered).await;
@@ -257,9 +266,13 @@ impl ForwardExchange<'_> {
             return false;
         }
         let sent_at = engine.clock.now() - began.elapsed();
-        let shown = self.with_endpoint(|endpoint| engine.upstream().learn_quotas(endpoint, status, headers, sent_at));
+        let shown =
+            self.with_endpoint(|endpoint| engine.upstream().learn_quotas(endpoint, status, headers, sent_at));
         let Some((pause, covered)) = shown.pause else { return false };
-        engine.pause(if pause.scope == PauseScope::Entry { self.pause_of_path() } else { covered }, pause.length);
+        engine.pause(
+            if pause.scope == PauseScope::Entry { self.pause_of_path() } else { covered },
+            pause.length,
+        );
         true
     }
 
@@ -271,8 +284,10 @@ impl ForwardExchange<'_> {
         turn: &mut Option<Turn>,
     ) -> Result<Response<Body>, SendError<ForwardError>> {
         let (Sender { engine, spec, connection, .. }, upload) = (self.sender, self.sending.upload);
-        let deadline = || upload.moved_at().map_or(began, |moved_at| moved_at.max(began)) + spec.request.timeout;
-        let mut sending = pin!(engine.upstream().transport.forward(connection.as_ref(), request, upload.body()));
+        let deadline =
+            || upload.moved_at().map_or(began, |moved_at| moved_at.max(began)) + spec.request.timeout;
+        let mut sending =
+            pin!(engine.upstream().transport.forward(connection.as_ref(), request, upload.body()));
         loop {
             let is_holding_place = turn.is_some() && upload.bytes().is_none();
             let wake = if is_holding_place { deadline().min(began + PLACE_KEPT_FOR) } else { deadline() };

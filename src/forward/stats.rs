@@ -96,7 +96,12 @@ impl Stats {
         self.timed_micros.store(0, Relaxed);
     }
 
-    pub(super) fn status(&self, name: &str, (cached, cached_bytes): (usize, u64), with_error: bool) -> ForwardStatus {
+    pub(super) fn status(
+        &self,
+        name: &str,
+        (cached, cached_bytes): (usize, u64),
+        with_error: bool,
+    ) -> ForwardStatus {
         let mean_micros = self.timed_micros.load(Relaxed).checked_div(self.timed.load(Relaxed));
         ForwardStatus {
             name: name.into(),

@@ -10,8 +10,8 @@ use bytes::Bytes;
 use http::header::{CONTENT_LENGTH, TRANSFER_ENCODING};
 use http::{HeaderMap, HeaderValue, Method};
 use hyper::body::{Body as HttpBody, Frame};
-use reqwest::Body;
 use parking_lot::Mutex;
+use reqwest::Body;
 use tokio::time::{Instant, timeout, timeout_at};
 
 use super::error::ForwardError;

@@ -37,7 +37,8 @@ pub async fn write_through(
     origin: &str,
 ) -> Result<Response<Payload>, ForwardError> {
     let (path, unanswered) = (sending.request.path().into(), Unanswered::default());
-    let mut write = Write { sender: sender.clone(), caches: caches.clone(), path, unanswered, is_under_way: false };
+    let mut write =
+        Write { sender: sender.clone(), caches: caches.clone(), path, unanswered, is_under_way: false };
     let mut response = write.send(sending).await.map(|reply| reply.into_response(origin));
     let was_announced = write.may_have_worked() && write.outdate();
     match response.as_mut().map(Response::body_mut) {

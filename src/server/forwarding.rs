@@ -17,7 +17,7 @@ use super::connections::Working;
 use super::front::{Answering, Body, Front, finish, refuse};
 use super::problem::{Code, Problem};
 use crate::common::failure::FailureKind;
-use crate::forward::{ForwardError, Payload, ROUTE, Caller};
+use crate::forward::{Caller, ForwardError, Payload, ROUTE};
 
 static API_KEY: HeaderName = HeaderName::from_static("x-api-key");
 static FORWARDED_PROTO: HeaderName = HeaderName::from_static("x-forwarded-proto");
@@ -108,7 +108,9 @@ impl From<ForwardError> for Problem {
             ForwardError::TooLarge(_) => Code::TooLarge.because(detail),
             ForwardError::TooSlow => Code::TooSlow.because(detail),
             ForwardError::Limited { wait, .. } => Code::RateLimited.because(detail).retry_after(wait),
-            ForwardError::Reloaded | ForwardError::NoFiles => Code::Unavailable.because(detail).retry_after(Default::default()),
+            ForwardError::Reloaded | ForwardError::NoFiles => {
+                Code::Unavailable.because(detail).retry_after(Default::default())
+            }
             ForwardError::Failed(failure) => match failure.kind {
                 FailureKind::Timeout => Code::UpstreamTimeout.because(detail),
                 FailureKind::Dependency | FailureKind::Template => Code::Unavailable.because(detail),

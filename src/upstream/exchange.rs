@@ -30,7 +30,11 @@ pub trait Exchange {
     fn finish(&mut self) -> Result<Outgoing, Self::Error>;
 
     /// Sends the request once, and notes what its reply says of rate limits.
-    async fn transmit(&mut self, request: Outgoing, turn: Turn) -> Result<Self::Reply, SendError<Self::Error>>;
+    async fn transmit(
+        &mut self,
+        request: Outgoing,
+        turn: Turn,
+    ) -> Result<Self::Reply, SendError<Self::Error>>;
 
     fn head(reply: &Self::Reply) -> (StatusCode, &HeaderMap);
 
@@ -84,7 +88,8 @@ pub async fn send<E: Exchange>(
             Ok(reply) => {
                 unanswered.remove();
                 let (status, headers) = E::head(&reply);
-                let is_challenge = handshake.as_mut().is_some_and(|it| it.continues(&method, status, headers));
+                let is_challenge =
+                    handshake.as_mut().is_some_and(|it| it.continues(&method, status, headers));
                 if !is_challenge || !exchange.can_be_sent_again() {
                     return Ok(reply);
                 }

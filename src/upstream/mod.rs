@@ -20,9 +20,9 @@ mod paging;
 use std::sync::Arc;
 
 pub use self::http::compression::{Coding, codings_in, unpack};
+pub use self::http::diagnosis::root_cause;
 pub use self::http::ending::{ends_with_connection, has_hidden_chunks, only_if_whole};
 pub use self::http::network::Network;
-pub use self::http::diagnosis::root_cause;
 pub use self::http::request::{Outgoing, account_of, split_target};
 pub use self::http::transport::{Reach, SendError, Transport, origin};
 pub use auth::digest::{Handshake, Sessions as DigestSessions};

@@ -13,7 +13,8 @@ use super::entry::{Authorization, Aws, Context, Defaults, Dependency, Findings, 
 use super::section::{Fault, Section};
 use super::template::{Reference, Template, outside_placeholders};
 use super::{Machine, keys, scalar};
-use crate::common::secret::{Fingerprint, names_a_credential};
+use crate::common::credential_name::names_a_credential;
+use crate::common::secret::Fingerprint;
 use crate::policy::Timing;
 
 pub struct ForwardSpec {

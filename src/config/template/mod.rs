@@ -128,7 +128,7 @@ impl JsonTemplate {
                 .filter(|(_, field)| !matches!(field, Self::Text(text) if text.is_left_out(scope)))
                 .map(|(name, field)| {
                     let value = field.render(scope)?;
-                    if crate::common::secret::names_a_credential(name) {
+                    if crate::common::credential_name::names_a_credential(name) {
                         scope.redactor().learn_json(&value);
                     }
                     Ok((name.clone(), value))

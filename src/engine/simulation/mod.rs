@@ -3,14 +3,14 @@
 //! `FRESHD_SEEDS=100..200 cargo test simulation` runs other seeds. With `FRESHD_SEED_SECONDS=180`, each simulation
 //! goes on from its usual seeds for as many as fit in that time.
 
-mod disk;
+pub mod disk;
 mod fleet;
 mod lone;
-mod process;
+pub mod process;
 
 use std::time::{Duration, Instant};
 
-fn run_seeds(usual: &str, simulate: impl AsyncFn(u64)) {
+pub fn run_seeds(usual: &str, simulate: impl AsyncFn(u64)) {
     let seeds = std::env::var("FRESHD_SEEDS").unwrap_or_else(|_| usual.into());
     let (from, to) = seeds.split_once("..").unwrap();
     let (from, to): (u64, u64) = (from.parse().unwrap(), to.parse().unwrap());

@@ -53,9 +53,15 @@ pub struct PendingFetch {
 /// A passing failure, such as a 503, says nothing of the cached reply. Any other answer replaces or outdates it.
 enum Outcome {
     /// It may be given to others, whether or not it is cached.
-    Whole { response: Arc<CachedResponse>, is_passing_failure: bool },
+    Whole {
+        response: Arc<CachedResponse>,
+        is_passing_failure: bool,
+    },
     /// It is for the caller who began the fetch.
-    Unshared { reply: Mutex<Option<Reply>>, is_passing_failure: bool },
+    Unshared {
+        reply: Mutex<Option<Reply>>,
+        is_passing_failure: bool,
+    },
     Failed(ForwardError),
 }
 
@@ -146,11 +152,13 @@ impl Cache {
         let not_before = control.max_age.map_or(Moment::default(), |max_age| clock.now() - max_age);
         let (whole, mut vary) = (Arc::new(unconditional(request)), Vec::new());
         for _ in (0..MAX_ROUNDS).filter(|_| !control.is_head) {
-            let (fetching, is_own) = self.join(&whole, &Terms { vary: &vary, not_before, is_for_caller: true });
+            let (fetching, is_own) =
+                self.join(&whole, &Terms { vary: &vary, not_before, is_for_caller: true });
             match &*fetching.await {
                 // Such a refusal may be about any header of the request that it answers.
                 Outcome::Whole { response, is_passing_failure: false }
-                    if response.head.status != StatusCode::OK && response.request.headers != whole.headers =>
+                    if response.head.status != StatusCode::OK
+                        && response.request.headers != whole.headers =>
                 {
                     break;
                 }
@@ -185,7 +193,8 @@ impl Cache {
         if let Some(fetching) = index.fetches(target).filter(will_do).find_map(|it| it.fetching.upgrade()) {
             return (fetching, false);
         }
-        let (id, began_at, is_for_caller) = (index.new_fetch_id(), self.sender.engine.clock.now(), terms.is_for_caller);
+        let (id, began_at, is_for_caller) =
+            (index.new_fetch_id(), self.sender.engine.clock.now(), terms.is_for_caller);
         let fetch = Fetch { cache: self.clone(), id, request: request.clone(), began_at, is_for_caller };
         let fetching = fetch.run().boxed().shared();
         if let Some(weak) = fetching.downgrade() {
@@ -232,7 +241,8 @@ impl Cache {
     /// Returns how long the upstream is known to be closed to a further try.
     async fn refresh(self: &Arc<Self>, member: &Member) -> Duration {
         let _place = self.refreshes.acquire().await;
-        let terms = Terms { vary: &member.response.vary, not_before: member.life.fetched_at, is_for_caller: false };
+        let terms =
+            Terms { vary: &member.response.vary, not_before: member.life.fetched_at, is_for_caller: false };
         let (fetching, is_own) = self.join(&Arc::new(member.response.request.clone()), &terms);
         let Sender { stats, engine, .. } = &*self.sender;
         match &*fetching.await {
@@ -269,8 +279,11 @@ impl Fetch {
     async fn run(self) -> Arc<Outcome> {
         let outcome = self.ask().await.unwrap_or_else(Outcome::Failed);
         match &outcome {
-            Outcome::Whole { response, .. } if response.head.status == StatusCode::OK => self.replace(Some(response)),
-            Outcome::Whole { is_passing_failure: false, .. } | Outcome::Unshared { is_passing_failure: false, .. } => {
+            Outcome::Whole { response, .. } if response.head.status == StatusCode::OK => {
+                self.replace(Some(response))
+            }
+            Outcome::Whole { is_passing_failure: false, .. }
+            | Outcome::Unshared { is_passing_failure: false, .. } => {
                 self.replace(None);
             }
             _ => {}
@@ -289,7 +302,9 @@ impl Fetch {
             || matches!(status, StatusCode::TOO_MANY_REQUESTS | StatusCode::REQUEST_TIMEOUT)
             || (status.is_client_error() && reply.asks_for_pause);
         let response = match (reply, known) {
-            (reply, Some(known)) if status == StatusCode::NOT_MODIFIED => known.confirmed(spec, request, &reply.head),
+            (reply, Some(known)) if status == StatusCode::NOT_MODIFIED => {
+                known.confirmed(spec, request, &reply.head)
+            }
             (Reply { head, body: Payload::Whole(mut body), .. }, _) if is_shareable => {
                 // It may be a slice of the connection's buffer, which is larger.
                 body.text = Bytes::copy_from_slice(&body.text);
@@ -304,10 +319,15 @@ impl Fetch {
     /// came with, since another account's reply can have the same date.
     async fn revalidate(&self) -> Result<(Answered, Option<Arc<CachedResponse>>), ForwardError> {
         let (Cache { sender, index, .. }, request) = (&*self.cache, &*self.request);
-        let known = index.read().find(&request.target, &request.headers).map(|member| member.response.clone());
+        let known =
+            index.read().find(&request.target, &request.headers).map(|member| member.response.clone());
         let mut known = known.filter(|known| Some(known.head.edition) == sender.credentials.edition());
         loop {
-            let sending = Sending { request: &conditional(request, known.as_deref()), upload: &Upload::NONE, right: None };
+            let sending = Sending {
+                request: &conditional(request, known.as_deref()),
+                upload: &Upload::NONE,
+                right: None,
+            };
             let answered = sender.send(sending, &Unanswered::default()).await?;
             let outdated = known.take_if(|known| known.head.edition != answered.credentials.edition);
             if outdated.is_none() || answered.response.status() != StatusCode::NOT_MODIFIED {
@@ -322,9 +342,12 @@ impl Fetch {
         let last_read = index.write().remove_superseded(&self.request, self.began_at);
         // A background refresh of a member that has gone meanwhile brings nothing back.
         let Some(last_read) = last_read.max(self.is_for_caller.then(|| engine.clock.now())) else { return };
-        let Some(response) = response.filter(|response| !is_unshareable(&response.head.headers)) else { return };
+        let Some(response) = response.filter(|response| !is_unshareable(&response.head.headers)) else {
+            return;
+        };
         let Some(charge) = engine.charge_cached_reply(response.size()) else { return };
-        let member = Arc::new(Member::new(response.clone(), Life::new(self.began_at, settings.timing.ttl), last_read));
+        let member =
+            Arc::new(Member::new(response.clone(), Life::new(self.began_at, settings.timing.ttl), last_read));
         let insertion = index.write().insert(self.id, &member, charge, settings.max_members);
         if insertion == Insertion::StoredAfterEviction {
             engine.stats.evictions.add(1);

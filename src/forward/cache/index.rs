@@ -110,7 +110,8 @@ impl<Fetch> CacheIndex<Fetch> {
     /// they were last read.
     pub fn remove_superseded(&mut self, request: &ForwardRequest, began_at: Moment) -> Option<Moment> {
         let fitting = self.variants(&request.target).filter(|member| member.response.fits(&request.headers));
-        let superseded: Vec<_> = fitting.filter(|member| member.life.fetched_at <= began_at).cloned().collect();
+        let superseded: Vec<_> =
+            fitting.filter(|member| member.life.fetched_at <= began_at).cloned().collect();
         for member in &superseded {
             self.remove(member);
         }
@@ -118,10 +119,17 @@ impl<Fetch> CacheIndex<Fetch> {
     }
 
     /// Stores what the fetch `id` has brought, which must not have ended yet.
-    pub fn insert(&mut self, id: FetchId, member: &Arc<Member>, charge: Charge, max_members: usize) -> Insertion {
+    pub fn insert(
+        &mut self,
+        id: FetchId,
+        member: &Arc<Member>,
+        charge: Charge,
+        max_members: usize,
+    ) -> Insertion {
         let ForwardRequest { target, headers, .. } = &member.response.request;
         let is_wanted = self.resources.get(&**target).is_some_and(|resource| {
-            !self.in_doubt.contains_key(&resource.path) && resource.fetches.iter().any(|(other, _)| *other == id)
+            !self.in_doubt.contains_key(&resource.path)
+                && resource.fetches.iter().any(|(other, _)| *other == id)
         });
         if !is_wanted || self.find(target, headers).is_some() {
             return Insertion::Refused;
@@ -163,7 +171,9 @@ impl<Fetch> CacheIndex<Fetch> {
     /// Like [`Self::drop_path`], for every path.
     pub fn clear(&mut self) {
         self.targets.clear();
-        for variant in std::mem::take(&mut self.resources).into_values().flat_map(|resource| resource.variants) {
+        for variant in
+            std::mem::take(&mut self.resources).into_values().flat_map(|resource| resource.variants)
+        {
             self.release(variant);
         }
         self.assert_invariants();
@@ -235,7 +245,9 @@ impl<Fetch> CacheIndex<Fetch> {
     /// In unit tests and simulations, each change ends with this.
     fn assert_invariants(&self) {
         #[cfg(test)]
-        crate::common::testing::note_verdict(self.check_invariants().map_err(|fault| format!("a cache {fault}")));
+        crate::common::testing::note_verdict(
+            self.check_invariants().map_err(|fault| format!("a cache {fault}")),
+        );
     }
 
     #[cfg(test)]
@@ -245,8 +257,14 @@ impl<Fetch> CacheIndex<Fetch> {
         for (target, Resource { path, variants, fetches }) in &self.resources {
             require(!variants.is_empty() || !fetches.is_empty(), "keeps an empty resource")?;
             require(variants.len() <= MAX_VARIANTS, "has too many variants")?;
-            require(variants.is_empty() || !self.in_doubt.contains_key(path), "has a reply for a path in doubt")?;
-            require(self.targets.get(path).is_some_and(|all| all.contains(target)), "hides a target from writes")?;
+            require(
+                variants.is_empty() || !self.in_doubt.contains_key(path),
+                "has a reply for a path in doubt",
+            )?;
+            require(
+                self.targets.get(path).is_some_and(|all| all.contains(target)),
+                "hides a target from writes",
+            )?;
             for Variant { member, rank, size, .. } in variants {
                 let is_ranked = self.by_last_read.get(rank).is_some_and(|ranked| Arc::ptr_eq(ranked, member));
                 require(is_ranked, "has a member that cannot be evicted")?;

@@ -68,7 +68,12 @@ impl CachedResponse {
         head.headers.insert(&STATE, HeaderValue::from_static("fresh"));
         head.headers.insert(&CACHE, HeaderValue::from_static("hit"));
         head.headers.insert(AGE, HeaderValue::from_static("0"));
-        Self { request: ForwardRequest { headers: detached(&request.headers), ..request.clone() }, head, body, vary }
+        Self {
+            request: ForwardRequest { headers: detached(&request.headers), ..request.clone() },
+            head,
+            body,
+            vary,
+        }
     }
 
     /// This reply, with the newer headers of the 304 that confirmed it.
@@ -111,7 +116,12 @@ impl CachedResponse {
     }
 
     /// For a caller who has waited for it.
-    pub fn respond_to_miss(&self, request: &HeaderMap, control: &RequestCacheControl, origin: &str) -> Response<Payload> {
+    pub fn respond_to_miss(
+        &self,
+        request: &HeaderMap,
+        control: &RequestCacheControl,
+        origin: &str,
+    ) -> Response<Payload> {
         let mut response = self.respond(request, control, origin);
         response.headers_mut().insert(&CACHE, HeaderValue::from_static("miss"));
         if self.head.status != StatusCode::OK {
@@ -154,7 +164,12 @@ impl Member {
     }
 
     /// `None` if it cannot be served under these directives.
-    pub fn freshness(&self, now: Moment, stale_for: Duration, control: &RequestCacheControl) -> Option<Freshness> {
+    pub fn freshness(
+        &self,
+        now: Moment,
+        stale_for: Duration,
+        control: &RequestCacheControl,
+    ) -> Option<Freshness> {
         let is_doubtful = self.life.length().is_none() && self.has_failed.load(Relaxed);
         let freshness = self.life.freshness(now, stale_for, is_doubtful);
         let is_young = control.max_age.is_none_or(|most| now.since(self.life.fetched_at) < most);

@@ -43,7 +43,10 @@ impl ReplyCache for Caches {
 
     fn evict_oldest(&self) -> bool {
         let caches = self.0.read();
-        let last_reads = caches.iter().filter_map(|cache| Some((cache.index.write().oldest()?.last_read(), cache)));
-        last_reads.min_by_key(|(read_at, _)| *read_at).is_some_and(|(_, cache)| cache.index.write().evict_oldest())
+        let last_reads =
+            caches.iter().filter_map(|cache| Some((cache.index.write().oldest()?.last_read(), cache)));
+        last_reads
+            .min_by_key(|(read_at, _)| *read_at)
+            .is_some_and(|(_, cache)| cache.index.write().evict_oldest())
     }
 }

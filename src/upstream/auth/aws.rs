@@ -54,7 +54,8 @@ pub fn sign(aws: &Aws, request: &mut Outgoing, scope: &Scope) -> Result<(), Fail
     let query = respell_target(request, is_s3);
 
     let (headers, signed_names) = canonical_headers(request);
-    let (path, query) = (canonical_path(request.path_and_query().0, is_s3), canonical_query(query.as_deref()));
+    let (path, query) =
+        (canonical_path(request.path_and_query().0, is_s3), canonical_query(query.as_deref()));
     let canonical =
         [request.method.as_str(), &path, &query, &headers, &signed_names, &content_hash].join("\n");
 

@@ -88,8 +88,8 @@ impl<'a> Handshake<'a> {
         let mut sessions = self.sessions.0.lock();
         if !matches!(status.as_u16(), 400 | 401 | 403) {
             if let Some(session) = sessions.get_mut(&self.key) {
-session.take_next_nonce(headers);
-}
+                session.take_next_nonce(headers);
+            }
             return false;
         }
         let had_nonce = sessions.remove(&self.key).is_some();

@@ -48,16 +48,16 @@ fn add_query(request: &mut Outgoing, spec: &RequestSpec, scope: &mut Scope) -> R
     for parameter @ (_, template) in parameters {
         if template.uses_request() {
             if let Some((name, value)) = page.take() {
-request.replace_query(&name, &value);
-}
+                request.replace_query(&name, &value);
+            }
             show(request, scope);
         }
         let (name, value) = render_parameter(parameter, scope)?;
         request.add_query(&name, &value);
     }
     if let Some((name, value)) = page {
-request.replace_query(&name, &value);
-}
+        request.replace_query(&name, &value);
+    }
     request.guard_url(scope)
 }
 

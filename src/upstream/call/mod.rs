@@ -139,8 +139,8 @@ impl<'a> Call<'a> {
         let url =
             url.ok_or_else(|| FailureKind::Template.because("`url` is missing"))?.render(&self.scope)?;
         if let Some(for_each) = &self.spec.for_each {
-for_each.check_origin(&url, &self.scope)?;
-}
+            for_each.check_origin(&url, &self.scope)?;
+        }
         Ok(url)
     }
 

@@ -12,11 +12,7 @@ use crate::upstream::limits::quotas::Endpoint;
 
 impl Call<'_> {
     /// Fails if a pause covers a request of `account` to `url`.
-    pub(super) fn check_pause(
-        &mut self,
-        account: Fingerprint,
-        url: &Url,
-    ) -> Result<(), Failure> {
+    pub(super) fn check_pause(&mut self, account: Fingerprint, url: &Url) -> Result<(), Failure> {
         self.account = Some(account);
         // A redirect to another host leaves the first host's quota behind.
         let own = self.quota.filter(|_| self.quota_account.is_none_or(|shown_by| shown_by == account));

@@ -60,11 +60,17 @@ pub struct HyperClient {
 }
 
 impl Settings {
-    pub fn new(connection: Option<&Arc<Connection>>, purpose: Purpose, url: &Url, quirk: Option<Quirk>) -> Self {
+    pub fn new(
+        connection: Option<&Arc<Connection>>,
+        purpose: Purpose,
+        url: &Url,
+        quirk: Option<Quirk>,
+    ) -> Self {
         let tls_proxy =
             connection.is_some_and(|set| matches!(&set.proxy, Proxy::Url(url) if url.starts_with("https")));
         let uses_tls = url.scheme() == "https" || tls_proxy || *HAS_TLS_PROXY;
-        let usual = Self { connection: connection.cloned(), purpose, uses_tls, quirk: None, keeps_alive: true };
+        let usual =
+            Self { connection: connection.cloned(), purpose, uses_tls, quirk: None, keeps_alive: true };
         let quirk = quirk.filter(|&quirk| usual.can_newly_allow_for(quirk, url));
         // Only the first head on a connection can be repaired.
         Self { quirk, keeps_alive: quirk != Some(Quirk::MalformedHead), ..usual }
@@ -81,7 +87,8 @@ impl Settings {
     }
 
     fn is_proxied_without_tunnel(&self, url: &Url) -> bool {
-        let setting = self.connection.as_ref().map_or(&Proxy::FromEnvironment, |connection| &connection.proxy);
+        let setting =
+            self.connection.as_ref().map_or(&Proxy::FromEnvironment, |connection| &connection.proxy);
         let origin = url.origin().ascii_serialization().parse();
         origin.is_ok_and(|origin| proxy::without_tunnel(&proxy::matcher(setting), &origin).is_some())
     }
@@ -143,7 +150,12 @@ impl Settings {
         proxy::configure_reqwest(builder, &connection.proxy)?.build()
     }
 
-    fn build_hyper(&self, connection: &Connection, tls: ClientConfig, pooled: Option<Arc<PooledCount>>) -> HyperClient {
+    fn build_hyper(
+        &self,
+        connection: &Connection,
+        tls: ClientConfig,
+        pooled: Option<Arc<PooledCount>>,
+    ) -> HyperClient {
         let protocol = match self.quirk {
             Some(Quirk::OnlyHttp2) => Protocol::Http2,
             Some(Quirk::MalformedHead) => Protocol::SloppyHttp1,
@@ -197,7 +209,11 @@ impl HyperClient {
         }
         // HTTP/2 has the host in the address.
         if self.route.protocol == Protocol::Http2
-            && request.uri().authority().zip(request.headers().get(HOST)).is_some_and(|(own, host)| host == own.as_str())
+            && request
+                .uri()
+                .authority()
+                .zip(request.headers().get(HOST))
+                .is_some_and(|(own, host)| host == own.as_str())
         {
             request.headers_mut().remove(HOST);
         }

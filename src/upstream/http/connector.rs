@@ -75,7 +75,9 @@ impl Route {
         let plain_proxy = proxy::without_tunnel(&self.proxies, &origin);
         let socket = match (&plain_proxy, self.proxies.intercept(&origin)) {
             (Some(proxy), _) => self.connect_to_proxy(proxy.uri()).await?,
-            (None, Some(proxy)) => self.secure(&origin, self.tunnel(&proxy, &origin).await?, self.protocol).await?,
+            (None, Some(proxy)) => {
+                self.secure(&origin, self.tunnel(&proxy, &origin).await?, self.protocol).await?
+            }
             (None, None) => self.secure(&origin, connect_tcp(&origin).await?, self.protocol).await?,
         };
         let was_repaired = WasRepaired::default();

@@ -39,8 +39,8 @@ impl Jar {
                 continue;
             };
             if let Some(value) = &cookie.value {
- scope.redactor().learn(value);
-}
+                scope.redactor().learn(value);
+            }
             self.0.retain(|old| old.identity() != cookie.identity());
             if self.0.len() >= MAX_COOKIES {
                 self.0.remove(0);
@@ -80,7 +80,11 @@ impl Cookie {
         let parsed = cookie::Cookie::parse(line).ok()?;
         let is_deleted = match parsed.max_age() {
             Some(age) => !age.is_positive(),
-            None => parsed.expires_datetime().map(|end| Moment::from_seconds(end.unix_timestamp() as f64)).or_else(|| unusual_expiry(line)).is_some_and(|end| end <= their_time),
+            None => parsed
+                .expires_datetime()
+                .map(|end| Moment::from_seconds(end.unix_timestamp() as f64))
+                .or_else(|| unusual_expiry(line))
+                .is_some_and(|end| end <= their_time),
         };
         let folder =
             url.path().rsplit_once('/').map(|(folder, _)| folder).filter(|folder| !folder.is_empty());
@@ -198,7 +202,8 @@ mod tests {
 
     #[test]
     fn a_line_needs_a_name_and_an_attribute_that_cannot_be_read_is_passed_over() {
-        let parse = |line| Cookie::parse(line, &"https://a.example".parse().unwrap(), Moment::from_seconds(1e9));
+        let parse =
+            |line| Cookie::parse(line, &"https://a.example".parse().unwrap(), Moment::from_seconds(1e9));
         assert!(["", "flag", "=v", "; k=v"].into_iter().all(|line| parse(line).is_none()));
         let cookie = parse(" k = \"a=b\" ;SECURE; Domain=;").unwrap();
         assert_eq!((&*cookie.name, cookie.value.as_deref(), cookie.domain), ("k", Some("\"a=b\""), None));

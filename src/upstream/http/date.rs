@@ -24,4 +24,3 @@ pub fn upstream_time(headers: &HeaderMap, sent_at: Moment, now: Moment) -> (Mome
     let date = if is_current { date } else { date + age };
     if date <= now && sent_at < date + SECOND { (now, now) } else { (date, date + SECOND) }
 }
-

@@ -107,7 +107,8 @@ impl WireError {
             Reach::NotSent
         } else if self.is_unprocessed() {
             Reach::Unprocessed
-        } else if was_dropped || self.find::<h2::Error>().any(|error| error.is_remote() && error.is_go_away()) {
+        } else if was_dropped || self.find::<h2::Error>().any(|error| error.is_remote() && error.is_go_away())
+        {
             Reach::Dropped
         } else {
             Reach::Unknown
@@ -117,7 +118,9 @@ impl WireError {
             tls_failure(tls, &origin, asked_for_certificate)
         } else if self.find().any(is_shortage) {
             let remedy = "raise freshd's limit on open files or memory";
-            FailureKind::Network.because(format!("cannot connect to {origin}: {cause}; {remedy}")).own_shortage()
+            FailureKind::Network
+                .because(format!("cannot connect to {origin}: {cause}; {remedy}"))
+                .own_shortage()
         } else if was_dropped && asked_for_certificate {
             FailureKind::Network.because(format!(
                 "{origin} asked for a client certificate and then hung up; check `tls.cert` and `tls.key`"

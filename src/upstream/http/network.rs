@@ -31,12 +31,14 @@ const MAX_QUIRKS: usize = 1024;
 
 #[derive(Default)]
 pub struct Network {
-    /// Each with the time of its making.
-    clients: Mutex<HashMap<Settings, (Arc<OnceCell<Client>>, Instant)>>,
+    clients: Mutex<HashMap<Settings, DatedClient>>,
     pooled: PooledTotal,
     /// Each with the time at which it last showed.
     quirks: Mutex<HashMap<Origin, (Quirk, Instant)>>,
 }
+
+/// A client that is built at its first use, and the time at which it was first asked for.
+type DatedClient = (Arc<OnceCell<Client>>, Instant);
 
 #[async_trait]
 impl Transport for Network {

@@ -151,7 +151,8 @@ struct Patterns {
 }
 
 static PATTERNS: LazyLock<Option<Patterns>> = LazyLock::new(|| {
-    let well_formed = r"(?-u)^HTTP/1\.[01] \d{3}(?: [^\x00-\x1f\x7f]*)?\r?\n(?:[^\x00-\x08\n-\x1f\x7f]*\r?\n)+$";
+    let well_formed =
+        r"(?-u)^HTTP/1\.[01] \d{3}(?: [^\x00-\x1f\x7f]*)?\r?\n(?:[^\x00-\x08\n-\x1f\x7f]*\r?\n)+$";
     Some(Patterns {
         blank_line: Regex::new(r"\n\r*\n").ok()?,
         sloppy_status_line: Regex::new(r"(?i-u)^\s*HTTP/\d(?:\.\d)?[ \t]+(\d{3})(?:\D|$)").ok()?,
@@ -164,7 +165,12 @@ fn inspect(mut reply: &[u8]) -> Head {
     let Some(patterns) = &*PATTERNS else { return Head::LeftAlone };
     let mut is_well_formed = true;
     loop {
-        if !reply.trim_ascii_start().iter().zip(b"HTTP/").all(|(byte, wanted)| byte.eq_ignore_ascii_case(wanted)) {
+        if !reply
+            .trim_ascii_start()
+            .iter()
+            .zip(b"HTTP/")
+            .all(|(byte, wanted)| byte.eq_ignore_ascii_case(wanted))
+        {
             return Head::LeftAlone;
         }
         let Some(blank_line) = patterns.blank_line.find(reply) else { return Head::Incomplete };
@@ -172,7 +178,8 @@ fn inspect(mut reply: &[u8]) -> Head {
         let Some(status) = patterns.sloppy_status_line.captures(head).and_then(|line| line.get(1)) else {
             return Head::LeftAlone;
         };
-        is_well_formed &= patterns.well_formed_head.is_match(head) && !patterns.coding_in_http_1_0.is_match(head);
+        is_well_formed &=
+            patterns.well_formed_head.is_match(head) && !patterns.coding_in_http_1_0.is_match(head);
         // After 101, what follows is another protocol and not the final head.
         if status.as_bytes().starts_with(b"1") && status.as_bytes() != b"101" {
             reply = rest;

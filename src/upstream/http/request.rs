@@ -25,7 +25,7 @@ pub struct Outgoing {
     /// A caller's body that is still arriving takes the place of `body`, and cannot be signed.
     pub is_streamed: bool,
     /// The path and query of a forwarded request. They go out in place of those of `url`, which would respell them.
-    verbatim_target: Option<String>,
+    pub(in crate::upstream) verbatim_target: Option<String>,
     pub(in crate::upstream) address: Address,
     /// The parameter that chooses the page, and its value.
     pub(in crate::upstream) page: Option<(String, String)>,
@@ -128,7 +128,9 @@ impl Outgoing {
 
     /// The path and the query, as they go out.
     pub fn target(&self) -> &str {
-        self.verbatim_target.as_deref().unwrap_or_else(|| &self.url[Position::BeforePath..Position::AfterQuery])
+        self.verbatim_target
+            .as_deref()
+            .unwrap_or_else(|| &self.url[Position::BeforePath..Position::AfterQuery])
     }
 
     pub fn path_and_query(&self) -> (&str, Option<&str>) {

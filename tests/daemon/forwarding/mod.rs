@@ -4,6 +4,7 @@ mod caching;
 mod credentials;
 mod limits;
 mod links;
+mod odd_servers;
 mod operations;
 mod replies;
 mod requests;

@@ -231,3 +231,26 @@ async fn a_range_of_a_compressed_body_does_not_show_the_credential() {
     assert_eq!(upstream.requests()[0].header("accept-encoding"), Some("identity"));
     assert!(range("/secret").await.is_err());
 }
+
+#[tokio::test]
+async fn whatever_import_takes_for_a_credential_is_masked() {
+    let upstream = Upstream::answering(|request| format!("{} {:?}", request.uri, request.headers)).await;
+    let settings = "query = { sig = 'secret-01', group_key = 'created_at' }\n\
+        headers = { X-Jwt = 'secret-02', X-Csrf = 'secret-03', X-Sid = 'secret-04', X-Id = 'ghp_secret-05-0123456789' }";
+    let echo = get(&forwarding(&upstream, settings).await, "/x").await.expect(200).text();
+    assert!(!echo.contains("secret-0") && echo.contains("group_key=created_at"), "{echo}");
+}
+
+#[tokio::test]
+async fn a_signature_in_a_parameter_is_masked_and_the_time_in_a_header_is_not() {
+    let upstream = Upstream::answering(|request| {
+        let time = request.header("authorization").unwrap().split(['=', ';']).nth(1).unwrap().to_owned();
+        axum::Json([request.query()["sig"].clone(), time])
+    })
+    .await;
+    let settings = r#"query.sig = '{{ request.path | hmac("a-literal-key") }}'
+        headers.Authorization = 'time={{ now }};key={{ "a-key" }}' # in place of bearer"#;
+    let echo = get(&forwarding(&upstream, settings).await, "/x").await.expect(200).json();
+    assert!(echo[0].as_str().unwrap().bytes().all(|byte| byte == b'*'), "{echo}");
+    assert!(!echo[1].as_str().unwrap().contains('*'), "{echo}");
+}

@@ -64,7 +64,9 @@ async fn a_write_through_one_daemon_drops_what_the_others_have_cached() {
 async fn another_account_or_an_invalidation_of_all_keys_empties_every_daemon_s_cache() {
     let upstream = Upstream::answering(|request| match request.path() {
         "/token" => Json(json!({ "access_token": request.form()["refresh_token"], "expires_in": 3600 })),
-        _ => Json(json!({ "account": request.header("authorization").map(|it| &it[7..]), "number": request.number })),
+        _ => Json(
+            json!({ "account": request.header("authorization").map(|it| &it[7..]), "number": request.number }),
+        ),
     });
     let (redis, upstream, seed) =
         (Redis::new().await, upstream.await, tempfile::NamedTempFile::new().unwrap());

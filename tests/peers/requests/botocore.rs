@@ -4,7 +4,7 @@ use axum::Json;
 use axum::response::{IntoResponse, Redirect};
 use serde_json::{Map, Value, json};
 
-use crate::support::{Output, Project, Recorded, Upstream, repository};
+use crate::support::{Output, Project, Recorded, Reply, Upstream, repository};
 
 /// Each is sent for S3 and for another service, and with and without a session token.
 const REQUESTS: &[&str] = &[
@@ -63,14 +63,36 @@ async fn botocore_gives_each_request_the_same_signature() {
             ours.push(request.header("authorization").unwrap().to_owned());
         }
     }
+    assert_signed_as_by_botocore(&ours, &described).await;
+}
 
+#[tokio::test]
+#[ignore = "needs botocore"]
+async fn a_large_forwarded_body_is_signed_for_a_service_whose_name_only_starts_with_s3() {
+    let upstream = Upstream::answering(|_| ()).await;
+    let config = format!(
+        "[forward.aws]\nurl = '{}'\nallow = '* /**'\naws = {{ region = 'eu-west-1', service = 's3vectors', \
+         access_key_id = 'AKIDEXAMPLE', secret_access_key = 'secret/key+1' }}",
+        upstream.url
+    );
+    let daemon = Project::new(&config).start().await;
+    let upload = daemon.admin(http::Method::POST, "/v1/forward/aws/PutVectors").body("x".repeat(2 << 20));
+    Reply::to(upload).await.expect(200);
+    let request = &upstream.requests()[0];
+    // The forward signs the caller's `Accept` too.
+    let mut described = description(request, "s3vectors", None);
+    described["headers"]["accept"] = request.header("accept").into();
+    assert_signed_as_by_botocore(&[request.header("authorization").unwrap().into()], &[described]).await;
+}
+
+async fn assert_signed_as_by_botocore(ours: &[String], described: &[Value]) {
     let folder = Project::empty();
     folder.write("requests.json", json!(described).to_string());
     let mut python = folder.program(repository("target/peers/venv/bin/python"));
     python.arg(repository("tests/peers/requests/sigv4.py")).arg("requests.json");
     let theirs = Output::of(python).await.success();
     assert_eq!(theirs.lines().count(), ours.len());
-    for ((ours, theirs), request) in ours.iter().zip(theirs.lines()).zip(&described) {
+    for ((ours, theirs), request) in ours.iter().zip(theirs.lines()).zip(described) {
         assert_eq!(ours, theirs, "{request}");
     }
 }

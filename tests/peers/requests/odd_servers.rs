@@ -9,6 +9,7 @@ use tokio_util::task::AbortOnDropHandle;
 
 use super::oracle::Expected::{self, Refused, Same};
 use super::oracle::{BODY, compare, project};
+use crate::support::{Output, Project};
 
 const UNREADABLE: Expected = Refused(&["not HTTP that can be read safely", "reverse proxy"]);
 const CUT_SHORT: Expected = Refused(&["broke off", "reverse proxy"]);
@@ -287,9 +288,46 @@ async fn try_server(
     answer: impl Fn(&str) -> Vec<u8> + Clone + Send + Sync + 'static,
     expected: Expected,
 ) -> Option<String> {
+    let (url, _server) = serve(answer).await;
+    let command = format!("curl {flags} '{url}{path}'");
+    compare(&project(), &command, expected).await.err().map(|difference| format!("{name}: {difference}"))
+}
+
+/// Whether curl gets through a forward what an entry gets from the server, and an error where an entry fails.
+async fn try_through_forward(
+    (name, flags, path): (&str, &str, &str),
+    answer: impl Fn(&str) -> Vec<u8> + Clone + Send + Sync + 'static,
+    is_readable: bool,
+) -> Option<String> {
+    let (url, _server) = serve(answer).await;
+    // Credentials and the host are the forward's to set, and not the caller's.
+    let (flags, own) = match flags.split_once("$ID:$SECRET\"") {
+        Some((before, after)) => {
+            let scheme = if before.contains("--digest") { "digest" } else { "basic" };
+            (after, format!("{scheme} = {{ user = 'admin', password = 'pässword' }}"))
+        }
+        None if flags.contains("Bearer") => ("", "bearer = 't0ken'".into()),
+        None if flags.starts_with("-b") => ("", "headers.Cookie = 'sid=t0ken'".into()),
+        None if flags.contains("Host:") => ("", "headers.Host = 'box.local'".into()),
+        None if flags.contains("nonce") => ("", "headers = { nonce = '1', sign = '2' }".into()),
+        None => (flags, String::new()),
+    };
+    let daemon = Project::new(&format!("[forward.odd]\nurl = '{url}'\nallow = '* /**'\n{own}")).start().await;
+    let mut bash = daemon.project.program("bash");
+    let (key, address) = (&daemon.admin_key, format!("{}/v1/forward/odd{path}", daemon.url));
+    bash.args(["-c", &format!("curl {flags} -H 'X-Api-Key: {key}' '{address}' -sSf --max-time 20")]);
+    let curl = Output::of(bash).await;
+    let is_as_expected =
+        if is_readable { curl.code == Some(0) && curl.stdout == BODY } else { curl.code != Some(0) };
+    (!is_as_expected).then(|| format!("{name}: {curl:?}"))
+}
+
+async fn serve(
+    answer: impl Fn(&str) -> Vec<u8> + Clone + Send + Sync + 'static,
+) -> (String, AbortOnDropHandle<()>) {
     let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
-    let command = format!("curl {flags} 'http://{}{path}'", listener.local_addr().unwrap());
-    let _server = AbortOnDropHandle::new(tokio::spawn(async move {
+    let url = format!("http://{}", listener.local_addr().unwrap());
+    let server = AbortOnDropHandle::new(tokio::spawn(async move {
         while let Ok((mut stream, _)) = listener.accept().await {
             let answer = answer.clone();
             tokio::spawn(async move {
@@ -298,7 +336,7 @@ async fn try_server(
             });
         }
     }));
-    compare(&project(), &command, expected).await.err().map(|difference| format!("{name}: {difference}"))
+    (url, server)
 }
 
 async fn assert_all(cases: impl IntoIterator<Item = impl Future<Output = Option<String>>>) {
@@ -333,4 +371,27 @@ async fn redirects_cookies_and_challenges_end_where_they_do_for_curl() {
         try_server((name, flags, "/"), script, expected)
     };
     assert_all(SCRIPTS.iter().map(case)).await;
+}
+
+#[tokio::test]
+#[ignore = "needs curl"]
+async fn a_forward_copes_with_each_odd_server_as_an_entry_does() {
+    use bstr::ByteSlice;
+    let replies = REPLIES.iter().map(|&(name, reply, expected)| {
+        // A forward leaves `Content-Encoding` to its caller, and curl was not asked to undo it.
+        let is_readable = matches!(expected, Same) || name == "gzip in name only";
+        try_through_forward((name, "", "/"), move |_| reply.replace("BODY", BODY), is_readable)
+    });
+    assert_all(replies).await;
+    let demands = DEMANDS.iter().map(|&(flags, path, wanted)| {
+        try_through_forward((wanted, flags, path), move |request| only_if(request.contains(wanted)), true)
+    });
+    assert_all(demands).await;
+    // A forward passes no cookies, and never gives its credential to another origin.
+    let scripts =
+        SCRIPTS.iter().filter(|(_, flags, ..)| !flags.contains("jar") && !flags.contains("trusted"));
+    let scripts = scripts.map(|&(name, flags, script, expected)| {
+        try_through_forward((name, flags, "/"), script, matches!(expected, Same))
+    });
+    assert_all(scripts).await;
 }

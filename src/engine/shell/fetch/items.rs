@@ -225,6 +225,7 @@ impl Tally {
         let message = format!("{failed} of {total} items failed; {first}");
         let severity = if self.may_pass { Severity::Passing } else { first.severity };
         (on_failure == OnFailure::Fail || is_outage).then_some(Failure {
+            is_own_shortage: false,
             kind: first.kind,
             severity,
             message,
