@@ -12,7 +12,6 @@ use std::task::{Context, Poll};
 use std::time::Duration;
 
 use parking_lot::Mutex;
-use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use tokio::sync::mpsc;
 use tokio::task::AbortHandle;
@@ -20,14 +19,12 @@ use tokio::time::{Instant, sleep};
 
 use super::slow_callers::Holding;
 use crate::common::budget::Permit;
+use crate::common::open_files::FILE_SHARES;
 
 const SWEEP: Duration = Duration::from_secs(15);
 /// A connection that is sent nothing for this many sweeps is closed. What it sends does not count, or a
 /// client could hold on by dripping a request.
 const QUIET_SWEEPS: u8 = 5;
-const MAX_CONNECTIONS: u64 = 100_000;
-/// Descriptors left for upstreams, the database and processors.
-const RESERVED_FILES: u64 = 512;
 
 pub struct Connections {
     open: Mutex<Open>,
@@ -115,21 +112,10 @@ impl Drop for Working {
 }
 
 impl Connections {
-    /// Raises the process's limit on open files, which services usually get at 1,024.
     ///
     /// A connection is sent to `slow` when its caller does not take a response that keeps much in memory.
     pub fn new(slow: mpsc::UnboundedSender<Arc<Activity>>) -> Arc<Self> {
-        let Rlimit { current, maximum } = getrlimit(Resource::Nofile);
-        let wanted = maximum.unwrap_or(u64::MAX).min(MAX_CONNECTIONS + RESERVED_FILES);
-        if current.is_some_and(|current| current < wanted) {
-            setrlimit(Resource::Nofile, Rlimit { current: Some(wanted), maximum }).ok();
-        }
-        let files = getrlimit(Resource::Nofile).current.unwrap_or(wanted).min(wanted);
-        Arc::new(Self {
-            open: Mutex::default(),
-            limit: (files - RESERVED_FILES.min(files / 2)) as usize,
-            slow,
-        })
+        Arc::new(Self { open: Mutex::default(), limit: FILE_SHARES.callers, slow })
     }
 
     pub fn spawn<F: Future<Output = ()> + Send + 'static>(
@@ -180,6 +166,10 @@ impl Connections {
         let mut ranked: Vec<_> = by_id.iter().map(rank).collect();
         ranked.sort_unstable();
         ranked.truncate(ranked.len().div_ceil(8));
+        // A connection that is being served is cut only if there is no other way to let a caller in.
+        if ranked.first().is_some_and(|(is_working, ..)| !is_working) {
+            ranked.retain(|(is_working, ..)| !is_working);
+        }
         ranked.iter().filter_map(|(.., id)| by_id.remove(id)).for_each(|(_, task)| task.abort());
     }
 

@@ -4,8 +4,8 @@ use serde_json::Value;
 use url::Url;
 
 use super::{Body, Reader, RequestSpec};
-use crate::common::failure::{Failure, FailureKind};
 use crate::common::credential_name::names_a_credential;
+use crate::common::failure::{Failure, FailureKind};
 use crate::config::node::{Data, Node};
 use crate::config::section::{Fault, Parsed, Section};
 use crate::config::template::{JsonTemplate, Reference, Scope, Template, UrlTemplate, outside_placeholders};

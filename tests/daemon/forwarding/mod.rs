@@ -5,6 +5,7 @@ mod credentials;
 mod limits;
 mod links;
 mod odd_servers;
+mod open_files;
 mod operations;
 mod replies;
 mod requests;

@@ -13,7 +13,7 @@ use crate::upstreams::wire::{Wire, read_head};
 
 #[tokio::test]
 async fn a_sloppy_reply_reaches_the_caller_every_time_even_after_a_post() {
-    let many_headers: String = (0..120).map(|number| format!("X-{number}: a\r\n")).collect();
+    let many_headers: String = (0..120).map(|number| format!("Set-Cookie: c{number}=1\r\n")).collect();
     let packed = gzip("whole");
     let chunked =
         format!("HTTP/1.1 200 OK\r\nTransfer-Encoding: gzip, chunked\r\n\r\n{:x}\r\n", packed.len());

@@ -248,7 +248,7 @@ async fn a_signature_in_a_parameter_is_masked_and_the_time_in_a_header_is_not() 
         axum::Json([request.query()["sig"].clone(), time])
     })
     .await;
-    let settings = r#"query.sig = '{{ request.path | hmac("a-literal-key") }}'
+    let settings = r#"query.sig = '{{ request.path | hmac("sha256", "a-literal-key") }}'
         headers.Authorization = 'time={{ now }};key={{ "a-key" }}' # in place of bearer"#;
     let echo = get(&forwarding(&upstream, settings).await, "/x").await.expect(200).json();
     assert!(echo[0].as_str().unwrap().bytes().all(|byte| byte == b'*'), "{echo}");
