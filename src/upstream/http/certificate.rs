@@ -12,8 +12,8 @@ const SUBJECT_ALT_NAME: &[u8] = &[0x55, 29, 17];
 /// The first bytes of the optional fields `[0]` and `[3]`.
 const VERSION: u8 = 0xa0;
 const EXTENSIONS: u8 = 0xa3;
-/// `[3]` with the wrong form. Passing over it would hide the alternative names, and let the common name count.
-const PRIMITIVE_EXTENSIONS: u8 = 0x83;
+/// The first bytes of the unique identifiers `[1]` and `[2]`, in either form.
+const UNIQUE_IDS: [u8; 4] = [0x81, 0xa1, 0x82, 0xa2];
 
 pub struct Certificate<'a> {
     pub is_version_1: bool,
@@ -37,12 +37,7 @@ impl<'a> Certificate<'a> {
         };
         let [not_before, not_after] = children(validity)?[..] else { return None };
         let [_algorithm, key_bits] = children(public_key_info)?[..] else { return None };
-        let is_extensions =
-            |field: &&&[u8]| matches!(field.first(), Some(&(EXTENSIONS | PRIMITIVE_EXTENSIONS)));
-        let extensions = match optional.iter().find(is_extensions) {
-            Some(field) => grandchildren(field)?,
-            None => Vec::new(),
-        };
+        let extensions = extensions(optional)?;
         Some(Self {
             is_version_1,
             not_before: time(not_before)?,
@@ -53,6 +48,17 @@ impl<'a> Certificate<'a> {
             // The first byte counts the unused bits.
             public_key: AnyRef::from_der(key_bits).ok()?.value().strip_prefix(&[0])?,
         })
+    }
+}
+
+/// `None` if anything else stands among the optional fields. To pass over it could hide the alternative names, and
+/// then the common name would count in their place.
+fn extensions<'a>(optional_fields: &[&'a [u8]]) -> Option<Vec<&'a [u8]>> {
+    let is_unique_id = |field: &[u8]| field.first().is_some_and(|tag| UNIQUE_IDS.contains(tag));
+    match optional_fields.iter().copied().skip_while(|field| is_unique_id(field)).collect::<Vec<_>>()[..] {
+        [] => Some(Vec::new()),
+        [field @ [EXTENSIONS, ..]] => grandchildren(field),
+        _ => None,
     }
 }
 
@@ -128,12 +134,14 @@ mod tests {
     }
 
     #[test]
-    fn alternative_names_are_seen_under_a_tag_of_the_wrong_form() {
-        let mut der = self_signed(&["box".into()], &KeyPair::generate().unwrap());
+    fn damaged_extensions_do_not_pass_for_a_lack_of_alternative_names() {
+        let der = self_signed(&["box".into()], &KeyPair::generate().unwrap());
         let extensions = children(children(&der).unwrap()[0]).unwrap().pop().unwrap();
         let at = extensions.as_ptr().addr() - der.as_ptr().addr();
-        assert_eq!(std::mem::replace(&mut der[at], PRIMITIVE_EXTENSIONS), EXTENSIONS);
-        assert!(Certificate::parse(&der).unwrap().has_alternative_names);
+        // Another tag, and a length of zero, which leaves the list outside its field.
+        for (at, byte) in [(at, 0x83), (at, 0xa4), (at + 1, 0)] {
+            assert!(Certificate::parse(&[&der[..at], &[byte], &der[at + 1..]].concat()).is_none());
+        }
     }
 
     #[test]
