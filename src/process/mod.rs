@@ -22,7 +22,7 @@ use crate::common::offload::offload_if_large;
 use crate::common::text;
 use crate::config::Format;
 use crate::policy::Life;
-use crate::query::{Jq, JqVariables, JqWorkers};
+use crate::query::{Jq, JqJob, JqPriority, JqVariables, JqWorkers};
 use crate::upstream::{Call, Reply, Shape};
 
 /// An entry's processors, and what they see besides the reply.
@@ -254,9 +254,14 @@ impl Processor<'_> {
             variable("$previous", &|| self.previous.as_ref().map_or("null".into(), Content::to_json)),
             variable("$item", &|| self.item.unwrap_or(&Value::Null).to_string().into()),
         ]);
-        let request = &call.spec.request;
-        let output =
-            self.workers.run(program, &input.to_json(), &variables, request.timeout, request.max_body).await;
+        let priority = match self.item {
+            Some(_) => JqPriority::Item,
+            None if call.urgent => JqPriority::Token,
+            None => JqPriority::Entry,
+        };
+        let (time_limit, size_limit) = (call.spec.request.timeout, call.spec.request.max_body);
+        let job = JqJob { program, input: &input.to_json(), variables, priority, time_limit, size_limit };
+        let output = self.workers.run(job).await;
         output.map_err(|mut cause| {
             // jq's errors quote the data that they are about.
             if let Some(data) = cause

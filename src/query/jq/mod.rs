@@ -9,15 +9,18 @@
 mod builtins;
 mod compile;
 mod pool;
+mod process;
 mod syntax;
 mod value;
 mod worker;
 
 use std::sync::Arc;
+use std::time::Duration;
 
+use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
-pub use pool::{JqVariables, JqWorkers};
+pub use pool::{JqPriority, JqWorkers};
 pub use worker::serve_jq_if_asked;
 
 use super::{Checked, QueryFault};
@@ -32,6 +35,22 @@ const STACK: usize = 256 << 20;
 #[derive(Clone, Debug, PartialEq)]
 pub struct Jq(Arc<str>);
 
+/// Compact JSON for `$status`, `$headers`, `$cookies`, `$args`, `$previous` and `$item`.
+pub struct JqVariables(pub [Bytes; VARIABLES.len()]);
+
+/// One run of a program.
+pub struct JqJob<'a> {
+    pub program: &'a Jq,
+    /// Compact JSON.
+    pub input: &'a [u8],
+    pub variables: JqVariables,
+    pub priority: JqPriority,
+    /// The processor time that it may use.
+    pub time_limit: Duration,
+    /// The most bytes of output.
+    pub size_limit: u64,
+}
+
 /// The first line of a worker's job. A line for each of [`VARIABLES`] and one for the input follow.
 #[derive(Serialize, Deserialize)]
 struct JobHead {
@@ -41,6 +60,12 @@ struct JobHead {
 /// The first byte of a worker's one-line answer.
 const OUTPUT: u8 = b'=';
 const ERROR: u8 = b'!';
+
+impl JqJob<'_> {
+    fn input_bytes(&self) -> usize {
+        self.input.len() + self.variables.0.iter().map(Bytes::len).sum::<usize>()
+    }
+}
 
 impl Jq {
     pub fn parse(source: &str) -> Result<Checked<Self>, QueryFault> {

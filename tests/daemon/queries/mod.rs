@@ -2,6 +2,8 @@
 
 mod jq;
 mod jsonpath;
+#[cfg(target_os = "linux")]
+mod workers;
 
 use crate::polling::site::Canned;
 use crate::polling::table::{self, poll};

@@ -6,7 +6,7 @@ use jaq_std::ValT as _;
 
 use super::control::over_filters;
 use super::{Data, Native};
-use crate::query::jq::value::{Object, Outcome, Value, fail};
+use crate::query::jq::value::{Object, Outcome, Text, Value, fail};
 
 pub fn natives() -> Vec<Native> {
     vec![
@@ -111,7 +111,7 @@ fn contains(whole: &Value, part: &Value) -> bool {
 }
 
 /// One entry of `from_entries`.
-fn field(entry: &Value) -> Outcome<(std::rc::Rc<str>, Value)> {
+fn field(entry: &Value) -> Outcome<(Text, Value)> {
     let Value::Object(entry) = entry else {
         return Err(entry.fails("is not an object with a key and a value"));
     };

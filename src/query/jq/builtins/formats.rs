@@ -56,7 +56,7 @@ fn row(input: &Value, format: &str, separator: &str, escape: fn(&str) -> String)
 fn shell_word(word: &Value) -> Outcome<String> {
     match word {
         Value::Null | Value::Bool(_) | Value::Number(_) => Ok(word.to_string()),
-        Value::String(text) => Ok(format!("'{}'", text.replace('\'', r"'\''").replace('\0', r"\0"))),
+        Value::String(text) => Ok(format!("'{}'", text.as_str().replace('\'', r"'\''").replace('\0', r"\0"))),
         _ => Err(word.fails("can not be escaped for shell")),
     }
 }

@@ -14,14 +14,17 @@ impl Add for Value {
         Ok(match (self, other) {
             (Self::Null, value) | (value, Self::Null) => value,
             (Self::Number(left), Self::Number(right)) => Self::Number(left.plus(&right)),
-            (Self::String(left), Self::String(right)) => [left, right].concat().into(),
+            (Self::String(mut left), Self::String(right)) => {
+                left.push_str(&right);
+                Self::String(left)
+            }
             (Self::Bytes(left), Self::Bytes(right)) => Self::Bytes([left, right].concat().into()),
             (Self::Array(mut left), Self::Array(right)) => {
                 Rc::make_mut(&mut left).extend_from_slice(&right);
                 Self::Array(left)
             }
             (Self::Object(mut left), Self::Object(right)) => {
-                Rc::make_mut(&mut left).extend(Rc::unwrap_or_clone(right));
+                Rc::make_mut(&mut left).extend(Rc::unwrap_or_clone(right).into_fields());
                 Self::Object(left)
             }
             (left, right) => return Err(mismatch(&left, &right, "added")),
@@ -116,10 +119,10 @@ fn repeat(text: &str, times: f64) -> Outcome {
 }
 
 fn merge(into: &mut Object, from: &Object) {
-    for (name, new) in from {
-        match (into.entry(name.clone()).or_default(), new) {
-            (Value::Object(old), Value::Object(new)) => merge(Rc::make_mut(old), new),
-            (old, new) => *old = new.clone(),
+    for (name, new) in from.iter() {
+        match (into.get_mut(name), new) {
+            (Some(Value::Object(old)), Value::Object(new)) => merge(Rc::make_mut(old), new),
+            _ => into.insert(name.clone(), new.clone()),
         }
     }
 }

@@ -1,16 +1,9 @@
-//! Values from and to JSON text.
+//! Values as JSON text.
 
 use std::fmt;
 use std::io::{self, Write};
 
-use hifijson::str::LexAlloc;
-use hifijson::token::Lex;
-use hifijson::{Expect, SliceLexer, Write as _};
-
-use super::{Number, Object, Value};
-
-/// jq's own limit.
-const MAX_DEPTH: usize = 10_000;
+use super::{Number, Value};
 
 /// How to write a decimal that no arithmetic has touched.
 #[derive(Clone, Copy, PartialEq)]
@@ -22,11 +15,6 @@ pub enum Spelling {
 }
 
 impl Value {
-    /// Reads one JSON value, in which a number may be anything that `tonumber` reads.
-    pub fn parse(json: &[u8]) -> Result<Self, hifijson::Error> {
-        SliceLexer::new(json).exactly_one(Lex::ws_peek, |first, lexer| read(first, lexer, 0))
-    }
-
     pub fn write(&self, out: &mut impl Write, spelling: Spelling) -> io::Result<()> {
         match self {
             Self::Null => out.write_all(b"null"),
@@ -65,43 +53,6 @@ impl fmt::Display for Value {
         let mut json = Vec::new();
         self.write(&mut json, Spelling::Jq).map_err(|_| fmt::Error)?;
         out.write_str(&String::from_utf8_lossy(&json))
-    }
-}
-
-fn read(first: u8, lexer: &mut SliceLexer<'_>, depth: usize) -> Result<Value, hifijson::Error> {
-    match first {
-        b'[' | b'{' if depth == MAX_DEPTH => Err(hifijson::Error::Depth),
-        b'"' => Ok(Value::String(lexer.discarded().str_string()?.into())),
-        b'[' => {
-            let mut items = Vec::new();
-            lexer.discarded().seq(b']', Lex::ws_peek, |first, lexer| {
-                read(first, lexer, depth + 1).map(|item| items.push(item))
-            })?;
-            Ok(items.into())
-        }
-        b'{' => {
-            let mut fields = Object::default();
-            lexer.discarded().seq(b'}', Lex::ws_peek, |_, lexer| {
-                lexer.expect(Lex::ws_peek, b'"').ok_or(Expect::String)?;
-                let name = lexer.str_string()?.into();
-                lexer.expect(Lex::ws_peek, b':').ok_or(Expect::Colon)?;
-                let first = lexer.ws_peek().ok_or(Expect::Value)?;
-                read(first, lexer, depth + 1).map(|value| drop(fields.insert(name, value)))
-            })?;
-            Ok(fields.into())
-        }
-        _ => read_word(lexer).ok_or(Expect::Value.into()),
-    }
-}
-
-fn read_word(lexer: &mut SliceLexer<'_>) -> Option<Value> {
-    let mut word: &[u8] = &[];
-    lexer.write_until(&mut word, |byte| matches!(byte, b',' | b']' | b'}' | ..=b' '));
-    match word {
-        b"null" => Some(Value::Null),
-        b"true" => Some(true.into()),
-        b"false" => Some(false.into()),
-        number => Number::parse(str::from_utf8(number).ok()?).map(Value::Number),
     }
 }
 

@@ -3,7 +3,9 @@
 mod arithmetic;
 mod json;
 mod number;
+mod object;
 mod order;
+mod parser;
 mod paths;
 
 use std::borrow::Cow;
@@ -17,8 +19,10 @@ use jaq_core::{Exn, ValX};
 
 pub use json::Spelling;
 pub use number::Number;
+pub use object::Object;
 
-pub type Object = indexmap::IndexMap<Rc<str>, Value, foldhash::fast::RandomState>;
+/// A string of up to 15 bytes needs no allocation, and a longer one is shared by its clones.
+pub type Text = ecow::EcoString;
 pub type Error = jaq_core::Error<Value>;
 pub type Outcome<T = Value> = Result<T, Error>;
 
@@ -28,7 +32,7 @@ pub enum Value {
     Null,
     Bool(bool),
     Number(Number),
-    String(Rc<str>),
+    String(Text),
     /// What jaq's `tobytes` gives: a string that is indexed by byte.
     Bytes(Rc<[u8]>),
     Array(Rc<Vec<Value>>),
@@ -122,7 +126,7 @@ impl Value {
     }
 
     /// A string as it is, and anything else as JSON.
-    pub fn into_text(self) -> Rc<str> {
+    pub fn into_text(self) -> Text {
         match self {
             Self::String(text) => text,
             Self::Bytes(bytes) => String::from_utf8_lossy(&bytes).into(),
@@ -130,7 +134,7 @@ impl Value {
         }
     }
 
-    pub fn into_key(self) -> Outcome<Rc<str>> {
+    pub fn into_key(self) -> Outcome<Text> {
         match self {
             Self::String(name) => Ok(name),
             other => Err(fail(format!("Cannot use {} as object key", other.describe()))),
@@ -141,10 +145,7 @@ impl Value {
     pub fn into_children(self) -> Outcome<Vec<Self>> {
         match self {
             Self::Array(items) => Ok(Rc::unwrap_or_clone(items)),
-            Self::Object(fields) => Ok(match Rc::try_unwrap(fields) {
-                Ok(fields) => fields.into_values().collect(),
-                Err(shared) => shared.values().cloned().collect(),
-            }),
+            Self::Object(fields) => Ok(Rc::unwrap_or_clone(fields).into_values()),
             other => Err(other.not_iterable()),
         }
     }
@@ -203,7 +204,7 @@ impl jaq_core::ValT for Value {
             }
             Self::Object(fields) => {
                 let updated = |(name, value)| Some(update(value).next()?.map(|value| (name, value)));
-                let fields = Rc::unwrap_or_clone(fields).into_iter().filter_map(updated);
+                let fields = Rc::unwrap_or_clone(fields).into_fields().filter_map(updated);
                 fields.collect::<Result<Object, _>>().map(Self::from)
             }
             other => opt.fail(other, |other| Exn::from(other.not_iterable())),
@@ -321,13 +322,16 @@ impl From<f64> for Value {
 
 impl From<&str> for Value {
     fn from(text: &str) -> Self {
-        Self::String(text.into())
+        // `Text::from` would copy a long string one byte at a time.
+        let mut copy = Text::with_capacity(text.len());
+        copy.push_str(text);
+        Self::String(copy)
     }
 }
 
 impl From<String> for Value {
     fn from(text: String) -> Self {
-        Self::String(text.into())
+        text.as_str().into()
     }
 }
 

@@ -7,6 +7,7 @@ use std::rc::Rc;
 use num_bigint::BigInt;
 use num_traits::{ToPrimitive, Zero};
 
+use super::Text;
 use crate::query::decimal::{Decimal, EXACT_IN_FLOAT};
 
 #[derive(Clone, Debug)]
@@ -16,7 +17,7 @@ pub enum Number {
     Big(Rc<BigInt>),
     Float(f64),
     /// A decimal that no arithmetic has touched, as valid JSON.
-    Literal(Rc<str>),
+    Literal(Text),
 }
 
 impl Number {

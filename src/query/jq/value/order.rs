@@ -1,11 +1,10 @@
 //! Equality and jq's order of all values.
 
 use std::cmp::Ordering;
-use std::rc::Rc;
 
 use jaq_std::ValT;
 
-use super::{Object, Value};
+use super::{Object, Text, Value};
 
 impl Value {
     fn rank(&self) -> u8 {
@@ -66,7 +65,7 @@ impl PartialOrd for Value {
 
 /// By their sorted names, and then by their values in that order.
 fn compare_objects(left: &Object, right: &Object) -> Ordering {
-    fn sorted(fields: &Object) -> (Vec<&Rc<str>>, Vec<&Value>) {
+    fn sorted(fields: &Object) -> (Vec<&Text>, Vec<&Value>) {
         let mut fields: Vec<_> = fields.iter().collect();
         fields.sort_unstable_by_key(|(name, _)| *name);
         fields.into_iter().unzip()

@@ -100,7 +100,7 @@ impl Value {
         }
         match (&mut *self, key) {
             (Self::Object(fields), Self::String(name)) => {
-                drop(Rc::make_mut(fields).insert(name.clone(), new))
+                Rc::make_mut(fields).insert(name.clone(), new);
             }
             (Self::Array(items), Self::Number(_)) => set_item(Rc::make_mut(items), key, new)?,
             (Self::Array(items), Self::Object(slice)) => {
@@ -126,7 +126,7 @@ impl Value {
                 let wrong = |key: &Self| fail(format!("Cannot delete {} field of object", key.kind()));
                 let names = keys.iter().map(|key| key.as_str().ok_or_else(|| wrong(key)));
                 let names = names.collect::<Outcome<Vec<_>>>()?;
-                Rc::make_mut(fields).retain(|name, _| names.binary_search(&&**name).is_err());
+                Rc::make_mut(fields).retain(|name| names.binary_search(&name).is_err());
             }
             Self::Array(items) => {
                 let mut kept = vec![true; items.len()];

@@ -12,12 +12,12 @@ use jaq_core::box_iter::{box_once, then};
 use jaq_core::{Bind, Cv, ValX};
 
 use super::{Data, Native};
-use crate::query::jq::value::{Error, Outcome, Value, fail, refuse};
+use crate::query::jq::value::{Error, Outcome, Text, Value, fail, refuse};
 use dialect::Options;
 
 const MAX_COMPILED: usize = 64;
 
-type Patterns = HashMap<(Rc<str>, Options), Rc<Pattern>>;
+type Patterns = HashMap<(Text, Options), Rc<Pattern>>;
 
 thread_local! {
     /// Compiling costs far more than matching, and a program applies one pattern to many strings.
@@ -31,7 +31,7 @@ struct Pattern {
 }
 
 struct Search {
-    text: Rc<str>,
+    text: Text,
     pattern: Rc<Pattern>,
     global: bool,
 }
@@ -205,7 +205,7 @@ fn replace<'a>((mut context, input): Cv<'a, Data>) -> ValX<'a, Vec<Value>, Value
     Ok(results.into_iter().map(|result| (result + &search.text[from..]).into()).collect())
 }
 
-fn compiled(source: &Rc<str>, options: Options) -> Outcome<Rc<Pattern>> {
+fn compiled(source: &Text, options: Options) -> Outcome<Rc<Pattern>> {
     COMPILED.with_borrow_mut(|compiled| {
         let key = (source.clone(), options);
         if let Some(known) = compiled.get(&key) {
