@@ -4,6 +4,7 @@
 //! which either gives the answer or explains what is wrong with the document.
 
 mod equivalence;
+mod object_writer;
 mod outline;
 mod printer;
 #[cfg(test)]
@@ -14,9 +15,10 @@ mod tests;
 mod tree;
 
 pub use equivalence::are_equivalent;
+pub use object_writer::{ObjectWriter, OnRepeat, OpenObject};
 pub use outline::{Children, Outline};
 pub use printer::Printer;
-pub use scanner::{Scanner, compact};
+pub use scanner::{Quoted, Scanner, compact};
 pub use tree::parse_tree;
 
 /// Arrays and objects may nest less deeply than this.

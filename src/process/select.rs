@@ -44,18 +44,25 @@ pub async fn by_jsonpath(
                 ));
             }
             if shape == Some(Shape::Xml) {
-                check_xml_lists(path, document.tree().map_err(|error| error.to_string())?)?;
+                check_xml_lists(path, &document)?;
             }
             document.select(path).map_err(|error| error.to_string())
         };
-        let selected = match selection {
-            Selection::One(path) => select(&path),
+        let selected = match &selection {
+            Selection::One(path) => select(path),
             Selection::Object(paths) => {
                 let fields = paths.iter().map(|(name, path)| Ok((name.as_str(), select(path)?)));
                 fields.collect::<Result<_, _>>().map(object_of)
             }
-        };
-        selected.map(|json| Content::compact_json(json.into()))
+        }?;
+        if let Some(shape) = shape.filter(|_| is_success) {
+            let paths = match &selection {
+                Selection::One(path) => vec![&**path],
+                Selection::Object(paths) => paths.iter().map(|(_, path)| &**path).collect(),
+            };
+            shape.check_is_no_error(&paths, &document)?;
+        }
+        Ok(Content::compact_json(selected.into()))
     });
     let late = |_| Err(format!("took longer than the `timeout` of {}", text::duration(limit)));
     tokio::time::timeout(limit, selecting).await.unwrap_or_else(late).map_err(|cause| {

@@ -8,6 +8,7 @@ from ..report import Row
 from . import (
     fan_in,
     fleet,
+    formats,
     forward,
     get,
     idle,
@@ -59,6 +60,7 @@ SCENARIOS = {
     "million": Scenario(million.against_a_thousand),
     "memory": Scenario(scale.memory, timed=False),
     "large-memory": Scenario(large.memory, timed=False),
+    "formats-memory": Scenario(formats.memory, timed=False),
     "forward-memory": Scenario(forward.slow_download, timed=False),
     "plain-memory": Scenario(plain.memory, timed=False),
     "soak": Scenario(soak.levelling_off, timed=False),

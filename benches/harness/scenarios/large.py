@@ -134,6 +134,22 @@ def _delay_to_reads(lab: Lab, replies: Replies, refresh_time: Figure) -> Iterato
     yield Row(f"slowest of {during}", slowest["busy"], ("no refreshes", slowest["calm"]))
 
 
+def peak_growth(daemon: Daemon, refresh: Callable[[], object]) -> float:
+    """How far `refresh` raises the peak memory of `daemon` and its workers. It stops the daemon afterwards."""
+    pid = daemon.process.pid
+    before = peak = usage.peak_resident_bytes(pid)
+    with ThreadPoolExecutor() as pool:
+        running = pool.submit(refresh)
+        # A worker process takes its high-water mark with it when it ends.
+        while not wait([running], timeout=0.005).done:
+            peak = max(peak, usage.peak_resident_bytes(pid))
+    running.result()
+    daemon.settle()
+    peak = max(peak, usage.peak_resident_bytes(pid))
+    daemon.stop()
+    return peak - before
+
+
 def memory(lab: Lab) -> Iterator[Row]:
     """peak memory for a 10 MiB reply, against 1 MiB and against its size"""
     replies = Replies(lab)
@@ -141,18 +157,7 @@ def memory(lab: Lab) -> Iterator[Row]:
 
     def growth(processor: str, size: str) -> float:
         daemon = replies.start_daemon(processor)
-        pid = daemon.process.pid
-        before = peak = usage.peak_resident_bytes(pid)
-        with ThreadPoolExecutor() as pool:
-            refresh = pool.submit(replies.refresh, daemon, size)
-            # A worker process takes its high-water mark with it when it ends.
-            while not wait([refresh], timeout=0.005).done:
-                peak = max(peak, usage.peak_resident_bytes(pid))
-        refresh.result()
-        daemon.settle()
-        peak = max(peak, usage.peak_resident_bytes(pid))
-        daemon.stop()
-        return peak - before
+        return peak_growth(daemon, partial(replies.refresh, daemon, size))
 
     for processor in PROCESSORS:
         peaks = lab.alternate({s: partial(growth, processor, s) for s in (replies.small, replies.large)})
@@ -162,3 +167,5 @@ def memory(lab: Lab) -> Iterator[Row]:
         if processor in BOUNDS:
             _, bodies = BOUNDS[processor]
             yield Row(measure, large, body, Target("≤", bodies))
+        else:
+            yield Row(measure, large, body, Target("≤", 10))

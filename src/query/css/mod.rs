@@ -150,7 +150,10 @@ fn describe(element: ElementRef<'_>) -> Value {
     }
     let text: String =
         descendants(*element).filter_map(|node| node.value().as_text()).map(|text| &**text).collect();
-    fields.insert("#text".into(), text.split_whitespace().collect::<Vec<_>>().join(" ").into());
+    // A script is code or data such as JSON-LD, in whose strings white space counts.
+    let is_script = element.value().name() == "script";
+    let text = if is_script { text } else { text.split_whitespace().collect::<Vec<_>>().join(" ") };
+    fields.insert("#text".into(), text.into());
     fields.into()
 }
 

@@ -7,7 +7,7 @@ use serde_json::Value;
 
 use super::{JsonPath, MAX_NODES, PathError, validation, walk, weight_of};
 use crate::common::content::{Content, JsonError};
-use crate::json::parse_tree;
+use crate::json::{Scanner, parse_tree};
 
 /// Matches can overlap, and so come to far more than their document. In a [`Document::bounded`], a part may have
 /// this many bytes more than the document,
@@ -39,6 +39,10 @@ impl Document {
         Self { bounds: Some(Bounds { growth: MAX_GROWTH, matches }), ..document }
     }
 
+    pub fn json(&self) -> &[u8] {
+        &self.json
+    }
+
     pub fn tree(&self) -> Result<&Value, PathError> {
         if let Some(tree) = self.tree.get() {
             return Ok(tree);
@@ -50,6 +54,17 @@ impl Document {
     /// As JSON: the value itself for a singular query, and an array for any other.
     pub fn select(&self, path: &JsonPath) -> Result<Vec<u8>, PathError> {
         self.select_in_bytes(path).unwrap_or_else(|| self.select_in_tree(path))
+    }
+
+    /// How many values `path` matches.
+    pub fn count(&self, path: &JsonPath) -> Result<usize, PathError> {
+        match self.select_in_bytes(path) {
+            Some(matches) if path.singular => Ok(matches.is_ok().into()),
+            Some(matches) => {
+                Ok(Scanner::new(&matches?).and_then(|array| walk::count(&array)).unwrap_or(0) as usize)
+            }
+            None => Ok(path.nodes(self.tree()?)?.len()),
+        }
     }
 
     /// The first match.
@@ -134,6 +149,8 @@ mod tests {
                 });
                 prop_assert_eq!(&shown(document.select(path)), &general, "{}", path.source());
                 prop_assert_eq!(&shown(document.select_in_tree(path)), &general, "{}", path.source());
+                let count = tree.as_ref().ok().and_then(|tree| Some(path.nodes(tree).ok()?.len()));
+                prop_assert_eq!(document.count(path).ok(), count, "{}", path.source());
                 let first = tree.as_ref().ok().and_then(|tree| Some(path.first(tree).ok()?.cloned()));
                 prop_assert_eq!(document.first(path).ok(), first, "{}", path.source());
             }

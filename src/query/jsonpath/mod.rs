@@ -119,6 +119,14 @@ impl JsonPath {
         &self.source
     }
 
+    /// The `name` of a path that starts with `$.name`.
+    pub fn first_name(&self) -> Option<&str> {
+        let Step { descends: false, selectors } = self.steps.first()? else { return None };
+        let [query] = &selectors[..] else { return None };
+        let Segment::Selector(Selector::Name(name)) = query.segments.first()? else { return None };
+        Some(name)
+    }
+
     /// The matches, in order.
     pub fn nodes<'a>(&self, root: &'a Value) -> Result<Vec<&'a Value>, PathError> {
         self.nodes_within(root, MAX_NODES)

@@ -108,7 +108,7 @@ impl Walk {
 }
 
 /// The length of the array that `scanner` is at.
-fn count(scanner: &Scanner<'_>) -> Option<i64> {
+pub fn count(scanner: &Scanner<'_>) -> Option<i64> {
     let mut length = 0;
     scanner.clone().each_item(|scanner| scanner.skip_value().map(|()| length += 1))?;
     Some(length)

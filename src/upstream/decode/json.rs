@@ -4,7 +4,7 @@ use std::borrow::Cow;
 
 use bytes::Bytes;
 
-use super::{Notes, Unreadable};
+use super::{Notes, Unreadable, share_or_copy};
 use crate::common::content::{Content, JsonError, compacted};
 use crate::common::text;
 
@@ -13,8 +13,8 @@ const NOT_FINITE: &str = "the reply has NaN or Infinity, which JSON lacks; each 
 /// `text` was decoded from `body`. If both are the value as it stands, nothing is copied.
 pub fn value(text: &str, body: &Bytes, notes: &mut Notes) -> Result<Content, JsonError> {
     Ok(Content::compact_json(match mended(text, 0, notes)? {
-        Cow::Borrowed(json) if body.as_ptr_range().contains(&json.as_ptr()) => body.slice_ref(json),
-        json => json.into_owned().into(),
+        Cow::Borrowed(json) => share_or_copy(json, body),
+        Cow::Owned(json) => json.into(),
     }))
 }
 

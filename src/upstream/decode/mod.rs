@@ -5,6 +5,7 @@ mod content_type;
 mod csv;
 mod form;
 mod json;
+mod memory;
 mod meta;
 mod xml;
 
@@ -28,6 +29,7 @@ use crate::common::failure::{Failure, FailureKind};
 use crate::common::offload::{blocking, offload_if_large};
 use crate::common::text;
 use crate::config::{Format, FormatOptions};
+use crate::query::{Document, JsonPath};
 
 /// What a reply turned out to be.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -76,6 +78,11 @@ struct Decoder {
 impl Shape {
     pub fn has_fields(self) -> bool {
         matches!(self, Self::Json | Self::Csv(_) | Self::Form | Self::Xml)
+    }
+
+    /// Refuses an XML reply in which `paths` find nothing because it is an error, or another document.
+    pub fn check_is_no_error(self, paths: &[&JsonPath], document: &Document) -> Result<(), String> {
+        if self == Self::Xml { xml::check_is_no_error(paths, document) } else { Ok(()) }
     }
 
     pub fn name(self) -> &'static str {
@@ -222,6 +229,8 @@ impl Decoder {
     /// `text` was decoded from `body`.
     fn parse(&mut self, text: &str, body: &Bytes, format: Format) -> Result<(Shape, Content), Failure> {
         let (options, notes) = (&*self.options, &mut self.notes);
+        let as_text =
+            || Content { media: Media::Text, label: None, body: share_or_copy(text.as_bytes(), body) };
         Ok(match format {
             Format::Json => (Shape::Json, json::document(text, body, notes)?),
             Format::Ndjson => (Shape::Json, json::lines(text, notes)?),
@@ -230,10 +239,10 @@ impl Decoder {
                 self.columns = columns;
                 (Shape::Csv(self.columns.first().copied().unwrap_or(ColumnHash::of(""))), json)
             }
-            Format::Xml => (Shape::Xml, Content::json(&xml::to_json(text, &options.xml_lists, notes)?)),
-            Format::Form => (Shape::Form, Content::json(&form::in_charset(text, options.charset)?)),
-            Format::Html => (Shape::Html, Content::text(text.into())),
-            Format::Text => (Shape::Text, Content::text(text.into())),
+            Format::Xml => (Shape::Xml, xml::to_json(text, &options.xml_lists, notes)?),
+            Format::Form => (Shape::Form, form::in_charset(text, options.charset)?),
+            Format::Html => (Shape::Html, as_text()),
+            Format::Text => (Shape::Text, as_text()),
             Format::Auto | Format::Bytes => self.guess(text, body)?,
         })
     }
@@ -264,6 +273,15 @@ impl Decoder {
                 self.parse(text, body, Format::Text)
             }
         }
+    }
+}
+
+/// Copies `part` only if it does not lie inside `body`.
+fn share_or_copy(part: &[u8], body: &Bytes) -> Bytes {
+    if body.as_ptr_range().contains(&part.as_ptr()) {
+        body.slice_ref(part)
+    } else {
+        Bytes::copy_from_slice(part)
     }
 }
 

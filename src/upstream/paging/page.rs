@@ -8,7 +8,7 @@ use crate::common::content::Content;
 use crate::common::offload::offload_if_large;
 use crate::common::text;
 use crate::config::{NextPage, Pages};
-use crate::query::JsonPath;
+use crate::query::{Document, JsonPath};
 use crate::upstream::call::reply::Reply;
 use crate::upstream::decode::{Shape, check_xml_lists};
 
@@ -41,17 +41,19 @@ impl Page {
         items: Option<Arc<JsonPath>>,
         next: Option<Arc<JsonPath>>,
     ) -> Result<Self, String> {
-        let tree = content.tree().map_err(|error| error.to_string())?;
-        let pointer = next.as_ref().map_or(Ok(None), |path| path.first(&tree));
+        let document = Document::new(content);
+        let tree = document.tree().map_err(|error| error.to_string())?;
+        let pointer = next.as_ref().map_or(Ok(None), |path| path.first(tree));
         let pointer = pointer.map_err(|error| format!("`pages.next` {error}"))?;
         if let Some(path) = items.as_ref().filter(|_| is_xml) {
-            check_xml_lists(path, &tree)?;
+            check_xml_lists(path, &document)?;
+            Shape::Xml.check_is_no_error(&[path], &document)?;
         }
         let selected = items
-            .map(|path| path.select(&tree))
+            .map(|path| path.select(tree))
             .transpose()
             .map_err(|error| format!("`pages.items` {error}"))?;
-        let items = match selected.as_ref().unwrap_or(&tree) {
+        let items = match selected.as_ref().unwrap_or(tree) {
             Value::Array(items) => items.as_slice(),
             Value::Null => &[],
             _ if is_xml => return Err("its items are not an array; name their element in `xml_lists`".into()),
@@ -60,7 +62,7 @@ impl Page {
         Ok(Self {
             items: items.iter().map(Value::to_string).collect(),
             pointer: pointer.filter(|pointer| !is_blank(pointer)).cloned(),
-            lookalike: next.filter(|_| pointer.is_none()).and_then(|path| lookalike(&path, &tree)),
+            lookalike: next.filter(|_| pointer.is_none()).and_then(|path| lookalike(&path, tree)),
             has_errors: tree.pointer("/errors/0").is_some(),
         })
     }

@@ -7,6 +7,7 @@ mod html;
 mod incomplete;
 mod json;
 mod lifetimes;
+mod misreadings;
 mod options;
 mod packed;
 mod xml_lists;

@@ -11,7 +11,7 @@ use crate::operations::browser::Browser;
 /// What `css` promises, in a browser's terms.
 const SELECT: &str = r"selector => [...document.querySelectorAll(selector)].map(element => ({
     ...Object.fromEntries([...element.attributes].map(({ name, value }) => ['@' + name, value])),
-    '#text': element.textContent.replace(/\s+/g, ' ').trim(),
+    '#text': element.localName == 'script' ? element.textContent : element.textContent.replace(/\s+/g, ' ').trim(),
 }))";
 
 const SELECTORS: [&str; 20] = [

@@ -1,6 +1,8 @@
 //! XML as JSON: attributes are `@name`, text beside them is `#text`, and a repeated element is an array.
 
+mod element_forms;
 mod entities;
+mod error_reply;
 mod feed;
 mod lists;
 #[cfg(test)]
@@ -8,13 +10,14 @@ mod tests;
 
 use encoding_rs::Encoding;
 use entities::Entities;
+pub use error_reply::check as check_is_no_error;
 pub use lists::check as check_lists;
 use quick_xml::Reader;
 use quick_xml::events::{BytesStart, Event};
-use serde_json::{Map, Value};
 
 use super::{Notes, Unreadable};
-use crate::json::MAX_DEPTH;
+use crate::common::content::Content;
+use crate::json::{MAX_DEPTH, ObjectWriter, OnRepeat, OpenObject};
 
 /// Each element can become an array and an object.
 const MAX_ELEMENT_DEPTH: usize = MAX_DEPTH / 2 - 1;
@@ -24,42 +27,44 @@ struct Document<'a> {
     /// Elements that are arrays even when they come once.
     lists: &'a [String],
     entities: &'a mut Entities,
+    writer: ObjectWriter,
     current: Element,
     parents: Vec<Element>,
     /// The text since the last markup. quick-xml splits it at each `&`, and a feed's references need it whole.
     escaped_text: String,
     /// The first element that has both text and children.
     mixed: Option<String>,
+    has_html_root: bool,
 }
 
 /// A document that has been read.
-struct Tree {
-    json: Value,
+struct Converted {
+    json: Vec<u8>,
     mixed: Option<String>,
 }
 
 #[derive(Default)]
 struct Element {
     name: String,
-    fields: Map<String, Value>,
+    object: OpenObject,
     children: usize,
     text: String,
 }
 
-pub fn to_json(text: &str, lists: &[String], notes: &mut Notes) -> Result<Value, Unreadable> {
+pub fn to_json(text: &str, lists: &[String], notes: &mut Notes) -> Result<Content, Unreadable> {
     let feed_root = feed::root(text);
     let mut entities = Entities::new(feed_root.is_some());
-    let (tree, is_mended) = match (Document::read(text, lists, &mut entities), feed_root) {
+    let (converted, is_mended) = match (Document::read(text, lists, &mut entities), feed_root) {
         (Err(_), Some(root)) => (Document::read(&feed::mend(&text[root..])?, lists, &mut entities)?, true),
-        (tree, _) => (tree?, entities.met_bare_ampersand),
+        (converted, _) => (converted?, entities.met_bare_ampersand),
     };
     if is_mended {
         notes.push("the feed is not well-formed XML, and was read as feed readers read it".into());
     }
-    if let Some(name) = tree.mixed {
+    if let Some(name) = converted.mixed {
         notes.push(format!("<{name:.40}> has elements inside its text, and its `#text` lacks their words"));
     }
-    Ok(tree.json)
+    Ok(Content::compact_json(converted.json.into()))
 }
 
 pub fn is_feed(text: &str) -> bool {
@@ -67,12 +72,14 @@ pub fn is_feed(text: &str) -> bool {
 }
 
 impl<'a> Document<'a> {
-    fn read(text: &str, lists: &'a [String], entities: &'a mut Entities) -> Result<Tree, Unreadable> {
+    fn read(text: &str, lists: &'a [String], entities: &'a mut Entities) -> Result<Converted, Unreadable> {
         let mut reader = Reader::from_str(text.trim_start());
         reader.config_mut().expand_empty_elements = true;
         reader.config_mut().allow_dangling_amp = true;
         let (current, parents, escaped_text, mixed) = Default::default();
-        let mut document = Self { lists, entities, current, parents, escaped_text, mixed };
+        let writer = ObjectWriter::with_capacity(2 * text.len());
+        let mut document =
+            Self { lists, entities, writer, current, parents, escaped_text, mixed, has_html_root: false };
         loop {
             let event = reader.read_event().map_err(not_xml)?;
             if !matches!(event, Event::Text(_) | Event::GeneralRef(_)) {
@@ -101,14 +108,27 @@ impl<'a> Document<'a> {
         if self.parents.len() == MAX_ELEMENT_DEPTH {
             return Err(too_deep());
         }
-        let mut element = Element { name: tag.name().0.into(), ..Element::default() };
+        let name = tag.name().0;
+        self.has_html_root |= self.parents.is_empty() && name.eq_ignore_ascii_case("html");
+        // A feed with one post must have the shape of a feed with many.
+        let is_post =
+            matches!((self.current.name.as_str(), name), ("channel" | "rdf:RDF", "item") | ("feed", "entry"));
+        let is_list = is_post || self.lists.iter().any(|list| list == name);
+        let on_repeat = if is_list { OnRepeat::AlwaysCollect } else { OnRepeat::Collect };
+        self.writer.begin_field(self.current.object, name, on_repeat);
+        let element = Element { name: name.into(), object: self.writer.begin_object(), ..Element::default() };
         // The reader's own check for repeated names takes quadratic time.
         for attribute in tag.attributes().with_checks(false) {
             let attribute = attribute.map_err(not_xml)?;
             let on_one_line = attribute.value.replace("\r\n", " ").replace(['\t', '\r', '\n'], " ");
             let mut value = String::new();
             self.entities.unescape(&on_one_line, &mut value)?;
-            element.fields.insert(format!("@{}", attribute.key.0), value.into());
+            self.writer.string_field(
+                element.object,
+                &format!("@{}", attribute.key.0),
+                &value,
+                OnRepeat::Replace,
+            );
         }
         self.parents.push(std::mem::replace(&mut self.current, element));
         Ok(())
@@ -116,35 +136,33 @@ impl<'a> Document<'a> {
 
     fn close(&mut self) {
         let parent = self.parents.pop().unwrap_or_default();
-        let Element { name, mut fields, text, children } = std::mem::replace(&mut self.current, parent);
+        let Element { name, object, text, children } = std::mem::replace(&mut self.current, parent);
         let text = Some(text.trim()).filter(|text| !text.is_empty());
         if text.is_some() && children > 0 {
-            self.mixed.get_or_insert_with(|| name.clone());
+            self.mixed.get_or_insert(name);
         }
-        let value = if fields.is_empty() {
-            text.into()
+        if self.writer.has_fields(object) {
+            if let Some(text) = text {
+                self.writer.string_field(object, "#text", text, OnRepeat::Replace);
+            }
+            self.writer.end_object(object);
         } else {
-            fields.extend(text.map(|text| ("#text".to_owned(), text.into())));
-            fields.into()
-        };
-        // A feed with one post must have the shape of a feed with many.
-        let is_post = matches!(
-            (self.current.name.as_str(), name.as_str()),
-            ("channel" | "rdf:RDF", "item") | ("feed", "entry")
-        );
-        add_field(&mut self.current.fields, &name, value, is_post || self.lists.contains(&name));
+            self.writer.scalar(text);
+        }
+        self.writer.end_field();
         self.current.children += 1;
     }
 
-    fn finish(self) -> Result<Tree, Unreadable> {
+    fn finish(mut self) -> Result<Converted, Unreadable> {
         let top = self.current;
         if !self.parents.is_empty() || top.children != 1 || !top.text.trim().is_empty() {
             return Err(not_xml("it needs exactly one root element, closed"));
         }
-        if top.fields.keys().any(|root| root.eq_ignore_ascii_case("html")) {
+        if self.has_html_root {
             return Err(Unreadable::html_page());
         }
-        Ok(Tree { json: top.fields.into(), mixed: self.mixed })
+        self.writer.end_object(top.object);
+        Ok(Converted { json: self.writer.into_json(), mixed: self.mixed })
     }
 }
 
@@ -154,15 +172,6 @@ fn not_xml(cause: impl std::fmt::Display) -> Unreadable {
 
 fn too_deep() -> Unreadable {
     Unreadable::because(format!("its elements are nested past the limit of {MAX_ELEMENT_DEPTH} levels"))
-}
-
-/// A name that comes again turns its field into an array. `value` is never one itself.
-pub fn add_field(fields: &mut Map<String, Value>, name: &str, value: Value, always_array: bool) {
-    match fields.get_mut(name) {
-        Some(Value::Array(items)) => items.push(value),
-        Some(first) => *first = vec![first.take(), value].into(),
-        None => drop(fields.insert(name.into(), if always_array { vec![value].into() } else { value })),
-    }
 }
 
 /// The `encoding` of an XML declaration.

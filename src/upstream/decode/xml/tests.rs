@@ -1,6 +1,6 @@
 use proptest::prelude::*;
 use quick_xml::escape::escape;
-use serde_json::json;
+use serde_json::{Value, json};
 
 use super::*;
 use crate::common::testing::seeded;
@@ -39,7 +39,7 @@ fn write(name: &str, value: &Value) -> String {
 }
 
 fn read(text: &str) -> Result<Value, Unreadable> {
-    to_json(text, &[], &mut Notes::new())
+    to_json(text, &[], &mut Notes::new()).map(|json| json.tree().unwrap())
 }
 
 fn rss(titles: &[String]) -> String {
