@@ -22,7 +22,7 @@ use crate::common::offload::offload_if_large;
 use crate::common::text;
 use crate::config::Format;
 use crate::policy::Life;
-use crate::query::{Jq, JqJob, JqPriority, JqVariables, JqWorkers};
+use crate::query::{Jq, JqError, JqJob, JqPriority, JqVariables, JqWorkers};
 use crate::upstream::{Call, Reply, Shape};
 
 /// An entry's processors, and what they see besides the reply.
@@ -262,7 +262,7 @@ impl Processor<'_> {
         let (time_limit, size_limit) = (call.spec.request.timeout, call.spec.request.max_body);
         let job = JqJob { program, input: &input.to_json(), variables, priority, time_limit, size_limit };
         let output = self.workers.run(job).await;
-        output.map_err(|mut cause| {
+        output.map_err(|JqError { mut cause, is_own_shortage }| {
             // jq's errors quote the data that they are about.
             if let Some(data) = cause
                 .find(|c: char| "\"{[".contains(c) || c.is_ascii_digit())
@@ -272,7 +272,9 @@ impl Processor<'_> {
             }
             let advice =
                 if cause.starts_with("failed") { reply.and_then(select::format_advice) } else { None };
-            FailureKind::Processor.because(format!("`{key}` {cause}{}", advice.unwrap_or_default()))
+            let failure =
+                FailureKind::Processor.because(format!("`{key}` {cause}{}", advice.unwrap_or_default()));
+            if is_own_shortage { failure.own_shortage() } else { failure }
         })
     }
 }

@@ -6,7 +6,7 @@ mod jq;
 mod jsonpath;
 
 pub use css::Css;
-pub use jq::{Jq, JqJob, JqPriority, JqVariables, JqWorkers, serve_jq_if_asked};
+pub use jq::{Jq, JqError, JqJob, JqPriority, JqVariables, JqWorkers, serve_jq_if_asked};
 pub use jsonpath::{Document, JsonPath, PathError};
 
 /// A query that compiles.

@@ -51,6 +51,14 @@ pub struct JqJob<'a> {
     pub size_limit: u64,
 }
 
+/// Why a job gave no output.
+pub struct JqError {
+    /// It continues a sentence that starts with the program's key.
+    pub cause: String,
+    /// Whether the daemon lacked the files, processes or memory to start a worker.
+    pub is_own_shortage: bool,
+}
+
 /// The first line of a worker's job. A line for each of [`VARIABLES`] and one for the input follow.
 #[derive(Serialize, Deserialize)]
 struct JobHead {
@@ -60,6 +68,12 @@ struct JobHead {
 /// The first byte of a worker's one-line answer.
 const OUTPUT: u8 = b'=';
 const ERROR: u8 = b'!';
+
+impl From<String> for JqError {
+    fn from(cause: String) -> Self {
+        Self { cause, is_own_shortage: false }
+    }
+}
 
 impl JqJob<'_> {
     fn input_bytes(&self) -> usize {

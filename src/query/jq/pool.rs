@@ -2,6 +2,7 @@
 //!
 //! A job waits here for as long as it must. Its time limit starts only when a worker has it.
 
+use std::io::ErrorKind;
 use std::time::Duration;
 
 use parking_lot::Mutex;
@@ -9,7 +10,8 @@ use tokio::sync::{Semaphore, SemaphorePermit};
 use tokio::time::{Instant, timeout};
 
 use super::process::{Answer, Lost, Worker};
-use super::{JqJob, worker};
+use super::{JqError, JqJob, worker};
+use crate::common::open_files::is_shortage;
 use crate::common::text;
 
 const MAX_WORKERS: usize = 32;
@@ -75,7 +77,7 @@ impl JqWorkers {
     pub async fn run(&self, job: JqJob<'_>) -> Answer {
         // The simulations run on paused time, which would run on while they waited for another process.
         if cfg!(test) {
-            return worker::run_in_this_process(&job);
+            return Ok(worker::run_in_this_process(&job)?);
         }
         let mut permits = self.wait_for_permits(job.priority, job.input_bytes() >= LARGE_JOB_BYTES).await;
         let mut running = std::pin::pin!(self.run_in_worker(&job));
@@ -118,13 +120,18 @@ impl JqWorkers {
         if matches!(outcome, Err(Lost::Killed(_))) {
             outcome = self.run_once(None, job).await;
         }
-        outcome.unwrap_or_else(|lost| Err(explain(&lost, job)))
+        outcome.unwrap_or_else(|lost| Err(explain(&lost, job).into()))
     }
 
     async fn run_once(&self, idle: Option<Worker>, job: &JqJob<'_>) -> Result<Answer, Lost> {
         let mut worker = match idle.map_or_else(Worker::start, Ok) {
             Ok(worker) => worker,
-            Err(error) => return Ok(Err(format!("could not start its worker process: {error}"))),
+            Err(error) => {
+                // `WouldBlock` is how a limit on processes shows.
+                let is_own_shortage = is_shortage(&error) || error.kind() == ErrorKind::WouldBlock;
+                let cause = format!("could not start its worker process: {error}");
+                return Ok(Err(JqError { cause, is_own_shortage }));
+            }
         };
         let began = Instant::now();
         let answer = worker.run(job).await?;

@@ -13,7 +13,7 @@ use tokio::io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader, BufWrit
 use tokio::process::{Child, ChildStdin, ChildStdout, Command};
 use tokio::time::{Instant, sleep};
 
-use super::{JobHead, JqJob, OUTPUT, worker};
+use super::{JobHead, JqError, JqJob, OUTPUT, worker};
 
 /// How often a job's processor time is looked at, at most.
 const CHECK_INTERVAL: Duration = Duration::from_millis(100);
@@ -30,7 +30,7 @@ pub struct Worker {
 }
 
 /// The program's one output as JSON text, or what it did instead.
-pub type Answer = Result<Bytes, String>;
+pub type Answer = Result<Bytes, JqError>;
 
 /// Why a worker gave no answer. It cannot be used again.
 pub enum Lost {
@@ -81,7 +81,7 @@ impl Worker {
         let line = Bytes::from(self.exchange(job).await.unwrap_or_default());
         match &line[..] {
             [OUTPUT, .., b'\n'] => Ok(Ok(line.slice(1..line.len() - 1))),
-            [_, message @ .., b'\n'] => Ok(Err(String::from_utf8_lossy(message).into())),
+            [_, message @ .., b'\n'] => Ok(Err(String::from_utf8_lossy(message).into_owned().into())),
             _ if line.len() as u64 >= job.size_limit.saturating_add(2) => Err(Lost::OutputTooLarge),
             _ => Err(self.cause_of_exit().await),
         }

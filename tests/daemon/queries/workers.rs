@@ -1,11 +1,9 @@
 //! jq's worker processes: jobs queue for them, tokens keep some, and they are replaced.
 
-use std::time::Duration;
-
 use rustix::process::{Pid, Signal, kill_process};
 use serde_json::json;
 
-use crate::polling::site::{Canned, Site, polling, project};
+use crate::polling::site::{Canned, Site, project};
 use crate::polling::table::poll;
 use crate::support::{Daemon, eventually, until};
 
@@ -35,27 +33,21 @@ fn large_reply() -> Canned {
 #[tokio::test]
 async fn large_jobs_queue_and_their_wait_does_not_count_against_the_timeout() {
     let site = Site::with([("/large", large_reply())]).await;
-    let entry = |name: &str, program: &str, timeout: &str| {
-        format!(
-            "[api.{name}]\nurl = 'UPSTREAM/large'\nmode = 'on_read'\njq = '{program}'\ntimeout = '{timeout}'\n"
-        )
-    };
-    let config = entry("a", LOOP, "1h") + &entry("b", LOOP, "1h") + &entry("queued", ".n", "2s");
-    let daemon = polling(&site.upstream, &config).await;
-    let blockers = async { tokio::join!(daemon.refresh("a"), daemon.refresh("b")) };
-    let queued = async {
-        until("two large jobs run", async || workers(&daemon).len() == 2).await;
-        let mut refresh = std::pin::pin!(daemon.refresh("queued"));
-        assert!(tokio::time::timeout(Duration::from_secs(3), &mut refresh).await.is_err());
-        assert_eq!((site.upstream.count(), workers(&daemon).len()), (3, 2));
-        // A worker that aborts is taken to have crashed on its program, so its job ends.
-        kill_process(workers(&daemon)[0], Signal::ABORT).unwrap();
-        refresh.await.expect(200);
-    };
-    tokio::select! {
-        _ = blockers => panic!("the looping programs ended"),
-        () = queued => assert_eq!(daemon.value("queued").await, 7),
-    }
+    let config = format!(
+        "[api.a]\nurl = 'UPSTREAM/large'\njq = '{LOOP}'\ntimeout = '1h'\n\
+         [api.b]\nurl = 'UPSTREAM/large'\njq = '{LOOP}'\ntimeout = '1h'\n\
+         [api.queued]\nurl = 'UPSTREAM/large'\njq = '.n'\ntimeout = '3s'\nmode = 'on_read'"
+    );
+    let daemon = project(&site.upstream, &config).start().await;
+    until("two large jobs run", async || workers(&daemon).len() == 2).await;
+    // The caller gives up once `timeout` has passed, but the refresh goes on waiting.
+    daemon.refresh("queued").await.expect(504);
+    assert_eq!(workers(&daemon).len(), 2);
+
+    // A worker that aborts is taken to have crashed on its program, so its job ends.
+    kill_process(workers(&daemon)[0], Signal::ABORT).unwrap();
+    daemon.value_becomes("queued", &json!(7)).await;
+    assert_eq!(daemon.status("queued").await["last_error"], json!(null));
 }
 
 #[tokio::test]
