@@ -41,7 +41,7 @@ async fn large_jobs_queue_and_their_wait_does_not_count_against_the_timeout() {
     let daemon = project(&site.upstream, &config).start().await;
     until("two large jobs run", async || workers(&daemon).len() == 2).await;
     // The caller gives up once `timeout` has passed, but the refresh goes on waiting.
-    daemon.refresh("queued").await.expect(504);
+    daemon.refresh("queued").await.expect(503);
     assert_eq!(workers(&daemon).len(), 2);
 
     // A worker that aborts is taken to have crashed on its program, so its job ends.
