@@ -10,11 +10,12 @@ use globset::{Glob, GlobSet};
 
 use super::entry::{Reader, certificates, private_key};
 use super::keys;
-use super::node::Node;
+use super::node::{Data, Node};
 use super::redis_url::{RedisUrl, Topology};
 use super::scalar::{self, Rate};
 use super::section::{Fault, Parsed, Section};
 use crate::common::secret::Secret;
+use crate::policy::Reserve;
 
 #[derive(Clone, Debug, PartialEq)]
 pub enum Listen {
@@ -49,6 +50,7 @@ pub struct HostLimits {
     pub rate: Option<Rate>,
     pub burst: u32,
     pub concurrency: u32,
+    pub pace: Option<Reserve>,
 }
 
 #[derive(Clone)]
@@ -194,7 +196,7 @@ fn origin(node: &Node) -> Parsed<String> {
 
 impl Default for HostLimits {
     fn default() -> Self {
-        Self { rate: None, burst: 1, concurrency: 16 }
+        Self { rate: None, burst: 1, concurrency: 16, pace: None }
     }
 }
 
@@ -206,8 +208,30 @@ impl HostLimits {
             rate: section.get("rate", scalar::rate),
             burst: section.get("burst", scalar::count).unwrap_or(usual.burst),
             concurrency: section.get("concurrency", scalar::count).unwrap_or(usual.concurrency),
+            pace: pace(section),
         }
     }
+}
+
+fn pace(host: &Section<'_>) -> Option<Reserve> {
+    let remedy = "write pace = true, or pace = { reserve = \"10%\" }";
+    let is_paced = host.get("pace", |node| match node.data {
+        Data::Flag(false) => Ok(false),
+        Data::Flag(true) | Data::Table(_) => Ok(true),
+        _ => Err(Fault::new(format!("expected true or a table, found {}", node.kind()), remedy)),
+    })?;
+    let table = host.field("pace").filter(|field| matches!(field.node.data, Data::Table(_)));
+    let reserve = table.and_then(|field| host.enter(field)?.allowing(&[keys::PACE]).get("reserve", reserve));
+    is_paced.then_some(reserve.unwrap_or(Reserve::Count(0)))
+}
+
+fn reserve(node: &Node) -> Parsed<Reserve> {
+    let reserve = match &node.data {
+        Data::Number(number) => number.as_u64().and_then(|count| count.try_into().ok()).map(Reserve::Count),
+        _ => scalar::share(node).ok().filter(|&share| share < 1.0).map(Reserve::Share),
+    };
+    let remedy = "write it like \"10%\", or as a count like 50";
+    reserve.ok_or_else(|| Fault::new("it is neither a percentage under 100% nor a whole number", remedy))
 }
 
 impl ClientSettings {

@@ -54,6 +54,30 @@ pub struct Status {
     /// With `for_each`, once its items are known.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub items: Option<ItemsStatus>,
+    /// While the upstream says "not yet", as with `repeat` or a 202: when it first did.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub waiting_since: Option<Time>,
+    /// Outside its `active` hours: when they next begin.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub resumes_at: Option<Time>,
+    /// At a host with `pace`, once a reply has shown a quota.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub pace: Option<PaceStatus>,
+    /// With `adaptive`: for each half hour from midnight UTC, how many polls it gets for one of an even schedule.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub polls_by_half_hour: Option<Vec<f64>>,
+}
+
+/// The quota that slows an entry most, as the last reply showed it.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[cfg_attr(test, derive(utoipa::ToSchema))]
+pub struct PaceStatus {
+    pub remaining: u64,
+    /// As the upstream gives it, or else the most that it has been seen to be.
+    pub limit: u64,
+    pub resets_at: Time,
+    /// The entry's present gap, before jitter.
+    pub gap_seconds: f64,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]

@@ -266,8 +266,15 @@ impl ForwardExchange<'_> {
             return false;
         }
         let sent_at = engine.clock.now() - began.elapsed();
-        let shown =
-            self.with_endpoint(|endpoint| engine.upstream().learn_quotas(endpoint, status, headers, sent_at));
+        let shown = self.with_endpoint(|endpoint| {
+            engine.upstream().learn_quotas(
+                &self.credentials.additions.url,
+                endpoint,
+                status,
+                headers,
+                sent_at,
+            )
+        });
         let Some((pause, covered)) = shown.pause else { return false };
         engine.pause(
             if pause.scope == PauseScope::Entry { self.pause_of_path() } else { covered },

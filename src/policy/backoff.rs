@@ -18,7 +18,7 @@ pub enum Severity {
     Final,
 }
 
-fn doubled(first: Duration, times: u32) -> Duration {
+pub(super) fn doubled(first: Duration, times: u32) -> Duration {
     first.saturating_mul(2u32.saturating_pow(times))
 }
 

@@ -1,21 +1,35 @@
-//! When a value is due, whether it is fresh, and how long to back off.
+//! When a value is due, whether it is fresh, how long to back off, and how to spend a quota.
 //!
 //! Everything here is a pure function of times, a random draw and an outcome: no I/O and no clock.
 
+mod active;
+mod adaptive;
 mod backoff;
+mod cadence;
 mod cron;
+mod due;
 mod freshness;
 mod moment;
+mod not_yet;
+mod pace;
 mod pause;
 mod rate_limits;
+#[cfg(test)]
+mod replay;
 mod schedule;
 mod zone;
 
+pub use active::ActiveHours;
+pub use adaptive::Density;
 pub use backoff::{Severity, renewal_backoff, retry_after};
+pub use cadence::{Cadence, Pacing, Requested, RequestedTime};
 pub use cron::Cron;
+pub use due::{Due, LastAttempt, Schedule};
 pub use freshness::{Freshness, Life};
 pub use moment::{Moment, Now};
-pub use pause::{Pause, PauseScope, requested_pause};
-pub use rate_limits::{Quota, rate_limits};
+pub use not_yet::{NotYet, Repeat, Waiting};
+pub use pace::{Allowance, PacedQuota, QuotaReading, Reserve};
+pub use pause::{Pause, PauseScope, requested_pause, requested_wait};
+pub use rate_limits::{Quota, RateLimit, rate_limits};
 pub use schedule::{Draws, Jitter, Mode, Timing, Window};
 pub use zone::Zone;

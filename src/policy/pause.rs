@@ -1,5 +1,6 @@
 use std::time::Duration;
 
+use http::header::RETRY_AFTER;
 use http::{HeaderMap, StatusCode};
 
 use super::Moment;
@@ -21,6 +22,11 @@ pub enum PauseScope {
     Account,
 }
 
+/// What `Retry-After` asks for. `now` is by the upstream's clock.
+pub fn requested_wait(headers: &HeaderMap, now: Moment) -> Option<Duration> {
+    Some(wait(headers, headers.get(RETRY_AFTER)?.to_str().ok()?, now)?.min(MAX_PAUSE))
+}
+
 /// The pause that a reply asks for, and the quota that it is about. `now` is by the upstream's clock.
 pub fn requested_pause(
     status: StatusCode,
@@ -28,9 +34,8 @@ pub fn requested_pause(
     limits: &[RateLimit],
     now: Moment,
 ) -> Option<(Pause, Quota)> {
-    let text = |name| headers.get(name)?.to_str().ok();
     let failed = status.is_client_error() || status.is_server_error();
-    let retry_after = text("retry-after").filter(|_| failed).and_then(|text| wait(text, now));
+    let retry_after = requested_wait(headers, now).filter(|_| failed);
     let spent = limits.iter().filter(|limit| limit.wait.is_some()).max_by_key(|limit| limit.wait);
     let length = retry_after.or(spent.and_then(|limit| limit.wait)).filter(|length| !length.is_zero())?;
     let about_quota =

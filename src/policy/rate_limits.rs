@@ -12,6 +12,9 @@ const NAMING: [&str; 3] = ["x-ratelimit-resource", "x-ratelimit-bucket", "rateli
 /// How the headers start of APIs that count each endpoint apart: X, Okta and Sentry.
 const PER_ENDPOINT: [&str; 4] = ["x-rate-limit-", "x-user-limit-", "x-app-limit-", "x-sentry-rate-limit-"];
 const MAX_LIMITS: usize = 32;
+const MAX_COUNT: f64 = 1e15;
+/// The longest quotas are monthly.
+const MAX_WINDOW: Duration = Duration::from_hours(31 * 24);
 
 /// One quota, as a reply reports it.
 #[derive(Debug, PartialEq)]
@@ -19,6 +22,34 @@ pub struct RateLimit {
     pub quota: Quota,
     /// How long until it is filled again, if it is spent.
     pub wait: Option<Duration>,
+    /// One for each of its windows that has a count and a time to go.
+    pub meters: Vec<Meter>,
+}
+
+/// How much is left in one window of a quota.
+#[derive(Debug, PartialEq)]
+pub struct Meter {
+    /// Tells it from the other counts of the same [`Quota`], such as requests from tokens.
+    pub name: String,
+    pub left: f64,
+    pub size: Option<f64>,
+    pub resets_in: Duration,
+    pub window: Option<Duration>,
+}
+
+impl Meter {
+    /// `None` for a quota with no limit, or one whose time is over.
+    fn new(name: String, left: &str, size: Option<&str>, resets_in: Option<Duration>) -> Option<Self> {
+        let (is_spent, size) = (is_none_left(left, size), size.and_then(number));
+        let is_limited = |left: &f64| is_spent || (*left >= 1.0 && size.is_none_or(|size| size >= 0.0));
+        Some(Self {
+            name,
+            left: number(left).filter(is_limited)?.clamp(0.0, MAX_COUNT),
+            size: size.filter(|size| (1.0..=MAX_COUNT).contains(size)),
+            resets_in: resets_in.filter(|wait| !wait.is_zero())?.min(MAX_WINDOW),
+            window: None,
+        })
+    }
 }
 
 /// Which of an account's requests count against a quota, as far as the reply shows.
@@ -55,26 +86,30 @@ fn counter(headers: &HeaderMap, remaining: &str, now: Moment) -> Option<RateLimi
     };
     let mut resets = ["reset-after", "reset"].into_iter().map(|word| values(&sibling(word)));
     let waits: Vec<_> = match resets.find(|resets| !resets.is_empty()) {
-        Some(resets) => resets.into_iter().map(|reset| wait(reset, now)).collect(),
+        Some(resets) => resets.into_iter().map(|reset| wait(headers, reset, now)).collect(),
         // HubSpot gives only the length of its window.
-        None => vec![Some(Duration::from_millis(
-            lines(headers, &sibling("interval-milliseconds")).next()?.parse().ok()?,
-        ))],
+        None => {
+            let millis = lines(headers, &sibling("interval-milliseconds")).next()?.parse().ok()?;
+            vec![Some(Duration::from_millis(millis).saturating_sub(age(headers)))]
+        }
     };
     let sizes = values(&sibling("limit"));
     // Of several windows, one of size 0 is not enforced.
     let is_enforced =
         |window: usize| sizes.len() < 2 || sizes.get(window).is_none_or(|size| size.trim() != "0");
-    let windows = values(remaining).into_iter().zip(waits).enumerate();
-    let spent = windows.filter(|(window, (left, _))| {
-        is_none_left(left, sizes.get(*window).copied()) && is_enforced(*window)
+    let windows =
+        values(remaining).into_iter().zip(waits).enumerate().filter(|(window, _)| is_enforced(*window));
+    let spent = windows.clone().filter(|(window, (left, _))| is_none_left(left, sizes.get(*window).copied()));
+    let meters = windows.take(MAX_LIMITS).filter_map(|(window, (left, wait))| {
+        let name = if window == 0 { remaining.into() } else { format!("{remaining}[{window}]") };
+        Meter::new(name, left, sizes.get(window).copied(), wait)
     });
     let quota = match NAMING.iter().find_map(|name| lines(headers, name).next()) {
         Some(name) => Quota::Named(name.into()),
         None if PER_ENDPOINT.iter().any(|start| remaining.starts_with(start)) => Quota::Endpoint,
         None => sized(remaining, sizes.first().copied()),
     };
-    Some(RateLimit { quota, wait: spent.filter_map(|(_, (_, wait))| wait).max() })
+    Some(RateLimit { quota, wait: spent.filter_map(|(_, (_, wait))| wait).max(), meters: meters.collect() })
 }
 
 fn sized(header: &str, size: Option<&str>) -> Quota {
@@ -85,16 +120,23 @@ fn sized(header: &str, size: Option<&str>) -> Quota {
 fn policy(headers: &HeaderMap, item: &str, now: Moment) -> Option<RateLimit> {
     let name_of = |item| split_unquoted(item, ';').next().unwrap_or("").trim_matches('"');
     let (name, left) = (name_of(item), parameter(item, &["r", "remaining"])?);
-    let window =
-        || parameter(items(headers, "ratelimit-policy").find(|policy| name_of(policy) == name)?, &["w"]);
-    let wait = parameter(item, &["t", "reset"]).or_else(window).and_then(|reset| wait(reset, now));
+    let declared = items(headers, "ratelimit-policy").find(|policy| name_of(policy) == name);
+    let [size, window] = ["q", "w"].map(|key| parameter(declared?, &[key]));
+    let wait = parameter(item, &["t", "reset"]).or(window).and_then(|reset| wait(headers, reset, now));
+    let window = window.and_then(|seconds| seconds.parse().ok()).map(Duration::from_secs);
+    let window = window.filter(|window| (Duration::from_secs(1)..=MAX_WINDOW).contains(window));
+    let meter = Meter::new("ratelimit".into(), left, size, wait).map(|meter| Meter { window, ..meter });
     let quota = match parameter(item, &["pk"]) {
         // Not a policy at all, but one part of a `dictionary`.
         _ if name.contains('=') => return None,
         None if name == "default" => Quota::General(name.into()),
         partition => Quota::Named(format!("{name};{}", partition.unwrap_or(""))),
     };
-    Some(RateLimit { quota, wait: wait.filter(|_| is_none_left(left, None)) })
+    Some(RateLimit {
+        quota,
+        wait: wait.filter(|_| is_none_left(left, None)),
+        meters: meter.into_iter().collect(),
+    })
 }
 
 /// The `RateLimit` of earlier drafts, one to a line: `limit=100, remaining=0, reset=30`.
@@ -102,9 +144,14 @@ fn dictionary(headers: &HeaderMap, now: Moment) -> impl Iterator<Item = RateLimi
     let is_dictionary = |line: &&str| line.split([';', '"']).next().is_some_and(|start| start.contains('='));
     lines(headers, "ratelimit").filter(is_dictionary).filter_map(move |line| {
         let field = |names: &[&str]| line.split(',').find_map(|part| parameter(part, names));
-        let is_spent = is_none_left(field(&["remaining", "r"])?, field(&["limit"]));
-        let wait = field(&["reset", "t"]).and_then(|reset| wait(reset, now)).filter(|_| is_spent);
-        Some(RateLimit { quota: sized("ratelimit", field(&["limit"])), wait })
+        let (left, size) = (field(&["remaining", "r"])?, field(&["limit"]));
+        let wait = field(&["reset", "t"]).and_then(|reset| wait(headers, reset, now));
+        let meters = Meter::new("ratelimit".into(), left, size, wait).into_iter().collect();
+        Some(RateLimit {
+            quota: sized("ratelimit", size),
+            wait: wait.filter(|_| is_none_left(left, size)),
+            meters,
+        })
     })
 }
 
@@ -132,9 +179,12 @@ fn split_unquoted(text: &str, separator: char) -> impl Iterator<Item = &str> {
     parts.map(str::trim)
 }
 
+fn number(text: &str) -> Option<f64> {
+    text.split(';').next()?.trim().parse().ok()
+}
+
 /// -1 stands for "no limit", except in a quota of a known size, which is then overdrawn.
 fn is_none_left(left: &str, size: Option<&str>) -> bool {
-    let number = |text: &str| text.split(';').next()?.trim().parse::<f64>().ok();
     number(left).is_some_and(|left| match size.and_then(number) {
         Some(..0.0) => false,
         Some(1.0..) => left < 1.0,
@@ -142,14 +192,20 @@ fn is_none_left(left: &str, size: Option<&str>) -> bool {
     })
 }
 
-/// Seconds to wait, a duration such as `6m0s`, an epoch in seconds or milliseconds, or a date.
-pub fn wait(text: &str, now: Moment) -> Option<Duration> {
-    let text = text.trim();
+/// How long a cache has held the reply.
+fn age(headers: &HeaderMap) -> Duration {
+    lines(headers, "age").next().and_then(|age| age.parse().ok()).map(Duration::from_secs).unwrap_or_default()
+}
+
+/// Seconds to wait, a duration such as `6m0s`, an epoch in seconds or milliseconds, or a date. A length counts from
+/// when the reply was made, which is earlier than `now` if it comes from a cache.
+pub fn wait(headers: &HeaderMap, text: &str, now: Moment) -> Option<Duration> {
+    let (text, made_at) = (text.trim(), now - age(headers));
     let until = match text.parse::<f64>() {
         Ok(millis) if millis >= 1e12 => Moment::from_seconds(millis / 1000.0),
         Ok(epoch) if epoch >= 1e9 => Moment::from_seconds(epoch),
-        Ok(seconds) => now + Duration::try_from_secs_f64(seconds).ok()?,
-        Err(_) => date(text).or_else(|| Some(now + go_duration(text)?))?,
+        Ok(seconds) => made_at + Duration::try_from_secs_f64(seconds).ok()?,
+        Err(_) => date(text).or_else(|| Some(made_at + go_duration(text)?))?,
     };
     Some(until.since(now))
 }
@@ -184,12 +240,40 @@ mod tests {
 
     /// The quotas in `head` that are spent, with the seconds to wait. It is 2027-01-15T08:00:00Z.
     fn spent(head: &str) -> Vec<(Quota, f64)> {
+        let limits = limits(head).into_iter();
+        limits.filter_map(|limit| Some((limit.quota, limit.wait?.as_millis() as f64 / 1000.0))).collect()
+    }
+
+    fn limits(head: &str) -> Vec<RateLimit> {
         let mut headers = HeaderMap::new();
         for (name, value) in head.lines().filter_map(|line| line.split_once(": ")) {
             headers.append(name.parse::<http::HeaderName>().unwrap(), value.parse().unwrap());
         }
-        let limits = rate_limits(&headers, Moment::from_seconds(1.8e9)).into_iter();
-        limits.filter_map(|limit| Some((limit.quota, limit.wait?.as_millis() as f64 / 1000.0))).collect()
+        rate_limits(&headers, Moment::from_seconds(1.8e9))
+    }
+
+    #[test]
+    fn what_is_left_is_read_in_each_spelling() {
+        let meters = |head| -> Vec<_> {
+            let meters = limits(head).into_iter().flat_map(|limit| limit.meters);
+            meters.map(|meter| (meter.left, meter.size, meter.resets_in.as_secs())).collect()
+        };
+        for head in [
+            "x-ratelimit-limit: 100\nx-ratelimit-remaining: 12\nx-ratelimit-reset: 1800000060",
+            "ratelimit: limit=100, remaining=12, reset=60",
+            "ratelimit: \"day\";r=12;t=60\nratelimit-policy: \"day\";q=100;w=86400",
+        ] {
+            assert_eq!(meters(head), [(12.0, Some(100.0), 60)], "{head}");
+        }
+        let two = meters("x-ratelimit-remaining: 1, 70\nx-ratelimit-reset: 1, 5000");
+        assert_eq!(two, [(1.0, None, 1), (70.0, None, 5000)]);
+        for head in [
+            "x-ratelimit-limit: -1\nx-ratelimit-remaining: 0\nx-ratelimit-reset: 60",
+            "x-ratelimit-remaining: NaN\nx-ratelimit-reset: 60",
+            "x-ratelimit-remaining: 5\nx-ratelimit-reset: 1600000000",
+        ] {
+            assert_eq!(meters(head), [], "{head}");
+        }
     }
 
     #[test]
@@ -218,6 +302,9 @@ mod tests {
             ("x-ratelimit-remaining: 1, 0\nx-ratelimit-reset: 1, 5000", 5000.0),
             ("x-ratelimit-limit: 1, 0\nx-ratelimit-remaining: 0, 0\nx-ratelimit-reset: 1, 5000", 1.0),
             ("ratelimit: limit=9, remaining=0, reset=3", 3.0),
+            ("age: 100\nratelimit: \"a\";r=0;t=300", 200.0),
+            ("age: 500\nratelimit: \"a\";r=0;t=300", 0.0),
+            ("age: 500\nx-ratelimit-remaining: 0\nx-ratelimit-reset: 5m0s", 0.0),
             ("ratelimit: limit=9, remaining=5, reset=3\nratelimit: limit=90, remaining=0, reset=30", 30.0),
             ("ratelimit: \"a\";r=5;t=90\nratelimit: \"b\"; r=0; t=7", 7.0),
             ("ratelimit: \"day\";r=0\nratelimit-policy: \"burst\";q=9;w=1, \"day\";q=99;w=86400", 86_400.0),

@@ -8,6 +8,8 @@ use chrono::{FixedOffset, MappedLocalTime, NaiveDate, NaiveDateTime, NaiveTime, 
 use jiff::Timestamp;
 use jiff::tz::{self, AmbiguousOffset, TimeZoneDatabase};
 
+use super::Moment;
+
 /// Not the machine's, so that the daemons of a fleet agree, and an image needs no zone files.
 static DATABASE: LazyLock<TimeZoneDatabase> = LazyLock::new(TimeZoneDatabase::bundled);
 
@@ -30,6 +32,16 @@ impl Zone {
 
     pub fn names() -> Vec<String> {
         DATABASE.available().map(|name| name.to_string()).collect()
+    }
+
+    pub(super) fn seconds_ahead_of_utc(&self, moment: Moment) -> i64 {
+        self.0.to_offset(timestamp(moment.utc().timestamp())).seconds().into()
+    }
+
+    /// When the zone's clocks are next set forward or back.
+    pub(super) fn next_transition(&self, after: Moment) -> Moment {
+        let next = self.0.following(timestamp(after.utc().timestamp())).next();
+        next.map_or(Moment::NEVER, |change| Moment::from_micros(change.timestamp().as_microsecond()))
     }
 
     fn at(&self, epoch: i64) -> ZoneOffset {

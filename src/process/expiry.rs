@@ -18,6 +18,8 @@ use crate::upstream::{Call, Reply};
 
 const YEAR: f64 = 365.0 * 86_400.0;
 const MAX_SECONDS: f64 = 100.0 * YEAR;
+/// A larger number is too large for a count of seconds: more than 31 years.
+const MAX_COUNT: f64 = 1e9;
 const COUNT_NAMES: [&str; 2] = ["expires_in", "expiresIn"];
 
 pub struct Lifetime {
@@ -203,9 +205,9 @@ fn unwrapped(tree: &Value) -> &Value {
     if let [only] = fields.filter(has_count).collect::<Vec<_>>()[..] { only } else { tree }
 }
 
-/// The time that `count` is, if it is too large for a count of seconds: more than 31 years.
+/// The time that `count` is, if it is too large for a count of seconds.
 fn misplaced_epoch(count: f64, now: Moment) -> Option<Moment> {
-    let end = epoch(count).filter(|_| count > 1e9)?;
+    let end = epoch(count).filter(|_| count > MAX_COUNT)?;
     let ahead = end.seconds() - now.seconds();
     // "Fifty years", for a token that never ends, is also a time long past. It shows by being whole hours.
     let is_round_length = ahead < -YEAR && count % 3600.0 == 0.0;
@@ -221,6 +223,12 @@ fn epoch(count: f64) -> Option<Moment> {
 /// A number, also when it is sent as a string.
 pub fn number(value: &Value) -> Option<f64> {
     value.as_f64().or_else(|| value.as_str()?.trim().parse().ok()).filter(|number: &f64| number.is_finite())
+}
+
+/// The seconds from `their_now` to the end of a length, or to a time, in any form that `expires` reads.
+pub fn seconds_until(value: &Value, their_now: Moment) -> Option<f64> {
+    let length = count(value).filter(|&seconds| seconds <= MAX_COUNT || number(value).is_none());
+    length.or_else(|| Some(time(value)?.seconds() - their_now.seconds()))
 }
 
 /// A number of seconds, or a length with its units, such as `300s`.

@@ -2,6 +2,8 @@
 
 mod command;
 mod expiry;
+mod next_refresh;
+mod not_yet;
 mod select;
 mod token;
 mod until;
@@ -21,7 +23,7 @@ use crate::common::failure::{Failure, FailureKind};
 use crate::common::offload::offload_if_large;
 use crate::common::text;
 use crate::config::Format;
-use crate::policy::Life;
+use crate::policy::{Life, Requested};
 use crate::query::{Jq, JqError, JqJob, JqPriority, JqVariables, JqWorkers};
 use crate::upstream::{Call, Reply, Shape};
 
@@ -34,6 +36,8 @@ pub struct Processor<'a> {
     pub item: Option<&'a Value>,
     /// What the last good reply was.
     pub previous_shape: Option<Shape>,
+    /// A value has come from a reply other than a 202.
+    pub has_had_final_reply: bool,
     /// Keeps the reply out of messages.
     pub secret: bool,
 }
@@ -45,6 +49,8 @@ pub struct Product {
     pub reply_lifetime: Option<Duration>,
     /// For the status: what had to be mended in the reply. `None` keeps those of the last reply.
     pub notes: Option<Vec<String>>,
+    /// What `next_refresh` gave, unless that was `null`.
+    pub next_refresh: Option<Requested>,
 }
 
 impl Processor<'_> {
@@ -141,7 +147,8 @@ impl Processor<'_> {
             _ => reply.body.content.clone(),
         };
         let content = self.transform(call, content, Some(reply)).await?;
-        Ok(Product { content, life, reply_lifetime, notes: Some(notes) })
+        let next_refresh = self.next_refresh(call, &reply.body.content, reply).await;
+        Ok(Product { content, life, reply_lifetime, notes: Some(notes), next_refresh })
     }
 
     /// The value of an entry with no request, from what its templates gave.
@@ -213,16 +220,20 @@ impl Processor<'_> {
         Ok(content)
     }
 
-    /// What a 304 makes of the previous value. `lifetime` is what its own reply gave.
+    /// What a 304 makes of the previous value. `lifetime` is what its own reply gave, and `body` is what
+    /// [`Self::body_to_keep`] kept of that reply.
     pub async fn renew(
         &self,
-        call: &Call<'_>,
+        call: &mut Call<'_>,
         reply: &Reply,
         content: Content,
         lifetime: Option<Duration>,
+        body: Option<&str>,
     ) -> Result<Product, Failure> {
         let Lifetime { life, from_reply, .. } = expiry::life(call, reply, None, lifetime).await?;
-        Ok(Product { content, life, reply_lifetime: from_reply, notes: None })
+        let body = body.map(|json| Content::compact_json(Bytes::copy_from_slice(json.as_bytes())));
+        let next_refresh = self.next_refresh(call, body.as_ref().unwrap_or(&content), reply).await;
+        Ok(Product { content, life, reply_lifetime: from_reply, notes: None, next_refresh })
     }
 
     fn note(&self, call: &mut Call<'_>, step: &str, content: &Content) {

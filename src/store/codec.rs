@@ -96,7 +96,7 @@ impl Codec {
         if let Some(value) = record.value_mut() {
             value.content.body = bytes.slice(end + 1..);
         }
-        migration::upgrade(id, record)
+        migration::upgrade(id, &bytes[..end], record)
     }
 
     /// Stored beside the records, so that a wrong key is noticed before anything is written.

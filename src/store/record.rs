@@ -1,7 +1,7 @@
 //! What is saved, in SQLite and in Redis alike.
 //!
 //! These types are the stored format. A change to them needs a new format version, a migration and a fixture.
-//! Fields that format 1 lacks have defaults, and `migration` has the rest.
+//! Fields that earlier formats lack have defaults, and `migration` has the rest.
 
 use std::fmt;
 use std::sync::Arc;
@@ -15,7 +15,7 @@ use super::{Key, Position, Round, Scope, Tombstone};
 use crate::common::content::Content;
 use crate::common::failure::Failure;
 use crate::common::secret::{Fingerprint, Secret};
-use crate::policy::{Draws, Life, Moment};
+use crate::policy::{Cadence, Draws, Life, Moment};
 use crate::upstream::{Shape, Validators};
 
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -77,6 +77,9 @@ pub struct SavedValue {
 pub struct SavedEntry {
     pub value: Option<SavedValue>,
     pub progress: Progress,
+    /// Format 1 had, in place of [`Progress::used`], one fingerprint of the ETags of the inputs that are not secret.
+    #[serde(skip)]
+    pub combined_inputs: Option<Fingerprint>,
 }
 
 /// How an entry's refreshes have gone. With its Time keys, this decides when the next one is.
@@ -111,15 +114,16 @@ pub struct Progress {
     pub shape: Option<Shape>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub validators: Option<Box<Validators>>,
+    /// A value has come from a reply other than a 202, so a later 202 means "not yet".
+    pub has_had_final_reply: bool,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub cadence: Option<Box<Cadence>>,
     /// With `for_each`.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub round: Option<Box<Round>>,
     /// What the last attempt had of each entry that this one uses.
     #[serde(skip_serializing_if = "<[_]>::is_empty")]
     pub used: ThinVec<Used>,
-    /// Format 1 had, in place of `used`, one fingerprint of the ETags of the inputs that are not secret.
-    #[serde(rename = "inputs", skip_serializing)]
-    pub combined_inputs: Fingerprint,
     /// For a token: whom it stands for. A login or another client changes this, and a renewal does not.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub principal: Option<Fingerprint>,
@@ -197,9 +201,26 @@ pub struct Credential {
     pub sent_by: Option<Arc<str>>,
 }
 
+impl SavedEntry {
+    pub fn new(value: Option<SavedValue>, progress: Progress) -> Self {
+        Self { value, progress, combined_inputs: None }
+    }
+}
+
 impl Progress {
     pub fn reply_lifetime(&self) -> Option<Duration> {
         self.reply_lifetime.as_deref().copied()
+    }
+
+    pub fn cadence(&self) -> &Cadence {
+        self.cadence.as_deref().unwrap_or(Cadence::EMPTY)
+    }
+
+    /// Allocates only if `change` leaves something to keep.
+    pub fn update_cadence(&mut self, change: impl FnOnce(&mut Cadence)) {
+        let mut cadence = self.cadence.take().map(|cadence| *cadence).unwrap_or_default();
+        change(&mut cadence);
+        self.cadence = (cadence != *Cadence::EMPTY).then(|| cadence.into());
     }
 
     fn times(&mut self) -> impl Iterator<Item = &mut Moment> {
@@ -213,6 +234,7 @@ impl Progress {
             error,
             refusals,
             round,
+            cadence,
             ..
         } = self;
         let nested = [
@@ -221,7 +243,8 @@ impl Progress {
             round.as_mut().map(|round| &mut round.started_at),
         ];
         let optional = [started_at, succeeded_at, cleared_at, read_at, idle_at].map(Option::as_mut);
-        optional.into_iter().chain(nested).flatten().chain([paused_until])
+        let of_cadence = cadence.iter_mut().flat_map(|cadence| cadence.times());
+        optional.into_iter().chain(nested).flatten().chain([paused_until]).chain(of_cadence)
     }
 }
 

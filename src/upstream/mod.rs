@@ -29,9 +29,10 @@ pub use auth::digest::{Handshake, Sessions as DigestSessions};
 pub use auth::jwt::{ClaimTimes, sign as sign_jwt};
 pub use auth::signing::sign;
 pub use call::reply::{PROCESSING_VERSION, Reply, Validators};
-pub use call::{Call, Step};
+pub use call::{Call, CallState, Step};
 pub use decode::{Shape, better_format, check_xml_lists};
-pub use limits::hosts::{Busy, Hosts, SharedPace, Turn};
+pub use limits::hosts::{Busy, Hosts, RateLedger, SharedPace, Turn};
+pub use limits::meters::{QuotaGauge, Readings};
 pub use limits::quotas::Endpoint;
 pub use oauth::browser_return::LoginCallback;
 pub use oauth::endpoint::TokenEndpoint;
@@ -48,6 +49,7 @@ pub struct Upstream {
     pub transport: Arc<dyn Transport>,
     pub hosts: Hosts,
     pub clock: Clock,
+    pub gauges: limits::meters::QuotaGauges,
     discovered: oauth::discovery::Discovered,
     quotas: limits::quotas::KnownQuotas,
     digests: auth::digest::Sessions,
@@ -56,8 +58,8 @@ pub struct Upstream {
 
 impl Upstream {
     pub fn new(transport: Arc<dyn Transport>, hosts: Hosts, clock: Clock) -> Self {
-        let (discovered, quotas, digests, timestamps) = Default::default();
-        Self { transport, hosts, clock, discovered, quotas, digests, timestamps }
+        let (gauges, discovered, quotas, digests, timestamps) = Default::default();
+        Self { transport, hosts, clock, gauges, discovered, quotas, digests, timestamps }
     }
 
     /// The wall clock's time for the next signed request, which is later than that of the last.

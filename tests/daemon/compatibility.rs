@@ -34,6 +34,21 @@ async fn entries_that_use_others_keep_their_values_unless_those_were_edited() {
 }
 
 #[tokio::test]
+async fn what_replies_have_shown_of_the_pace_is_kept() {
+    let (config, proxy) = fixture::config(3, "pacing.toml", "").await;
+    let project = Project::new(&config);
+    project.write(".freshd/state.db", fixture::read(3, "pacing.db"));
+    let daemon = project.start().await;
+    daemon.ready().await;
+    let learnt = daemon.status("learnt").await;
+    assert!(learnt["polls_by_half_hour"].as_array().unwrap().iter().any(|polls| polls.as_f64() > Some(2.0)));
+    assert!(learnt["pace"]["remaining"].as_u64().is_some_and(|left| (90..=91).contains(&left)), "{learnt}");
+    assert!(daemon.status("asked").await["notes"].to_string().contains("soon"));
+    assert!(daemon.status("report").await["waiting_since"].is_string());
+    assert_eq!(proxy.count(), 0);
+}
+
+#[tokio::test]
 async fn a_value_that_an_earlier_release_put_in_the_wrong_order_is_corrected() {
     let upstream = Upstream::answering(|_| Json(json!({ "y": 2, "z": 3 }))).await;
     let project = Project::new(&format!("api.a = {{ url = '{}', min_gap = 0 }}", upstream.url));

@@ -15,6 +15,7 @@ mod forwarding;
 mod lists;
 mod manual;
 mod mistakes;
+mod pacing;
 mod polling;
 mod queries;
 mod requests;

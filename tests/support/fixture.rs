@@ -7,7 +7,7 @@ use super::{Daemon, Upstream, repository};
 
 pub const KEY: &str = "encryption_key = 'the-key-of-the-fixtures'";
 
-pub const FORMATS: [u32; 2] = [1, 2];
+pub const FORMATS: [u32; 3] = [1, 2, 3];
 
 pub fn read(format: u32, name: &str) -> Vec<u8> {
     std::fs::read(repository(&format!("tests/fixtures/format-{format}")).join(name)).unwrap()

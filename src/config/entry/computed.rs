@@ -6,8 +6,21 @@ use crate::config::section::Section;
 use crate::config::template::{JsonTemplate, Reference};
 
 /// The keys besides those of a request that mean nothing without one.
-const ABOUT_REPLIES: [&str; 9] =
-    ["headers", "proxy", "format", "charset", "csv", "xml_lists", "renew_if", "accept_status", "expires"];
+const ABOUT_REPLIES: &[&str] = &[
+    "headers",
+    "proxy",
+    "format",
+    "charset",
+    "csv",
+    "xml_lists",
+    "renew_if",
+    "accept_status",
+    "expires",
+    "next_refresh",
+    "repeat",
+    "active",
+    "adaptive",
+];
 
 #[derive(PartialEq)]
 pub struct Computed {
@@ -21,7 +34,7 @@ impl Computed {
         let value = entry.get("value", |node| reader.json(node))?;
         let of_request =
             keys::REQUEST.iter().map(|key| key.name).filter(|key| !matches!(*key, "value" | "args"));
-        for key in of_request.chain(ABOUT_REPLIES).filter(|key| entry.has(key)) {
+        for key in of_request.chain(ABOUT_REPLIES.iter().copied()).filter(|key| entry.has(key)) {
             let cause = format!("`{key}` needs a request, and an entry with `value` makes none");
             entry.refuse(key, cause, format!("remove `{key}` or `value`"));
         }

@@ -152,9 +152,7 @@ impl EntrySpec {
         // What such an entry saved before its mistake was detected may be wrong.
         variables.extend((!mistakes.is_empty()).then(|| "mistaken".into()));
 
-        let has_own_lifetime = ["oauth2", "expires", "value"].into_iter().any(|key| section.has(key));
-        let time = TimeKeys::read(section);
-        let (mut timing, initial) = time.over(section, (!has_own_lifetime).then_some(&defaults.time));
+        let (mut timing, initial) = TimeKeys::read(section).over(section, &defaults.time);
         if computed.is_some() {
             // There is no upstream to spare.
             timing.min_gap.get_or_insert_default();
@@ -255,6 +253,8 @@ fn fingerprint(section: &Section<'_>, request: &RequestSpec, mut variables: Vec<
             format!("{}={json}", field.name)
         })
         .collect();
+    // Its test decides which reply is the value. The rest of `repeat` is timing.
+    parts.extend(section.field("repeat").map(|repeat| format!("until={}", repeat.node.to_json()["until"])));
     parts.extend(request.headers.iter().map(|(name, value)| format!("{name}: {}", value.source())));
     let identity = request.connection.as_ref().and_then(|connection| connection.identity.as_ref());
     parts

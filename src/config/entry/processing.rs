@@ -24,6 +24,9 @@ pub struct Processing {
     pub jsonpath: Option<Selection>,
     pub jq: Option<Jq>,
     pub command: Option<Box<Argv>>,
+    /// The test of `repeat`.
+    pub repeat_until: Option<Box<Jq>>,
+    pub next_refresh: Option<Box<Jq>>,
 }
 
 #[derive(Clone, PartialEq)]
@@ -60,6 +63,8 @@ impl Processing {
             jsonpath: Selection::read(section, reader),
             jq: jq("jq"),
             command: section.get("command", |node| Argv::read(node, reader)).map(Box::new),
+            repeat_until: repeat_until(section, reader).map(Box::new),
+            next_refresh: jq("next_refresh").map(Box::new),
         }
     }
 
@@ -75,6 +80,7 @@ impl Processing {
         self.accept_status.contains(&(status.as_u16()..=status.as_u16()))
     }
 
+    /// Those whose use of `$cookies` makes the entry secret.
     pub fn programs(&self) -> impl Iterator<Item = &Jq> {
         [&self.renew_if, &self.accept_if, &self.jq].into_iter().flatten()
     }
@@ -83,6 +89,15 @@ impl Processing {
     pub fn transforms(&self) -> bool {
         self.css.is_some() || self.jsonpath.is_some() || self.jq.is_some() || self.command.is_some()
     }
+}
+
+fn repeat_until(entry: &Section<'_>, reader: &Reader<'_>) -> Option<Jq> {
+    let repeat = entry.table("repeat")?;
+    if entry.has("oauth2") {
+        entry.refuse("repeat", "a token request cannot have `repeat`", "remove `repeat` or `oauth2`");
+    }
+    repeat.require("until", "'.state == \"done\"'");
+    repeat.get("until", |node| reader.jq(node))
 }
 
 fn statuses(node: &Node) -> Parsed<Vec<RangeInclusive<u16>>> {

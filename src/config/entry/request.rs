@@ -34,7 +34,7 @@ pub struct RequestOptions {
     pub authorization: Option<Box<Authorization>>,
     pub oauth2: Option<Box<OAuth2>>,
     pub jwt: Option<Box<JwtSpec>>,
-    pub pages: Option<Box<Pages>>,
+    pub pages: Option<Arc<Pages>>,
     /// `None` for the system's roots and proxies.
     pub connection: Option<Arc<Connection>>,
     pub timeout: Duration,
@@ -151,7 +151,7 @@ impl RequestSpec {
             authorization: Authorization::read(section, reader).map(Box::new),
             oauth2,
             jwt: JwtSpec::read(section, reader).map(Box::new),
-            pages: Pages::read(section, reader).map(Box::new),
+            pages: Pages::read(section, reader).map(Arc::new),
             connection: Connection::read(
                 section,
                 &[keys::TLS_CA, keys::TLS],

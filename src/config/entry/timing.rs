@@ -5,12 +5,14 @@ use std::time::Duration;
 
 use serde_json::Value;
 
+use crate::common::secret::Fingerprint;
 use crate::common::text::nearest;
-use crate::config::node::{Node, Span};
-use crate::config::scalar;
+use crate::config::node::{Data, Node, Span};
 use crate::config::section::{Fault, Parsed, Section};
-use crate::policy::{Cron, Jitter, Mode, Timing, Window, Zone};
+use crate::config::{keys, scalar};
+use crate::policy::{ActiveHours, Cron, Jitter, Mode, Repeat, Timing, Window, Zone};
 
+const MAX_ACTIVE_SPANS: usize = 64;
 const CRON_REMEDY: &str =
     "write minute, hour, day, month and weekday, like \"30 6 * * MON-FRI\"; seconds may come first";
 
@@ -31,6 +33,8 @@ pub struct TimeKeys {
     min_gap: Option<Duration>,
     mode: Option<Mode>,
     initial: Option<Value>,
+    active: Option<ActiveHours>,
+    adaptive: Option<bool>,
 }
 
 impl TimeKeys {
@@ -47,32 +51,70 @@ impl TimeKeys {
             min_gap: section.get("min_gap", scalar::duration),
             mode: section.get("mode", |node| scalar::choice(node, &modes)),
             initial: section.get("initial", |node| Ok(node.to_json())),
+            active: section.get("active", active_hours),
+            adaptive: section.get("adaptive", scalar::flag),
         }
     }
 
-    /// These keys, with `defaults` where they are silent; and the `initial` value.
-    pub fn over(self, section: &Section<'_>, defaults: Option<&Self>) -> (Timing, Option<Value>) {
-        let defaults = defaults.cloned().unwrap_or_default();
-        if defaults.cron.is_none() {
+    /// These keys of an entry, with `defaults` where they are silent; and the `initial` value.
+    pub fn over(self, section: &Section<'_>, defaults: &Self) -> (Timing, Option<Value>) {
+        // A token must be there whenever it is needed, so it takes no `active` from `[defaults]`.
+        let has_expiry_in_body =
+            section.field("expires").is_some_and(|it| matches!(it.node.data, Data::Table(_)));
+        let is_polled = !(has_expiry_in_body || section.has("oauth2") || section.has("value"));
+        let active =
+            self.active.or_else(|| defaults.active.clone().filter(|_| is_polled)).map(|mut hours| {
+                hours.zone = self.zone.as_ref().or(defaults.zone.as_ref()).unwrap_or(&MACHINE_ZONE).clone();
+                Box::new(hours)
+            });
+        let has_own_lifetime = ["oauth2", "expires", "value"].into_iter().any(|key| section.has(key));
+        let defaults = if has_own_lifetime { Self::default() } else { defaults.clone() };
+        if defaults.cron.is_none() && active.is_none() && !section.has("active") {
             section.only_with("cron", &["timezone"]);
+        }
+        if defaults.every.is_none() && self.adaptive == Some(true) {
+            section.only_with("every", &["adaptive"]);
         }
         let zone = self.zone.or(defaults.zone);
         let cron = self.cron.or(defaults.cron).map(|mut cron| {
             cron.zone = zone.unwrap_or_else(|| MACHINE_ZONE.clone());
             Arc::new(cron)
         });
+        let every = self.every.or(defaults.every);
+        let program = section.field("next_refresh").and_then(|field| scalar::text(&field.node).ok());
         let timing = Timing {
             ttl: self.ttl.or(defaults.ttl),
             stale_for: self.stale_for.or(defaults.stale_for).unwrap_or_default(),
-            every: self.every.or(defaults.every),
+            every,
             jitter: self.jitter.or(defaults.jitter),
             cron,
             window: self.window.or(defaults.window),
             min_gap: self.min_gap.or(defaults.min_gap),
             mode: self.mode.or(defaults.mode).unwrap_or_default(),
+            active,
+            adaptive: every.is_some() && self.adaptive.or(defaults.adaptive) == Some(true),
+            repeat: repeat(section).map(Box::new),
+            next_refresh_program: program.map(|program| Fingerprint::of([program])),
         };
         (timing, self.initial.or(defaults.initial))
     }
+}
+
+fn active_hours(node: &Node) -> Parsed<ActiveHours> {
+    let remedy = "write it like \"06:00-22:00\", or [\"MON-FRI 09:00-17:30\", \"SAT 22:00-02:00\"]";
+    let spans = scalar::each(node, scalar::text).map_err(|fault| Fault::new(fault.cause, remedy))?;
+    if spans.len() > MAX_ACTIVE_SPANS {
+        return Err(Fault::new(format!("it is limited to {MAX_ACTIVE_SPANS} spans"), "join some of them"));
+    }
+    ActiveHours::parse(spans, Zone::UTC).map_err(|cause| Fault::new(cause, remedy))
+}
+
+/// The timing of `repeat`. Its test is among the processors, which also report a `repeat` that is no table.
+fn repeat(entry: &Section<'_>) -> Option<Repeat> {
+    let field = entry.field("repeat").filter(|field| matches!(field.node.data, Data::Table(_)))?;
+    let (section, usual) = (entry.enter(field)?.allowing(&[keys::REPEAT]), Repeat::default());
+    let [every, timeout] = ["every", "timeout"].map(|key| section.get(key, scalar::positive_duration));
+    Some(Repeat { every: every.unwrap_or(usual.every), timeout: timeout.unwrap_or(usual.timeout) })
 }
 
 fn jitter(node: &Node) -> Parsed<Jitter> {

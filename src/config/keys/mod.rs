@@ -76,7 +76,18 @@ pub const HOST: &[Key] = &[
     key("rate", Rate, "The most requests sent to this host."),
     key("burst", Count, "Requests that may go at once after a quiet time. Default 1."),
     key("concurrency", Count, "The most requests in flight. Default 16."),
+    key(
+        "pace",
+        Either(&[Flag, Table(&[PACE])]),
+        "Slows the schedules so that the quota in the replies lasts.",
+    ),
 ];
+
+pub const PACE: &[Key] = &[key(
+    "reserve",
+    Either(&[Text, Shape::Whole]),
+    "What polls leave of the quota: a percentage or a count. Default 0.",
+)];
 
 pub const CLIENT: &[Key] = &[
     key("key", Text, "What the client sends as `Authorization: Bearer`. Takes `env` and `file`."),
@@ -100,8 +111,8 @@ pub const STORE: &[Key] = &[
 ];
 
 pub const DEFAULTS: &[&[Key]] = &[TIME, SHARED_REQUEST, &[key("tls", Table(&[TLS_CA]), "A private CA.")]];
-pub const ENTRY: &[&[Key]] = &[REQUEST, SHARED_REQUEST, PROCESSING, TIME, OTHER];
-pub const RUN_TIME_ENTRY: &[&[Key]] = &[REQUEST, SHARED_REQUEST, PROCESSING, TIME, OTHER, RUN_TIME];
+pub const ENTRY: &[&[Key]] = &[REQUEST, SHARED_REQUEST, PROCESSING, PACING, TIME, OTHER];
+pub const RUN_TIME_ENTRY: &[&[Key]] = &[REQUEST, SHARED_REQUEST, PROCESSING, PACING, TIME, OTHER, RUN_TIME];
 
 pub const REQUEST: &[Key] = &[
     key("url", Text, "The address to fetch. A template."),
@@ -140,7 +151,7 @@ pub const TIME: &[Key] = &[
     key("every", Duration, "The gap between the starts of two refreshes."),
     key("jitter", Duration, "How far each gap may vary: a percentage or a duration. Default 10%."),
     key("cron", Text, "Five fields, or six with seconds first."),
-    key("timezone", Text, "For `cron`, like Europe/Paris. Default: the machine's."),
+    key("timezone", Text, "For `cron` and `active`, like Europe/Paris. Default: the machine's."),
     key(
         "refresh_window",
         List(&Text),
@@ -152,6 +163,12 @@ pub const TIME: &[Key] = &[
         "The least time between two starts. Default 1s, or half of `every` or `ttl` if less.",
     ),
     key("mode", Choice(&["background", "on_read", "manual"]), "What starts a refresh. Default background."),
+    key(
+        "active",
+        TEXTS,
+        "The hours in which requests are sent, like \"06:00-22:00\" or \"MON-FRI 09:00-17:30\".",
+    ),
+    key("adaptive", Flag, "Moves the polls of `every` to the hours at which the value tends to change."),
     key("initial", Any, "Served, marked stale, until the first success."),
 ];
 

@@ -1,6 +1,6 @@
 //! The keys that turn a reply into a value.
 
-use super::Shape::{Choice, Either, List, Named, Scalar, Table, Text, Whole};
+use super::Shape::{Choice, Duration, Either, List, Named, Scalar, Table, Text, Whole};
 use super::{Key, key};
 
 pub const PROCESSING: &[Key] = &[
@@ -45,4 +45,20 @@ pub const EXPIRES: &[Key] = &[
     key("at", Text, "A JSONPath to a date or an epoch."),
     key("jwt", Text, "A JSONPath to a JWT, whose `exp` counts."),
     key("now", Text, "A JSONPath to the upstream's present time. Default: its Date header."),
+];
+
+/// The keys by which a reply says when to ask again. Unlike the processors, editing them keeps the value.
+pub const PACING: &[Key] = &[
+    key(
+        "next_refresh",
+        Text,
+        "A jq program that gives the time of the next refresh, a length until it, or null for the schedule.",
+    ),
+    key("repeat", Table(&[REPEAT]), "Repeats the request until its reply passes a test."),
+];
+
+pub const REPEAT: &[Key] = &[
+    key("until", Text, "A jq test that the finished reply passes."),
+    key("every", Duration, "The gap between two requests, unless a reply has Retry-After. Default 5s."),
+    key("timeout", Duration, "How long to go on before the refresh fails. Default 15m."),
 ];

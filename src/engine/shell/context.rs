@@ -6,6 +6,7 @@ use parking_lot::Mutex;
 use rand::rngs::SmallRng;
 
 use super::driver::Driver;
+use super::fetch::PausedWalks;
 use super::link::Link;
 use super::machine::OutputMachine;
 use super::tasks::Tasks;
@@ -27,6 +28,7 @@ pub struct Context {
     pub upstream: Upstream,
     pub jq: JqWorkers,
     pub outlines: Outlines,
+    pub paused_walks: PausedWalks,
     pub machine: Arc<dyn OutputMachine>,
     pub random: Mutex<SmallRng>,
 }

@@ -313,6 +313,10 @@ impl Driver {
                     tracing::debug!(key = &*key.key, failures, "refresh failed: {failure}");
                 }
             }
+            Report::NotYet { key, took } => {
+                self.stats.count_fetch(took, None);
+                tracing::debug!(key = &*key.key, "not ready yet");
+            }
             Report::Evicted => self.stats.evictions.add(1),
             Report::Overfull { declared, max_memory } => tracing::warn!(
                 "the declared entries alone take {}, more than the `max_memory` of {}; they are never evicted, so \

@@ -57,7 +57,8 @@ impl Engine {
         );
         let (driver, queues) = Driver::new(timetable, memory.clone(), clock.clone(), storage);
         let (stats, driver) = (driver.stats.clone(), Arc::new(driver));
-        let hosts = Hosts::new(fleet.clone().map(|fleet| fleet as Arc<dyn SharedPace>));
+        let hosts =
+            Hosts::new(fleet.clone().map(|fleet| fleet as Arc<dyn SharedPace>)).with_ledger(driver.clone());
         let budget = Budget::new(config.server.max_working_memory);
         let context = Arc::new(Context {
             link: fleet.map(|fleet| Link::new(fleet, driver.clone(), budget.clone()).into()),
@@ -66,6 +67,7 @@ impl Engine {
             budget,
             jq: JqWorkers::default(),
             outlines: Outlines::default(),
+            paused_walks: fetch::PausedWalks::default(),
             random: random.into(),
             driver,
             daemon_id,

@@ -23,6 +23,7 @@ mod forwarding;
 mod lease;
 mod link;
 mod machine;
+mod rate_ledger;
 mod reads;
 mod reload;
 mod statuses;

@@ -7,6 +7,7 @@ pub mod disk;
 mod fleet;
 mod lone;
 pub mod process;
+mod scenes;
 
 use std::time::{Duration, Instant};
 
@@ -29,7 +30,7 @@ pub fn run_seeds(usual: &str, simulate: impl AsyncFn(u64)) {
 
 #[test]
 fn a_lone_daemon_keeps_its_promises_through_weeks_of_bad_luck() {
-    run_seeds("0..2", lone::simulate);
+    run_seeds("0..3", lone::simulate);
 }
 
 #[test]

@@ -1,13 +1,15 @@
 //! How each key is doing.
 
+use std::time::Duration;
+
 use super::message::ItemCount;
 use super::parts::Entry;
 use super::state::State;
 use crate::common::text;
 use crate::engine::error::EngineError;
 use crate::engine::key::needs_arguments;
-use crate::engine::status::{ItemsStatus, RecentFetch, Span, Status, StatusError, Time};
-use crate::policy::{Life, Moment, Now, renewal_backoff};
+use crate::engine::status::{ItemsStatus, PaceStatus, RecentFetch, Span, Status, StatusError, Time};
+use crate::policy::{Density, Life, Moment, Now, renewal_backoff};
 use crate::store::{Cell, Key, Kind};
 
 impl State {
@@ -40,6 +42,10 @@ impl State {
             notes: Vec::new(),
             fetched_by: None,
             items: None,
+            waiting_since: None,
+            resumes_at: None,
+            pace: None,
+            polls_by_half_hour: None,
         };
         match self.entries.get(&cell.key) {
             Some(entry) => self.with_entry(status, entry, life, now),
@@ -60,6 +66,10 @@ impl State {
             duration_ms: fetch.took.as_micros() as f64 / 1e3,
             ok: fetch.ok,
         });
+        let pace = self.pace(entry, now);
+        let mut notes = self.notes(entry, now.at);
+        notes.extend(schedule_notes(entry, pace.as_ref(), now));
+        let density = progress.cadence().density(&spec.timing, now.to_wall(now.at)).unwrap_or(Density::EVEN);
         Status {
             next_refresh_at: self.next_refresh(entry, now).map(time),
             refresh_window: life.and_then(window),
@@ -74,11 +84,32 @@ impl State {
             depends_on: spec.dependencies.iter().map(|used| used.name.to_string()).collect(),
             tags: spec.tags.to_vec(),
             recent: recent.collect(),
-            notes: self.notes(entry, now.at),
+            notes,
             fetched_by: progress.fetched_by.as_deref().map(Key::to_string),
             items: self.items(entry),
+            waiting_since: entry.waiting().map(|waiting| time(waiting.since)),
+            resumes_at: spec.timing.resumes_at(now).map(time),
+            pace,
+            polls_by_half_hour: spec
+                .timing
+                .adaptive
+                .then(|| density.0.map(|it| (it * 1e3).round() / 1e3).into()),
             ..status
         }
+    }
+
+    /// Of the quota that slows the entry most.
+    fn pace(&self, entry: &Entry, now: Now) -> Option<PaceStatus> {
+        let (schedule, started) = (self.schedule(entry, now), entry.progress.started_at?);
+        let (quota, gap) =
+            schedule.tightest_quota(started, schedule.mean_gap(started, entry.progress.reply_lifetime()))?;
+        let allowance = self.paced_quotas.allowance(quota.allowance.id)?;
+        Some(PaceStatus {
+            remaining: allowance.left as u64,
+            limit: allowance.size as u64,
+            resets_at: Time(now.to_wall(allowance.resets_at)),
+            gap_seconds: gap.max(self.reserve_reached_until(entry).since(started)).as_millis() as f64 / 1e3,
+        })
     }
 
     fn items(&self, entry: &Entry) -> Option<ItemsStatus> {
@@ -173,4 +204,21 @@ impl State {
         }
         clashes
     }
+}
+
+fn schedule_notes(entry: &Entry, pace: Option<&PaceStatus>, now: Now) -> impl Iterator<Item = String> {
+    let timing = &entry.spec().timing;
+    let failure = entry.progress.cadence().next_refresh_failure(timing);
+    let notes = [
+        entry.waiting().map(|waiting| format!("waiting: {}", waiting.reason)),
+        timing
+            .resumes_at(now)
+            .map(|at| format!("outside its `active` hours; it resumes at {}", now.to_wall(at))),
+        failure.map(|cause| format!("the ordinary schedule applies, because {cause}")),
+        pace.map(|PaceStatus { remaining, limit, resets_at, gap_seconds }| {
+            let gap = text::duration(Duration::try_from_secs_f64(*gap_seconds).unwrap_or(Duration::MAX));
+            format!("paced to a gap of {gap}, with {remaining} of {limit} left until {}", resets_at.0)
+        }),
+    ];
+    notes.into_iter().flatten()
 }

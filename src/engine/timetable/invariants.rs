@@ -79,7 +79,8 @@ impl State {
             "shows a secret input",
         )?;
 
-        let is_due = due == Moment::NEVER || due <= self.not_before(entry);
+        let is_due = due == Moment::NEVER
+            || due <= self.schedule(entry, self.now).within_active_hours(self.not_before(entry));
         require(is_due || !self.has_newer_inputs(entry, self.now.at), "has newer inputs and is not due")?;
         let removed_before = self.tombstones.removed_before(&entry.cell.key, &entry.spec().tags);
         require(

@@ -14,10 +14,10 @@ use crate::engine::event::Event;
 use crate::engine::read::{Served, Wants};
 use crate::engine::reply_cache::Outdated;
 use crate::engine::write::Operation;
-use crate::policy::{Life, Moment, Pause, Zone};
+use crate::policy::{Life, Moment, Pause, Waiting, Zone};
 use crate::process::Product;
 use crate::store::{Cell, Change, Key, Position, Progress, RecordId, Round, Stored};
-use crate::upstream::{Shape, Step, TokenReply, Validators};
+use crate::upstream::{Readings, Shape, Step, TokenReply, Validators};
 
 /// The times in records are on the engine's steady clock, here and in [`Action`].
 pub enum Input<'a> {
@@ -62,6 +62,11 @@ pub enum Input<'a> {
     PauseLifted(Fingerprint),
     /// The reply to a forwarded request asked for a pause.
     ForwardPaused {
+        covered: Fingerprint,
+        length: Duration,
+    },
+    /// The next slot of a host's `rate` is this far off.
+    RateSpent {
         covered: Fingerprint,
         length: Duration,
     },
@@ -219,6 +224,13 @@ pub struct Job {
     pub only_follows_inputs: bool,
     /// With `for_each`: every item is to be asked for, and not only those that are new or have failed.
     pub starts_round: bool,
+    /// When its caller asked, if what was read before that will not do.
+    pub asked_at: Option<Moment>,
+    /// It has `active` hours, and sends nothing outside them.
+    pub heeds_active_hours: bool,
+    /// With `pages`: changes with the entry's definition, its value, an invalidation, and the accounts of its
+    /// tokens. A walk that was cut short resumes only under the same one.
+    pub basis: Option<Fingerprint>,
 }
 
 #[derive(Clone, Copy)]
@@ -232,6 +244,7 @@ pub struct FetchResult {
     pub outcome: Outcome,
     pub account: Option<Fingerprint>,
     pub quota: Option<Fingerprint>,
+    pub readings: Readings,
     pub was_asked_to_pause: bool,
     /// The hash of each value that went into the request, if all were there.
     pub inputs: Option<Vec<(Key, u64)>>,
@@ -249,6 +262,8 @@ pub enum Outcome {
     Failed(Failure, Option<Fingerprint>),
     /// Nothing was sent: a pause covers the request, or the credentials are still those that were refused.
     Skipped,
+    /// The reply is neither a value nor a failure, and the request is to be made again.
+    NotYet(Waiting),
     Deferred(Deferral),
 }
 
@@ -256,6 +271,8 @@ pub struct Fetched {
     pub product: Product,
     /// `None` for a reply that says nothing of what to expect next time.
     pub shape: Option<Shape>,
+    /// It does not come from a 202.
+    pub is_final: bool,
     pub validators: Option<Validators>,
     pub principal: Option<Fingerprint>,
 }
@@ -306,6 +323,10 @@ pub enum Report {
         failures: u32,
         is_news: bool,
     },
+    NotYet {
+        key: Cell,
+        took: Duration,
+    },
     Evicted,
     /// The bytes of the declared entries alone have passed `max_memory`.
     Overfull {
@@ -332,6 +353,11 @@ impl Cause {
 }
 
 impl Demand {
+    /// Whether the caller wants more than any value that can be served.
+    pub fn wants_newer_value(&self) -> bool {
+        self.is_explicit() || matches!(self, Self::Read(wants) if wants.are_any())
+    }
+
     /// Whether the caller asked for a refresh as such, and not for a value.
     pub fn is_explicit(&self) -> bool {
         matches!(self, Self::Refresh { .. } | Self::Trial | Self::Login(_))
@@ -350,6 +376,7 @@ impl FetchResult {
             outcome,
             account: None,
             quota: None,
+            readings: Readings::default(),
             was_asked_to_pause: false,
             inputs: None,
             resent: false,

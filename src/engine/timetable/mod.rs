@@ -74,7 +74,7 @@ impl Timetable {
             Input::Unwatched(key) => state.unwatch(key),
             Input::PauseAsked { key, pause, covered } => state.take_pause(key, pause, covered),
             Input::PauseLifted(covered) => state.lift_pause(covered, Source::Local),
-            Input::ForwardPaused { covered, length } => {
+            Input::ForwardPaused { covered, length } | Input::RateSpent { covered, length } => {
                 state.merge_pause(covered, now.at + length, Source::Local);
             }
             Input::ForwardWritten { path, kept_for } => state.share_forwarded_write(path, kept_for),
@@ -129,9 +129,9 @@ impl Timetable {
     fn step<T>(&mut self, now: Now, actions: &mut Vec<Action>, change: impl FnOnce(&mut State) -> T) -> T {
         let state = &mut self.0;
         std::mem::swap(&mut state.actions, actions);
-        // Cron times are the wall clock's, so they move when it is set back.
+        // Cron times, active hours and learnt hours are the wall clock's, so they move when it is set back.
         if std::mem::replace(&mut state.now, now).wall_clock_offset != now.wall_clock_offset {
-            state.entries.mark_where(|entry| entry.spec().timing.cron.is_some());
+            state.entries.mark_where(|entry| entry.spec().timing.follows_wall_clock());
         }
         let revision = state.fleet.as_ref().map(Replica::revision);
         let result = change(state);

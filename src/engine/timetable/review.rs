@@ -156,6 +156,11 @@ impl State {
     /// Whether the daemon can be ready without an attempt at this entry: it has a value, or none is coming soon.
     fn needs_no_first_fetch(&self, entry: &Entry) -> bool {
         let is_put_off = entry.has_record() && !self.flights.contains(&entry.cell.key) && !self.is_due(entry);
-        entry.is_on_read() || entry.live(self.now.at).is_some() || is_put_off
+        let is_awaited = |input: &Entry| input.waiting().is_some() && input.live(self.now.at).is_none();
+        let lacks_input = || {
+            entry.spec().dependencies.iter().any(|used| self.entries.get(&used.name).is_some_and(is_awaited))
+        };
+        let is_inactive = entry.spec().timing.resumes_at(self.now).is_some();
+        entry.is_on_read() || entry.live(self.now.at).is_some() || is_put_off || is_inactive || lacks_input()
     }
 }

@@ -7,8 +7,8 @@ use rand::rngs::SmallRng;
 
 use super::message::{Action, Report, Source};
 use super::parts::{
-    Credentials, Deadlines, Entries, EvictionCandidates, Flights, HostSlots, Outputs, Pauses, RefusedPaths,
-    Replica, Startup, Tombstones, Waiters,
+    Credentials, Deadlines, Entries, EvictionCandidates, Flights, HostSlots, Outputs, PacedQuotas, Pauses,
+    RefusedPaths, Replica, Startup, Tombstones, Waiters,
 };
 use crate::config::Defaults;
 use crate::engine::event::{Event, EventKind};
@@ -26,6 +26,7 @@ pub struct State {
     /// Plain values under a name that an entry has since taken.
     pub(super) hidden: BTreeMap<Key, SavedValue>,
     pub(super) pauses: Pauses,
+    pub(super) paced_quotas: PacedQuotas,
     pub(super) credentials: Credentials,
     pub(super) tombstones: Tombstones,
     pub(super) refused_paths: RefusedPaths,
@@ -68,6 +69,7 @@ impl State {
             definitions: BTreeMap::new(),
             hidden: BTreeMap::new(),
             pauses: Pauses::default(),
+            paced_quotas: PacedQuotas::default(),
             credentials: Credentials::default(),
             tombstones: Tombstones::default(),
             refused_paths: RefusedPaths::default(),

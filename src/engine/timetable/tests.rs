@@ -107,8 +107,14 @@ impl Table {
         self.begin(key);
         let outcome = text.map_or(Outcome::Failed(FailureKind::Network.because("down"), None), |text| {
             let (content, life) = (Content::text(text.into()), Life::new(self.now.at, None));
-            let product = Product { content, life, reply_lifetime: None, notes: None };
-            Outcome::Fetched(Fetched { product, shape: None, validators: None, principal: None })
+            let product = Product { content, life, reply_lifetime: None, notes: None, next_refresh: None };
+            Outcome::Fetched(Fetched {
+                product,
+                shape: None,
+                is_final: true,
+                validators: None,
+                principal: None,
+            })
         });
         let (cell, ended) =
             (self.cell(key), FetchResult { account, ..FetchResult::new(self.now.at, outcome) });

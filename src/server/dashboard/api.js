@@ -25,6 +25,9 @@
  * @property {string[]} tags
  * @property {string[]} notes
  * @property {{total: number, done: number, failed: number, failures: string[]}} [items]
+ * @property {string} [waiting_since]
+ * @property {string} [resumes_at]
+ * @property {number[]} [polls_by_half_hour]
  */
 
 /**

@@ -57,6 +57,7 @@ export class Detail {
     find("#fetch-section").hidden = times.length === 0;
     setText(find("#latency"), times.length ? `median ${latency(median)} · slowest ${latency(slowest)}` : "");
     drawFetches(find("#detail-fetches"), status);
+    drawHours(status.polls_by_half_hour ?? []);
 
     const link = (/** @type {string} */ key) => Object.assign(element("a", "", key), { href: linkTo(key) });
     find("#uses-section").hidden = status.depends_on.length === 0;
@@ -155,6 +156,26 @@ function drawValue(lines, changed) {
   find("#change-section").hidden = items.length === 0;
 }
 
+/** Draws what `adaptive` has learnt, by the viewer's clock. @param {number[]} byUtc */
+function drawHours(byUtc) {
+  find("#hours-section").hidden = byUtc.length === 0;
+  if (byUtc.length === 0) return;
+  const shift = byUtc.length + Math.round(new Date().getTimezoneOffset() / 30);
+  const polls = byUtc.map((_, slot) => byUtc[(slot + shift) % byUtc.length]);
+  const clock = (/** @type {number} */ slot) => `${String(slot >> 1).padStart(2, "0")}:${slot % 2 ? 3 : 0}0`;
+  const most = Math.max(...polls);
+  const bars = polls.map((times, slot) => {
+    const bar = element("i", times > 1 ? "busy" : "");
+    bar.title = `${clock(slot)} · ${times.toFixed(1)}× as often as an even schedule`;
+    bar.style.setProperty("--share", (times / Math.max(2, most)).toFixed(3));
+    return bar;
+  });
+  const summary = most > 1 ? `most at ${clock(polls.indexOf(most))}` : "even, as no habit shows yet";
+  setChildren(find("#hours"), bars);
+  setText(find("#busiest"), summary);
+  find("#hours").ariaLabel = `Polls by hour: ${summary}`;
+}
+
 /** @param {string} text @param {number} most */
 function clip(text, most) {
   return text.length > most ? `${text.slice(0, most)}…` : text;
@@ -184,6 +205,8 @@ function facts(status, now) {
     Hits: count(status.hits),
     Misses: count(status.misses),
     "Pause ends": when(status.paused_until),
+    "Waiting since": when(status.waiting_since ?? null),
+    Resumes: when(status.resumes_at ?? null),
     "Fetched by": status.fetched_by,
     Tags: status.tags.join(", "),
   };

@@ -22,6 +22,7 @@ use crate::engine::{Engine, Status, Time};
 use crate::forward::Forward;
 use crate::server::connections::Activity;
 use crate::server::slow_callers::Holding;
+use crate::upstream::QuotaGauge;
 
 /// Bounds the labels. Members and plain values, whose names callers choose, never get one.
 const MAX_LABELLED_ENTRIES: usize = 1000;
@@ -37,6 +38,7 @@ pub async fn metrics(app: State, Extension(activity): Extension<Arc<Activity>>) 
         register_totals(&mut registry, &app.engine);
         register_working_memory(&mut registry, app.engine.budget().usage());
         register_entries(&mut registry, &app.engine.notable_statuses(MAX_LABELLED_ENTRIES));
+        register_quotas(&mut registry, &app.engine);
         register_forwards(&mut registry, &app.forwards.all());
         prometheus_text::encode(&mut text, &registry).ok();
         // It is counted but never refused, since it is needed most when memory is short.
@@ -148,6 +150,21 @@ fn register_entries(registry: &mut Registry, statuses: &[Status]) {
         times(|status| status.expires_at),
     );
     registry.register("entry_consecutive_failures", "An entry's failures in a row", gauges(failures));
+    let paused =
+        statuses.iter().map(|status| (vec![entry(status)], f64::from(status.paused_until.is_some())));
+    registry.register("entry_paused", "1 while an upstream's pause covers an entry", gauges(paused));
+}
+
+fn register_quotas(registry: &mut Registry, engine: &Engine) {
+    let mut quotas = engine.upstream().gauges.current(engine.clock.now());
+    // Accounts at one host share their labels. The last sample wins, so that is the account with the least left.
+    quotas.sort_by(|a, b| b.left.total_cmp(&a.left));
+    let labels = |quota: &QuotaGauge| vec![("host", quota.host.clone()), ("quota", quota.name.clone())];
+    let left = quotas.iter().map(|quota| (labels(quota), quota.left));
+    let resets =
+        quotas.iter().map(|quota| (labels(quota), engine.clock.to_wall(quota.resets_at).seconds().round()));
+    registry.register("quota_remaining", "What is left of an upstream's quota", gauges(left));
+    registry.register("quota_reset_timestamp_seconds", "When an upstream's quota is reset", gauges(resets));
 }
 
 fn register_forwards(registry: &mut Registry, forwards: &[Arc<Forward>]) {

@@ -5,6 +5,7 @@ mod hop;
 mod partial;
 mod pauses;
 pub mod reply;
+mod resume;
 
 use std::collections::BTreeSet;
 use std::sync::Arc;
@@ -26,8 +27,10 @@ use crate::upstream::http::redirect::redirected;
 use crate::upstream::http::request::{Address, Outgoing, account_of};
 use crate::upstream::http::transport::origin;
 use crate::upstream::limits::hosts::Turn;
+use crate::upstream::limits::meters::Readings;
 use hop::Hop;
 use reply::Reply;
+pub use resume::CallState;
 
 const MAX_REDIRECTS: usize = 10;
 const LEFT_BEHIND: &str = "a redirect led to this other origin, which gets none of the entry's headers, credentials or \
@@ -64,6 +67,7 @@ pub struct Call<'a> {
     pub(in crate::upstream) quota_account: Option<Fingerprint>,
     /// A pause that a reply asked for, with the account or quota that it covers.
     pub pause: Option<(Pause, Fingerprint)>,
+    pub readings: Readings,
     /// The end of a pause that held a request back.
     pub held_until: Option<Moment>,
     /// Whether the last request may have been acted on although no reply was read.
@@ -91,6 +95,7 @@ impl<'a> Call<'a> {
             quota: None,
             quota_account: None,
             pause: None,
+            readings: Readings::default(),
             held_until: None,
             in_doubt: false,
             last_status: None,

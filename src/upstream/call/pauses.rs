@@ -40,7 +40,8 @@ impl Call<'_> {
         sent_at: Moment,
     ) {
         let Some(account) = self.account else { return };
-        let shown = self.upstream.learn_quotas(&self.endpoint(account, url), status, headers, sent_at);
+        let shown = self.upstream.learn_quotas(url, &self.endpoint(account, url), status, headers, sent_at);
+        self.readings.merge(shown.readings);
         if shown.quota.is_some() {
             (self.quota, self.quota_account) = (shown.quota, Some(account));
         }

@@ -38,8 +38,11 @@ pub struct Reply {
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Validators {
     request: Fingerprint,
-    etag: Option<String>,
-    last_modified: Option<String>,
+    etag: Option<Box<str>>,
+    last_modified: Option<Box<str>>,
+    /// The JSON that `next_refresh` runs on after a 304, where that is not the value itself.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub body: Option<Box<str>>,
     #[serde(default)]
     processing_version: u8,
 }
@@ -52,6 +55,11 @@ impl Reply {
     /// The latest that the upstream's clock can have shown when this arrived.
     pub fn upstream_time(&self, clock: &Clock) -> Moment {
         upstream_time(&self.headers, clock.to_wall(self.sent_at), clock.to_wall(self.received_at)).1
+    }
+
+    /// The earliest that it can have shown, for a wait that must not end too soon.
+    pub fn earliest_upstream_time(&self, clock: &Clock) -> Moment {
+        upstream_time(&self.headers, clock.to_wall(self.sent_at), clock.to_wall(self.received_at)).0
     }
 
     /// What the upstream says went wrong, from the fields where APIs say it.
@@ -96,7 +104,7 @@ impl Reply {
         match self.status.as_u16() {
             401 => FailureKind::Unauthorized.because(advise("check the entry's credential")),
             429 => FailureKind::RateLimited
-                .because(format!("{answer}; poll less often, or give the [host] a `rate`")),
+                .because(format!("{answer}; poll less often, or give the [host] a `rate` or `pace`")),
             408 | 500.. => FailureKind::Status.because(answer).passing(),
             _ => FailureKind::Status
                 .because(advise("check the request, or list the status in `accept_status`")),
@@ -106,11 +114,12 @@ impl Reply {
 
 impl Validators {
     pub fn of(request: Fingerprint, reply: &Reply) -> Option<Self> {
-        let [etag, last_modified] = [ETAG, LAST_MODIFIED].map(|name| reply.header(name).map(String::from));
+        let [etag, last_modified] = [ETAG, LAST_MODIFIED].map(|name| reply.header(name).map(Box::from));
         (etag.is_some() || last_modified.is_some()).then_some(Self {
             request,
             etag,
             last_modified,
+            body: None,
             processing_version: PROCESSING_VERSION,
         })
     }

@@ -12,10 +12,13 @@ use tokio::time::{Instant, sleep, sleep_until, timeout};
 use url::Url;
 
 use crate::common::open_files::FILE_SHARES;
-use crate::config::{HostLimits, host_of, limits_for};
+use crate::common::secret::Fingerprint;
+use crate::config::{HostLimits, Rate, host_of, limits_for};
 
 /// The most forwarded requests that wait for one host.
 const MAX_QUEUE_LENGTH: u32 = 256;
+/// A shorter backlog is not worth a write to the disk.
+const MIN_SAVED_BACKLOG: Duration = Duration::from_secs(1);
 
 /// Paces a host for a whole fleet.
 #[async_trait]
@@ -24,12 +27,21 @@ pub trait SharedPace: Send + Sync {
     async fn reserve(&self, host: &str, interval: Duration, burst: u32) -> Option<Duration>;
 }
 
+/// Keeps across restarts how far off the next slot of each host's rate is.
+pub trait RateLedger: Send + Sync {
+    fn backlog(&self, rate: Fingerprint) -> Duration;
+
+    fn note_backlog(&self, rate: Fingerprint, backlog: Duration);
+}
+
 pub struct Hosts {
     table: Mutex<Table>,
     /// The open files for requests to all hosts together. Urgent requests need none of them.
     poll_files: Arc<Semaphore>,
     forwarded_files: Arc<Semaphore>,
     fleet: Option<Arc<dyn SharedPace>>,
+    /// `None` in a fleet, whose store keeps the slots.
+    ledger: Option<Arc<dyn RateLedger>>,
 }
 
 #[derive(Default)]
@@ -84,12 +96,24 @@ impl Hosts {
     pub fn new(fleet: Option<Arc<dyn SharedPace>>) -> Self {
         let [poll_files, forwarded_files] =
             [FILE_SHARES.polls, FILE_SHARES.forwarded].map(|share| Arc::new(Semaphore::new(share)));
-        Self { table: Mutex::default(), poll_files, forwarded_files, fleet }
+        Self { table: Mutex::default(), poll_files, forwarded_files, fleet, ledger: None }
     }
 
     /// The open file for a forwarded request, to be held until its reply has ended. `None` if all are in use.
     pub fn take_forwarded_file(&self) -> Option<OwnedSemaphorePermit> {
         self.forwarded_files.clone().try_acquire_owned().ok()
+    }
+
+    pub fn with_ledger(self, ledger: Arc<dyn RateLedger>) -> Self {
+        Self { ledger: self.fleet.is_none().then_some(ledger), ..self }
+    }
+
+    /// What a host's rate had spent before a restart or a reload. An edited rate starts afresh.
+    fn saved_backlog(&self, name: &str, limits: HostLimits) -> Duration {
+        let Some((ledger, rate)) = self.ledger.as_ref().zip(limits.rate) else { return Duration::ZERO };
+        // The clock may have been set back while the daemon was down.
+        let longest = rate.interval().mul_f64(1.02).saturating_mul(limits.burst);
+        ledger.backlog(rate_id(name, rate)).min(longest)
     }
 
     /// A host whose limits stay the same keeps its queue.
@@ -123,7 +147,12 @@ impl Hosts {
                 places: Semaphore::new(limits.concurrency as usize).into(),
                 back: Default::default(),
                 front: Default::default(),
-                pace: Pace { next: now, last_sent: now, quickest_reply: None }.into(),
+                pace: Pace {
+                    next: now + self.saved_backlog(name, limits),
+                    last_sent: now,
+                    quickest_reply: None,
+                }
+                .into(),
                 callers: Callers {
                     places: Semaphore::new(limits.concurrency.saturating_sub(1).max(1) as usize).into(),
                     queue: Default::default(),
@@ -180,10 +209,21 @@ impl Hosts {
                 if interval < Duration::from_millis(10) { Duration::from_millis(2) } else { Duration::ZERO };
             pace.next = pace.next.max(now.checked_sub(slack).unwrap_or(now)) + interval;
             pace.last_sent = now;
+            let backlog = pace.next.saturating_duration_since(now);
+            drop(pace);
+            if let Some((ledger, rate)) = self.ledger.as_ref().zip(gate.limits.rate)
+                && backlog >= MIN_SAVED_BACKLOG
+            {
+                ledger.note_backlog(rate_id(&gate.name, rate), backlog);
+            }
             return gate.turn(now, place);
         }
         gate.turn(Instant::now(), place)
     }
+}
+
+fn rate_id(host: &str, rate: Rate) -> Fingerprint {
+    Fingerprint::of(["rate", host, &rate.interval().as_micros().to_string()])
 }
 
 impl Gate {
@@ -251,13 +291,12 @@ mod tests {
     use futures_util::future::join_all;
 
     use super::*;
-    use crate::config::Rate;
 
     #[tokio::test(start_paused = true)]
     async fn a_burst_goes_at_once_and_an_urgent_request_passes_the_queue() {
         let rate = Some(Rate { count: 1, period: Duration::from_secs(10) });
         let hosts = Hosts::new(None);
-        hosts.configure([("host".into(), HostLimits { rate, burst: 2, concurrency: 16 })].into());
+        hosts.configure([("host".into(), HostLimits { rate, burst: 2, concurrency: 16, pace: None })].into());
         let (url, start) = (Url::parse("http://host/").unwrap(), Instant::now());
         let turn = async |urgent| (hosts.wait_turn(&url, urgent).await.given_at - start).as_secs();
         assert_eq!(

@@ -7,7 +7,9 @@ use std::collections::{BTreeMap, HashMap};
 
 use http::{HeaderMap, Method, StatusCode};
 use parking_lot::Mutex;
+use url::Url;
 
+use super::meters::Readings;
 use crate::common::secret::Fingerprint;
 use crate::policy::{Moment, Pause, Quota, rate_limits, requested_pause};
 use crate::upstream::Upstream;
@@ -45,6 +47,7 @@ pub struct Shown {
     pub quota: Option<Fingerprint>,
     /// With the account or quota that it covers.
     pub pause: Option<(Pause, Fingerprint)>,
+    pub readings: Readings,
 }
 
 impl Endpoint<'_> {
@@ -88,6 +91,7 @@ impl Upstream {
     /// Learns from a reply which quotas `endpoint` counts against, and whether it must pause.
     pub fn learn_quotas(
         &self,
+        url: &Url,
         endpoint: &Endpoint<'_>,
         status: StatusCode,
         headers: &HeaderMap,
@@ -96,7 +100,8 @@ impl Upstream {
         let their_now = upstream_time(headers, self.clock.to_wall(sent_at), self.clock.wall()).0;
         let limits = rate_limits(headers, their_now);
         let quotas: Vec<_> = limits.iter().map(|limit| endpoint.identify(&limit.quota)).collect();
-        let mut shown = Shown { quota: quotas.first().copied(), pause: None };
+        let readings = self.read_meters(url, limits.iter().zip(&quotas), sent_at);
+        let mut shown = Shown { quota: quotas.first().copied(), pause: None, readings };
         if !quotas.is_empty() {
             self.quotas.remember(endpoint.fingerprint(), quotas);
         }

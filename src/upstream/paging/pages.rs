@@ -1,6 +1,7 @@
 //! Follows a paged reply, and joins its items into one array.
 
 use std::collections::HashSet;
+use std::sync::Arc;
 
 use serde_json::Value;
 use url::Url;
@@ -16,8 +17,8 @@ use crate::upstream::call::reply::Reply;
 use crate::upstream::decode::Shape;
 use crate::upstream::http::request::Outgoing;
 
-pub struct Pager<'a> {
-    pages: &'a Pages,
+pub struct Pager {
+    pages: Arc<Pages>,
     /// The cursor, number or offset of the page to ask for.
     page: Option<Value>,
     /// Its address, where a reply has given one.
@@ -34,8 +35,8 @@ pub struct Pager<'a> {
     pub note: Option<String>,
 }
 
-impl<'a> Pager<'a> {
-    pub fn new(pages: &'a Pages, scope: &Scope) -> Result<Self, Failure> {
+impl Pager {
+    pub fn new(pages: Arc<Pages>, scope: &Scope) -> Result<Self, Failure> {
         let start = pages.start.as_ref().map(|start| start.render(scope)).transpose()?;
         let page = match (start.filter(|start| !start.is_null()), &pages.next) {
             (Some(start), next) if next.is_counted() => {
@@ -52,6 +53,15 @@ impl<'a> Pager<'a> {
 
     pub fn is_at_first_page(&self) -> bool {
         self.pages_read == 0
+    }
+
+    pub fn pages_read(&self) -> u32 {
+        self.pages_read
+    }
+
+    /// The bytes that it holds.
+    pub fn size(&self) -> usize {
+        self.items.capacity() + self.seen.iter().map(String::len).sum::<usize>()
     }
 
     /// The entry's own URL, filled in for the page to ask for.
@@ -82,7 +92,7 @@ impl<'a> Pager<'a> {
 
     /// The first number, if the user has put it into the query.
     fn number_given_in(&self, request: &Outgoing) -> Option<u64> {
-        let Pages { param: Some(param), start: None, next, .. } = self.pages else { return None };
+        let Pages { param: Some(param), start: None, next, .. } = &*self.pages else { return None };
         parameter(&request.url, param).filter(|_| next.is_counted())?.parse().ok()
     }
 
@@ -142,7 +152,7 @@ impl<'a> Pager<'a> {
         let is_past_the_end = is_last && (!reply.status.is_success() || reply.body.shape == Shape::Empty);
         let takes_cursor_in_request =
             matches!(self.pages.next, NextPage::Cursor(_)) && self.pages.param.is_none();
-        match Page::of(reply, self.pages).await {
+        match Page::of(reply, &self.pages).await {
             Err(_) if is_past_the_end => Ok(Page::default()),
             Err(cause) => Err(wrong(&cause)),
             // GraphQL fails with a 200, and without items or a cursor that would look like the end.

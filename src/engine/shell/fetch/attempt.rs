@@ -15,7 +15,7 @@ use crate::config::{Expires, OAuth2, Scope, TemplateInput};
 use crate::engine::key::arguments;
 use crate::engine::shell::context::Context;
 use crate::engine::timetable::{Cause, Demand, FetchResult, Fetched, Input, Job, Outcome};
-use crate::policy::Moment;
+use crate::policy::{Moment, Waiting};
 use crate::process::{Processor, Product};
 use crate::store::Round;
 use crate::upstream::{
@@ -37,6 +37,8 @@ pub struct Attempt<'a> {
     pub renewal_was_refused: bool,
     /// What it has learnt of its items, whether it succeeds or not.
     pub round: Option<Box<Round>>,
+    /// What the earlier attempts of this refresh have had in place of a value.
+    pub waiting: Option<Waiting>,
     has_lease: bool,
     /// Set while a request is out whose reply must not be lost.
     is_exchanging: &'a AtomicBool,
@@ -61,7 +63,8 @@ pub struct Siblings {
 
 pub fn fetched(product: Product, reply: &Reply) -> Fetched {
     let shape = Some(reply.body.shape).filter(|&shape| reply.status.is_success() && shape != Shape::Empty);
-    Fetched { product, shape, validators: None, principal: None }
+    let is_final = reply.status != StatusCode::ACCEPTED;
+    Fetched { product, shape, is_final, validators: None, principal: None }
 }
 
 impl Attempt<'_> {
@@ -95,6 +98,7 @@ impl Attempt<'_> {
                 item: None,
                 previous_is_outdated: job.progress.processing_version < PROCESSING_VERSION,
                 previous_shape: job.progress.shape,
+                has_had_final_reply: job.progress.has_had_final_reply,
                 secret,
             },
             inputs: None,
@@ -104,6 +108,7 @@ impl Attempt<'_> {
             },
             siblings: None,
             round: None,
+            waiting: job.progress.cadence().waiting,
             started_at: None,
             resent: false,
             renewal_was_refused: false,
@@ -134,8 +139,9 @@ impl Attempt<'_> {
         let masked = |failure: Failure| Failure { message: redactor.message(&failure.message), ..failure };
         let outcome = match result {
             Ok(fetched) => Outcome::Fetched(fetched),
+            Err(AttemptError::NotYet(waiting)) => Outcome::NotYet(waiting),
             Err(_) if call.held_until.is_some() => Outcome::Skipped,
-            Err(AttemptError::Unchanged) => Outcome::Skipped,
+            Err(AttemptError::NothingSent) => Outcome::Skipped,
             Err(AttemptError::Deferred(hold)) => Outcome::Deferred(hold),
             Err(AttemptError::Failed(failure) | AttemptError::InputRefused(failure)) => {
                 Outcome::Failed(masked(failure), None)
@@ -149,6 +155,7 @@ impl Attempt<'_> {
             outcome,
             account: call.account,
             quota: call.quota,
+            readings: call.readings,
             was_asked_to_pause: call.pause.is_some(),
             inputs: inputs.map(Inputs::hashes),
             resent,
@@ -170,7 +177,7 @@ impl Attempt<'_> {
         self.inputs = Some(Inputs::gather(self.context, spec, counts_as_read, &mut self.call.scope).await?);
         match &spec.for_each {
             Some(for_each) => Box::pin(self.all_items(for_each)).await,
-            None => self.fetch().await,
+            None => self.fetch().await.map_err(|error| self.excuse_ending_token(error)),
         }
     }
 
@@ -255,14 +262,16 @@ impl Attempt<'_> {
     }
 
     /// Waits in the host's queue. That can take long, so the request is made from the inputs as they are after it.
-    pub async fn take_turn(&mut self, url: &url::Url) -> Result<(), Failure> {
+    pub async fn take_turn(&mut self, url: &url::Url) -> Result<(), AttemptError> {
+        self.check_is_active()?;
         let siblings = self.siblings.filter(|_| !self.call.urgent);
         let place = OptionFuture::from(siblings.map(|siblings| siblings.queue.lock())).await;
         self.call.queue_for(url).await?;
         drop(place);
+        self.check_is_active()?;
         self.note_start();
         match &mut self.inputs {
-            Some(inputs) => inputs.update(self.context, &mut self.call.scope).await,
+            Some(inputs) => Ok(inputs.update(self.context, &mut self.call.scope).await?),
             None => Ok(()),
         }
     }
@@ -298,13 +307,17 @@ impl Attempt<'_> {
         let processing = &self.job.spec.processing;
         let reads_body = processing.expires.as_deref().is_some_and(Expires::is_in_body);
         let reads_headers = processing.jq.as_ref().is_some_and(|program| program.mentions("$headers"));
-        request.method == Method::GET && !reads_body && !reads_headers
+        let until_reads = |name| processing.repeat_until.as_ref().is_some_and(|until| until.mentions(name));
+        let must_test_again = ["$status", "$headers", "$previous"].into_iter().any(until_reads);
+        request.method == Method::GET && !reads_body && !reads_headers && !must_test_again
     }
 
     async fn one_page(&mut self, mut request: Outgoing) -> Result<Fetched, AttemptError> {
         let job = self.job;
         let fingerprint = self.may_be_conditional(&request).then(|| request.fingerprint());
         let known = self.last_reply.validators.filter(|_| !matches!(job.cause.demand(), Some(Demand::Trial)));
+        let needs_body = self.processor.needs_kept_body(&self.call);
+        let known = known.filter(|known| known.body.is_some() || !needs_body);
         let to_confirm = match (self.processor.previous.clone(), known, fingerprint) {
             (Some(content), Some(known), Some(fingerprint)) if known.apply(fingerprint, &mut request) => {
                 Some((content, known))
@@ -313,15 +326,21 @@ impl Attempt<'_> {
         };
         let reply = self.call.send(request, job.spec.processing.format).await?;
         if let Some((content, known)) = to_confirm.filter(|_| reply.status == StatusCode::NOT_MODIFIED) {
-            let product = self.processor.renew(&self.call, &reply, content, self.last_reply.lifetime).await?;
+            let (lifetime, body) = (self.last_reply.lifetime, known.body.as_deref());
+            let product = self.processor.renew(&mut self.call, &reply, content, lifetime, body).await?;
             return Ok(Fetched { validators: Some(known.clone()), ..fetched(product, &reply) });
         }
         self.check_credential(&reply).await?;
+        self.check_is_final(&reply, true).await?;
         self.processor.judge(&self.call, &reply)?;
         let product = self.processor.produce(&mut self.call, &reply, None).await?;
-        let validators = fingerprint
+        let mut validators = fingerprint
             .filter(|_| reply.status.is_success())
             .and_then(|request| Validators::of(request, &reply));
+        if let Some(validators) = &mut validators {
+            validators.body =
+                self.processor.body_to_keep(&self.call, &reply, product.next_refresh.as_ref()).await;
+        }
         Ok(Fetched { validators, ..fetched(product, &reply) })
     }
 
@@ -345,7 +364,7 @@ impl Attempt<'_> {
         let (context, job) = (self.context, self.job);
         let are_new = || credentials_of(&self.call, oauth2).is_ok_and(|now| !job.refused.contains(&now));
         if !job.refused.is_empty() && !are_new() {
-            return Err(AttemptError::Unchanged);
+            return Err(AttemptError::NothingSent);
         }
         let endpoint = TokenEndpoint::find(&mut self.call, oauth2).await?;
         let fetched = if let Some(Demand::Login(reply)) = job.cause.demand() {

@@ -44,8 +44,8 @@ impl Attempt<'_> {
         let content = self.processor.compute(&mut self.call, json.into()).await?;
         let own = Life::new(now, spec.timing.ttl);
         let life = Life { expires_at: expires_at.map_or(own.expires_at, |at| at.min(own.expires_at)), ..own };
-        let product = Product { content, life, reply_lifetime: None, notes: None };
-        Ok(Fetched { product, shape: Some(Shape::Json), validators: None, principal: None })
+        let product = Product { content, life, reply_lifetime: None, notes: None, next_refresh: None };
+        Ok(Fetched { product, shape: Some(Shape::Json), is_final: true, validators: None, principal: None })
     }
 
     /// Computing again makes a value no younger, so what a caller asks of it is asked of its inputs.

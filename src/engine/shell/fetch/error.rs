@@ -1,6 +1,7 @@
 use crate::common::failure::Failure;
 use crate::common::secret::Fingerprint;
 use crate::engine::timetable::Deferral;
+use crate::policy::Waiting;
 
 /// Why one try gave no value.
 pub enum AttemptError {
@@ -9,8 +10,9 @@ pub enum AttemptError {
     InputRefused(Failure),
     /// The issuer has refused the entry's own credentials, which have this fingerprint.
     GrantRefused(Failure, Fingerprint),
-    /// The credentials that were refused are still the same, so nothing was sent.
-    Unchanged,
+    /// The credentials that were refused are still the same, or the `active` hours have ended.
+    NothingSent,
+    NotYet(Waiting),
     Deferred(Deferral),
 }
 

@@ -13,8 +13,8 @@ use crate::common::failure::{Failure, FailureKind};
 use crate::common::secret::{Fingerprint, MASK, Redactor, names_a_credential};
 use crate::config::Dependency;
 use crate::engine::timetable::{Fetched, Input};
-use crate::policy::{Moment, Pause, PauseScope};
-use crate::upstream::Step;
+use crate::policy::{Moment, Pause, PauseScope, Waiting};
+use crate::upstream::{Readings, Step};
 
 /// How many pauses one item sits out. Other entries may spend each new quota first.
 const MAX_WAITS: usize = 8;
@@ -30,6 +30,8 @@ pub struct ItemFetcher<'a> {
 
 pub struct ItemEnded {
     pub result: Result<Fetched, Failure>,
+    /// Its upstream said "not yet", so `result` is no failure of the item's.
+    pub waiting: Option<Waiting>,
     /// A pause kept it from being asked for.
     pub was_held: bool,
     /// The upstream says that it has no such item.
@@ -37,6 +39,7 @@ pub struct ItemEnded {
     pub account: Option<Fingerprint>,
     pub quota: Option<Fingerprint>,
     pub pause: Option<(Pause, Fingerprint)>,
+    pub readings: Readings,
     pub steps: Vec<Step>,
 }
 
@@ -91,12 +94,13 @@ impl<'a> ItemFetcher<'a> {
         let mut steps = call.steps.take().unwrap_or_default();
         let redactor = call.scope.redactor();
         steps.iter_mut().for_each(|step| step.detail = redactor.mask(&step.detail));
+        let waiting = if let Err(AttemptError::NotYet(waiting)) = result { Some(waiting) } else { None };
         let result = result.map_err(|error| {
             let failure = match error {
                 AttemptError::Failed(failure)
                 | AttemptError::InputRefused(failure)
                 | AttemptError::GrantRefused(failure, _) => failure,
-                AttemptError::Unchanged | AttemptError::Deferred(_) => {
+                AttemptError::NothingSent | AttemptError::NotYet(_) | AttemptError::Deferred(_) => {
                     FailureKind::Dependency.because("nothing was sent")
                 }
             };
@@ -106,7 +110,11 @@ impl<'a> ItemFetcher<'a> {
         let (account, quota, pause, was_held) =
             (call.account, call.quota, call.pause, call.held_until.is_some());
         let is_gone = call.last_status.is_some_and(|status| matches!(status.as_u16(), 404 | 410));
-        (ItemEnded { result, was_held, is_gone, account, quota, pause, steps }, call.held_until)
+        let readings = std::mem::take(&mut call.readings);
+        (
+            ItemEnded { result, waiting, was_held, is_gone, account, quota, pause, readings, steps },
+            call.held_until,
+        )
     }
 
     /// Shows an item as far as it is public. It may hold keys, which `own` has seen being sent.

@@ -18,9 +18,9 @@ use crate::common::secret::Fingerprint;
 use crate::common::text;
 use crate::config::{ForEach, OnFailure};
 use crate::engine::timetable::{Fetched, Input, ItemCount};
-use crate::policy::{Pause, Severity};
+use crate::policy::{Pause, Requested, Severity, Waiting};
 use crate::store::Round;
-use crate::upstream::{Shape, Step};
+use crate::upstream::{Readings, Shape, Step};
 
 /// The most failures, and the most notes, that the status lists.
 const MAX_LISTED: usize = 50;
@@ -38,6 +38,14 @@ struct Tally {
     blames_upstream: bool,
     /// Why an item could not even be asked for.
     obstacle: Option<Failure>,
+    /// The longest wait among the items that said "not yet".
+    waiting: Option<Waiting>,
+    /// The earliest time that `next_refresh` gave, or else its first failure.
+    next_refresh: Option<Requested>,
+    /// It gave no time for some item, which therefore wants the ordinary schedule.
+    wants_ordinary_gap: bool,
+    has_final_reply: bool,
+    readings: Readings,
     renewal_was_refused: bool,
     account: Option<Fingerprint>,
     quota: Option<Fingerprint>,
@@ -64,8 +72,11 @@ impl Attempt<'_> {
         self.take_over(&mut tally, items.len(), &failures);
 
         let result = match tally.failure_of_all(for_each.on_failure, items.len()) {
-            Some(failure) => Err(failure),
-            None => Ok(results::join(&mut slots, for_each.on_failure, ttl, now)),
+            Some(failure) => Err(AttemptError::Failed(failure)),
+            None => match tally.waiting {
+                Some(waiting) => Err(AttemptError::NotYet(waiting)),
+                None => Ok(results::join(&mut slots, for_each.on_failure, ttl, now)),
+            },
         };
         if let Ok(product) = &result {
             self.check_size(product.content.body.len())?;
@@ -75,7 +86,7 @@ impl Attempt<'_> {
         let started_at = going_on.map_or(now, |round| round.started_at);
         self.round = Some(Box::new(Round {
             started_at,
-            is_cut_short: tally.obstacle.is_some(),
+            is_cut_short: tally.obstacle.is_some() || tally.waiting.is_some(),
             inputs,
             value_hash: results::hash_of(value),
             items: slots.into_iter().map(|slot| slot.into_record(started_at)).collect(),
@@ -85,7 +96,24 @@ impl Attempt<'_> {
         let mut product = result?;
         product.notes =
             (going_on.is_none() || !tally.notes.is_empty()).then(|| tally.notes.into_iter().collect());
-        Ok(Fetched { product, shape: Some(Shape::Json), validators: None, principal: None })
+        // The items that were not asked for again still want their time, unless it has been served.
+        let earlier = job.progress.cadence().requested(&job.spec.timing).map(|(time, _)| time);
+        let earlier = earlier.filter(|time| going_on.is_some() && time.at > now);
+        product.next_refresh = tally.next_refresh.into_iter().chain(earlier.map(Ok)).min();
+        // One item's distant time must not put off the items that go by the ordinary schedule.
+        if tally.wants_ordinary_gap || (going_on.is_some() && earlier.is_none()) {
+            let ordinary = || started_at + job.spec.timing.ordinary_gap(started_at, None);
+            product
+                .next_refresh
+                .take_if(|requested| requested.as_ref().is_ok_and(|time| time.at > ordinary()));
+        }
+        Ok(Fetched {
+            product,
+            shape: Some(Shape::Json),
+            is_final: tally.has_final_reply,
+            validators: None,
+            principal: None,
+        })
     }
 
     /// The items, and what is known of each.
@@ -171,6 +199,7 @@ impl Attempt<'_> {
         (call.account, call.quota) = (tally.account, tally.quota.or(call.quota));
         // The end of a forced refresh lifts pauses, and must leave the one that it has met.
         call.pause = tally.pause.filter(|_| self.job.cause.is_forced());
+        call.readings = std::mem::take(&mut tally.readings);
         self.renewal_was_refused = tally.renewal_was_refused;
         call.note("for_each", || format!("{total} items; the steps are those of the first"));
         call.steps.iter_mut().for_each(|steps| steps.append(&mut tally.steps));
@@ -188,8 +217,17 @@ impl Tally {
             (self.account, self.quota) = (ended.account.or(self.account), ended.quota.or(self.quota));
             self.pause = ended.pause.or(self.pause);
         }
+        self.readings.merge(ended.readings);
+        if let Some(waiting) = ended.waiting {
+            self.waiting = self.waiting.into_iter().chain([waiting]).max_by_key(|waiting| waiting.next_at);
+            return None;
+        }
         match ended.result {
             Ok(mut fetched) => {
+                let requested = fetched.product.next_refresh.take();
+                self.wants_ordinary_gap |= !matches!(requested, Some(Ok(_)));
+                self.next_refresh = self.next_refresh.take().into_iter().chain(requested).min();
+                self.has_final_reply |= fetched.is_final;
                 let room = MAX_LISTED.saturating_sub(self.notes.len());
                 self.notes.extend(fetched.product.notes.take().into_iter().flatten().take(room));
                 return Some(fetched);

@@ -9,8 +9,11 @@ pub mod inputs;
 mod item;
 mod items;
 mod login;
+mod not_yet;
+mod paused_walks;
 mod results;
 mod walk;
 
 pub use flight::fly;
 pub use login::log_in;
+pub use paused_walks::PausedWalks;

@@ -80,7 +80,13 @@ pub fn join(slots: &mut [Slot], on_failure: OnFailure, ttl: Option<Duration>, no
     };
     let life = good().map(|result| result.life(ttl)).reduce(earliest).unwrap_or(Life::new(now, ttl));
     let reply_lifetime = life.length().filter(|_| good().any(|result| result.reply_lifetime.is_some()));
-    Product { content: Content::compact_json(body.into()), life, reply_lifetime, notes: None }
+    Product {
+        content: Content::compact_json(body.into()),
+        life,
+        reply_lifetime,
+        notes: None,
+        next_refresh: None,
+    }
 }
 
 impl Slot {

@@ -35,6 +35,8 @@ const KEYS: [Key; 8] = [
     ("city/rome", 180, 0),
 ];
 const LIST_KEYS: [Key; 3] = [("stock", 360, 0), ("label", 240, 30), ("pair", 240, 30)];
+const PACING_KEYS: [Key; 5] =
+    [("asked", 240, 0), ("report", 240, 0), ("daytime", 420, 0), ("learnt", 300, 0), ("metered", 720, 0)];
 
 /// `EDITION` changes a request, and `EVERY` only the timing.
 const CONFIG: &str = r#"
@@ -52,9 +54,25 @@ const LISTS: &str = r#"
     label = { value = "{{ api.windowed }}" }
     pair = { value = ["{{ api.windowed }}", "{{ api.label }}"] }
 "#;
+const PACING: &str = r#"
+    asked = { url = "http://asked/", next_refresh = '"EVERYm"', ttl = "4h" }
+    report = { url = "http://report/", repeat = { until = ".", every = "1m" }, ttl = "4h" }
+    daytime = { url = "http://daytime/", active = "04:00-24:00", timezone = "UTC", every = "1h", ttl = "7h" }
+    learnt = { url = "http://learnt/", adaptive = true, every = "EVERYm", ttl = "5h" }
+    metered = { url = "http://metered/", every = "1m", ttl = "12h" }
+    [host]
+    metered.pace = { reserve = "10%" }
+"#;
+
+/// The entries that a run has besides those of `CONFIG`.
+#[derive(Clone, Copy)]
+struct Extras {
+    config: &'static str,
+    keys: &'static [Key],
+}
 
 struct Run {
-    has_lists: bool,
+    extras: Extras,
     random: SmallRng,
     world: Arc<World>,
     disk: Arc<ModelDisk>,
@@ -62,8 +80,8 @@ struct Run {
     engine: Arc<Engine>,
 }
 
-fn config(has_lists: bool, edition: u32, every: u32) -> Arc<Config> {
-    let text = if has_lists { [CONFIG, LISTS].concat() } else { CONFIG.into() };
+fn config(extras: Extras, edition: u32, every: u32) -> Arc<Config> {
+    let text = [CONFIG, extras.config].concat();
     let file = tempfile::NamedTempFile::new().unwrap();
     std::fs::write(&file, text.replace("EDITION", &edition.to_string()).replace("EVERY", &every.to_string()))
         .unwrap();
@@ -85,22 +103,15 @@ async fn boot(
 }
 
 impl Run {
-    async fn new(seed: u64, has_lists: bool) -> Self {
+    async fn new(seed: u64, extras: Extras) -> Self {
         let mut random = SmallRng::seed_from_u64(seed);
         let (world, disk, config) =
-            (Arc::new(World::new(seed)), Arc::<ModelDisk>::default(), config(has_lists, 0, 60));
-        Self {
-            engine: boot(&mut random, &world, &disk, &config).await,
-            has_lists,
-            random,
-            world,
-            disk,
-            config,
-        }
+            (Arc::new(World::new(seed)), Arc::<ModelDisk>::default(), config(extras, 0, 60));
+        Self { engine: boot(&mut random, &world, &disk, &config).await, extras, random, world, disk, config }
     }
 
     fn keys(&self) -> Vec<Key> {
-        KEYS.into_iter().chain(LIST_KEYS.into_iter().filter(|_| self.has_lists)).collect()
+        KEYS.into_iter().chain(self.extras.keys.iter().copied()).collect()
     }
 
     /// Some steps are short, so that things happen in the middle of fetches.
@@ -122,6 +133,8 @@ impl Run {
                     }
                 });
             }
+            // The world takes any request for it outside its hours as an offence.
+            60..72 if key == "daytime" => {}
             60..72 => drop(tokio::spawn(async move { engine.refresh(key, false).await })),
             72..80 => {
                 let (prefix, may_write) =
@@ -135,7 +148,7 @@ impl Run {
             84..88 => self.world.set_clock_back(random.random_range(1..6 * 3600)),
             88..91 => self.world.revoke_access_tokens(),
             91..96 => {
-                self.config = config(self.has_lists, random.random_range(0..2), random.random_range(30..90));
+                self.config = config(self.extras, random.random_range(0..2), random.random_range(30..90));
                 engine.reload(self.config.clone()).await;
             }
             _ => {
@@ -171,7 +184,8 @@ impl Run {
 }
 
 fn check_served(world: &World, key: &str, served: &Served) {
-    let (_, ttl, stale_for) = KEYS.into_iter().chain(LIST_KEYS).find(|(name, ..)| *name == key).unwrap();
+    let (_, ttl, stale_for) =
+        KEYS.into_iter().chain(LIST_KEYS).chain(PACING_KEYS).find(|(name, ..)| *name == key).unwrap();
     let value = served.value.content().tree().unwrap();
     let parts = value.as_array().map_or(std::slice::from_ref(&value), Vec::as_slice);
     world.require(!value.is_array() || parts.len() == 2, || format!("`{key}` is only a part: {value}"));
@@ -186,9 +200,13 @@ fn check_served(world: &World, key: &str, served: &Served) {
 }
 
 pub async fn simulate(seed: u64) {
-    // A week with lists and computed values is as much work as three without.
-    let (has_lists, weeks) = if seed % 2 == 1 { (true, 1) } else { (false, 3) };
-    let mut run = Run::new(seed, has_lists).await;
+    // A week with more entries is as much work as three without.
+    let (extras, weeks) = match seed % 4 {
+        0 => (Extras { config: "", keys: &[] }, 3),
+        2 => (Extras { config: PACING, keys: &PACING_KEYS }, 1),
+        _ => (Extras { config: LISTS, keys: &LIST_KEYS }, 1),
+    };
+    let mut run = Run::new(seed, extras).await;
     for week in 1..=weeks {
         while run.world.now() < WEEK * week {
             run.let_time_pass().await;

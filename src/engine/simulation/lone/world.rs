@@ -19,6 +19,8 @@ use crate::upstream::{Reach, SendError, Transport};
 pub const MINUTE: Duration = Duration::from_secs(60);
 pub const HOUR: Duration = Duration::from_secs(3600);
 const TOKEN_SECONDS: u64 = 7200;
+const QUOTA: u64 = 20;
+const QUOTA_SECONDS: u64 = 6 * 3600;
 
 #[derive(Clone, Copy, Default)]
 pub enum Weather {
@@ -47,6 +49,9 @@ struct Ledger {
     /// For each host, when it asked for a pause, and until when.
     pauses: HashMap<String, (Duration, Duration)>,
     rotations: u32,
+    reports_asked: u32,
+    /// For each window of the quota of `metered`, how much is spent.
+    quota_spent: HashMap<u64, u64>,
     access_tokens: HashSet<String>,
     statuses: HashSet<u16>,
     offences: Vec<String>,
@@ -155,8 +160,25 @@ impl World {
             {
                 (401, json!({}))
             }
+            "report" => {
+                ledger.reports_asked += 1;
+                match ledger.reports_asked % 3 {
+                    0 => (200, made.into()),
+                    1 => (202, json!({})),
+                    _ => (200, false.into()),
+                }
+            }
             _ => (200, made.into()),
         }
+    }
+
+    /// Counts a request against the quota, and gives the `RateLimit` header.
+    fn spend_quota(&self) -> String {
+        let (window, into_it) = (self.now().as_secs() / QUOTA_SECONDS, self.now().as_secs() % QUOTA_SECONDS);
+        let spent =
+            *self.ledger.lock().quota_spent.entry(window).and_modify(|spent| *spent += 1).or_insert(1);
+        self.require(spent <= QUOTA, || "`metered` has overspent its quota".into());
+        format!("limit={QUOTA}, remaining={}, reset={}", QUOTA.saturating_sub(spent), QUOTA_SECONDS - into_it)
     }
 }
 
@@ -185,6 +207,11 @@ impl Transport for World {
         });
 
         let mut head = http::Response::builder().header("content-type", "application/json");
+        let is_night = self.wall.now().seconds() % 86_400.0 < 4.0 * 3600.0;
+        self.require(host != "daytime" || !is_night, || "`daytime` was asked outside its hours".into());
+        if host == "metered" && matches!(weather, None | Some(Weather::Fine | Weather::Failing(_))) {
+            head = head.header("ratelimit", self.spend_quota());
+        }
         let (status, body) = match weather.unwrap_or_default() {
             Weather::Fine => self.answer(host, &request),
             Weather::Slow(delay) => {

@@ -2,8 +2,9 @@
 
 use std::time::Duration;
 
+use crate::common::secret::Fingerprint;
 use crate::engine::timetable::message::{Action, Cause, Demand, Job, Ticket};
-use crate::engine::timetable::parts::HostId;
+use crate::engine::timetable::parts::{Entry, HostId, Set, Version};
 use crate::engine::timetable::state::State;
 use crate::store::Cell;
 
@@ -45,7 +46,12 @@ impl State {
     pub fn start_if_due(&mut self, cell: &Cell, cron_fired: bool) {
         let (Some(entry), now) = (self.entries.get(&cell.key), self.now.at) else { return };
         let is_idle = entry.idle_at().is_some_and(|at| at <= now) && !self.waiters.is_pinned(&cell.key);
-        if is_idle || self.scheduled_start(entry, cron_fired).is_none_or(|start| start > now) {
+        // A caller who waits through "not yet" starts each request, so that its result is the caller's own.
+        let is_up_to_callers = entry.waiting().is_some() && self.waiters.get(&cell.key).is_some();
+        if is_idle
+            || is_up_to_callers
+            || self.scheduled_start(entry, cron_fired).is_none_or(|start| start > now)
+        {
             return;
         }
         let due = Some(self.due(entry, self.now)).filter(|due| !due.is_at_once).map(|due| due.at);
@@ -82,8 +88,21 @@ impl State {
         let only_follows_inputs = cause.demand().is_none() && self.is_due_only_for_inputs(entry);
         let mut progress = entry.progress.clone();
         progress.round.take_if(|_| self.has_other_principal(entry));
+        if progress.cadence().waiting.is_some() && self.has_newer_inputs(entry, self.now.at) {
+            progress.update_cadence(|cadence| cadence.waiting = None);
+        }
+        let asked_at = match &cause {
+            Cause::Demand(id, demand) if demand.wants_newer_value() => {
+                self.waiters.get(&cell.key).and_then(|waiters| waiters.get(id)).map(|waiter| waiter.asked_at)
+            }
+            _ => None,
+        };
         let job = Job {
-            starts_round: self.starts_round(entry, cause.demand()),
+            starts_round: self.starts_round(entry, cause.demand(), asked_at),
+            asked_at,
+            heeds_active_hours: entry.spec().timing.active.is_some()
+                && !cause.demand().is_some_and(|demand| self.is_for_explicit_refresh(entry, demand)),
+            basis: entry.spec().request.pages.as_ref().map(|_| self.basis_of(entry)),
             cell: entry.cell.clone(),
             spec: entry.spec().clone(),
             cause,
@@ -95,6 +114,31 @@ impl State {
         self.flights.begin(&cell.key, self.now.at);
         self.entries.note_fetch_start(&cell.key, self.now.at);
         Some(job)
+    }
+
+    /// Whether `demand` asks for a refresh as such, or comes from a fetch that does, by way of any number of entries.
+    pub fn is_for_explicit_refresh(&self, entry: &Entry, demand: &Demand) -> bool {
+        let (mut seen, mut left) = (Set::default(), vec![(entry.cell.clone(), demand)]);
+        while let Some((cell, demand)) = left.pop() {
+            if demand.is_explicit() {
+                return true;
+            }
+            if matches!(demand, Demand::Use { .. } | Demand::Renewal(_)) && seen.insert(cell.clone()) {
+                for user in self.entries.users_and_members(&cell.key) {
+                    let demand = self.flights.get(&user.key).and_then(|flight| flight.cause.demand());
+                    left.extend(demand.map(|demand| (user, demand)));
+                }
+            }
+        }
+        false
+    }
+
+    /// See [`Job::basis`].
+    fn basis_of(&self, entry: &Entry) -> Fingerprint {
+        let inputs = entry.spec().dependencies.iter().filter_map(|used| self.entries.get(&used.name));
+        let principals = inputs.filter_map(|input| input.progress.principal);
+        let value_as_of = Version::of(&entry.progress).value_as_of.unwrap_or_default().micros().to_string();
+        Fingerprint::of(principals.chain([entry.identity]).map(|part| part.to_string()).chain([value_as_of]))
     }
 
     /// Gives up all that the flight held.

@@ -1,19 +1,32 @@
 //! What the end of a fetch makes of its entry.
 
+use std::time::Duration;
+
 use rand::RngExt;
 use thin_vec::ThinVec;
 
-use crate::common::failure::Failure;
+use crate::common::failure::{Failure, FailureKind};
 use crate::common::secret::Fingerprint;
-use crate::engine::timetable::message::{Action, Cause, FetchResult, Fetched, Outcome, Report, Source};
+use crate::engine::timetable::message::{
+    Action, Cause, Deferral, FetchResult, Fetched, Outcome, Report, Source,
+};
 use crate::engine::timetable::parts::{Attempt, Entry, Map};
 use crate::engine::timetable::state::State;
-use crate::policy::{Draws, Moment, Severity};
+use crate::policy::{Draws, Moment, Severity, Waiting};
 use crate::process::Product;
 use crate::store::{Cell, Key, LastError, SavedEntry, SavedValue, Used};
 use crate::upstream::{PROCESSING_VERSION, Shape};
 
 const MAX_REFUSED: usize = 32;
+/// A deferral ends early when the input gets its value, so it need not look again often.
+const MIN_DEFERRAL: Duration = Duration::from_secs(1);
+
+/// The outcome of an attempt that has had an answer, or has failed to get one.
+enum Reply {
+    Value(Fetched),
+    NotYet(Waiting),
+    Failure(Failure, Option<Fingerprint>),
+}
 
 impl State {
     pub fn end_fetch(&mut self, cell: &Cell, mut ended: FetchResult) {
@@ -36,10 +49,12 @@ impl State {
             return;
         }
         self.entries.note_attempt(&cell.key);
+        let outcome = self.deferred_for_input(cell, std::mem::replace(&mut ended.outcome, Outcome::Skipped));
         let Some(entry) = self.entries.get_mut(&cell.key) else { return };
-        let result = match std::mem::replace(&mut ended.outcome, Outcome::Skipped) {
-            Outcome::Fetched(fetched) => Ok(fetched),
-            Outcome::Failed(failure, refused) => Err((failure, refused)),
+        let reply = match outcome {
+            Outcome::Fetched(fetched) => Reply::Value(fetched),
+            Outcome::NotYet(waiting) => Reply::NotYet(waiting),
+            Outcome::Failed(failure, refused) => Reply::Failure(failure, refused),
             Outcome::Deferred(deferral) => return entry.deferral = Some(deferral.into()),
             Outcome::Skipped => {
                 // The attempt has found that the new inputs give the same credentials that were refused.
@@ -51,17 +66,49 @@ impl State {
         };
         let took = self.now.at.since(ended.started_at);
         entry.fetches = entry.fetches.saturating_add(1);
-        entry.recent.push(Attempt { at: ended.started_at, took, ok: result.is_ok() });
+        entry.recent.push(Attempt { at: ended.started_at, took, ok: !matches!(reply, Reply::Failure(..)) });
+        let was_scheduled = matches!(cause, Cause::Schedule { due: Some(_) }) && entry.waiting().is_none();
 
         let Some(mut saved) = self.after_attempt(cell, &mut ended, used) else { return };
-        match result {
-            Ok(fetched) => self.succeed(cell, &mut saved, fetched, &ended),
-            Err((failure, refused)) => self.fail(cell, &mut saved, failure, refused, &ended),
+        let outcome = match reply {
+            Reply::Value(fetched) => {
+                self.succeed(cell, &mut saved, fetched, &ended);
+                Some(Ok(()))
+            }
+            Reply::NotYet(waiting) => {
+                saved.progress.update_cadence(|cadence| cadence.waiting = Some(waiting));
+                self.actions.push(Action::Report(Report::NotYet { key: cell.clone(), took }));
+                None
+            }
+            Reply::Failure(failure, refused) => {
+                self.fail(cell, &mut saved, failure, refused, &ended);
+                saved.progress.error.as_ref().map(|error| Err(error.failure.clone()))
+            }
+        };
+        if let Some(entry) = self.entries.get(&cell.key) {
+            let pacing = self.next_pacing(entry, &saved.progress, ended.readings, was_scheduled);
+            saved.progress.update_cadence(|cadence| cadence.pacing = pacing);
         }
-        let outcome = saved.progress.error.as_ref().map_or(Ok(()), |error| Err(error.failure.clone()));
         self.set_entry_state(cell, saved, Source::Local);
-        self.tell_waiters(cell, &cause, ended.started_at, outcome);
+        if let Some(outcome) = outcome {
+            self.tell_waiters(cell, &cause, ended.started_at, outcome);
+        }
         self.trim_if_over();
+    }
+
+    /// It is no failure to lack an input that has only said "not yet", or that is outside its `active` hours.
+    fn deferred_for_input(&self, cell: &Cell, outcome: Outcome) -> Outcome {
+        let Outcome::Failed(Failure { kind: FailureKind::Dependency, .. }, _) = outcome else {
+            return outcome;
+        };
+        let Some(entry) = self.entries.get(&cell.key) else { return outcome };
+        let (missing, _) = self.reachable_inputs(entry.spec(), |_, input| input.live(self.now.at).is_none());
+        let deferral = missing.into_iter().find_map(|input| {
+            let until = input.spec().timing.resumes_at(self.now).or(input.asks_again_at())?;
+            let reason = format!("`{}` has no value yet", input.cell.key);
+            Some(Deferral { until: until.max(self.now.at + MIN_DEFERRAL), reason })
+        });
+        deferral.map_or(outcome, Outcome::Deferred)
     }
 
     /// An attempt that could not gather its inputs is noted with those that are there now.
@@ -102,13 +149,14 @@ impl State {
     fn succeed(
         &mut self,
         cell: &Cell,
-        SavedEntry { value, progress }: &mut SavedEntry,
+        SavedEntry { value, progress, .. }: &mut SavedEntry,
         fetched: Fetched,
         ended: &FetchResult,
     ) {
         let Fetched {
-            product: Product { content, life, reply_lifetime, notes },
+            product: Product { content, life, reply_lifetime, notes, next_refresh },
             shape,
+            is_final,
             validators,
             principal,
         } = fetched;
@@ -121,7 +169,18 @@ impl State {
             has_recovered: progress.failures > 0,
         }));
 
-        let unchanged = value.take().filter(|old| old.content == content);
+        let timing = &entry.spec().timing;
+        let has_changed = value.as_ref().is_some_and(|old| old.content != content);
+        let last_poll = progress.succeeded_at.filter(|_| has_changed && timing.adaptive);
+        progress.update_cadence(|cadence| {
+            cadence.note_success(timing, next_refresh);
+            if let Some(last_poll) = last_poll {
+                cadence.note_change(last_poll, ended.started_at, self.now);
+            }
+        });
+        progress.has_had_final_reply |= is_final;
+
+        let unchanged = value.take().filter(|_| !has_changed);
         // A list is as old as its oldest result, which may be older than this change.
         let changed_at = if progress.round.is_some() { self.now.at } else { life.fetched_at };
         *value = Some(SavedValue::new(content, life, unchanged.map_or(changed_at, |old| old.changed_at)));
@@ -149,6 +208,11 @@ impl State {
         // An upstream that names a time has said that trying again is worth it.
         if ended.was_asked_to_pause && failure.severity == Severity::Lasting {
             failure.severity = Severity::Passing;
+        }
+        if let Some((waiting, entry)) = progress.cadence().waiting.zip(self.entries.get(&cell.key)) {
+            let waiting = waiting.after_failure(&entry.spec().timing, self.now.at);
+            let is_same_request = !self.has_newer_inputs(entry, self.now.at);
+            progress.update_cadence(|cadence| cadence.waiting = waiting.filter(|_| is_same_request));
         }
         let last = progress.error.take();
         // Daemons of a fleet may each have other wrong credentials, which must not count as new to each other.

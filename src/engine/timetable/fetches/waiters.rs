@@ -8,7 +8,7 @@ use crate::engine::read::Served;
 use crate::engine::timetable::message::{Action, Answer, Cause, Demand, WaiterId};
 use crate::engine::timetable::parts::{Entry, Waiter, WaiterQueue};
 use crate::engine::timetable::state::State;
-use crate::policy::Moment;
+use crate::policy::{Moment, NotYet};
 use crate::store::{Cell, Kind};
 
 /// Lets a fetch that fails at its `timeout` tell its waiters why.
@@ -35,8 +35,12 @@ impl State {
         }
         let waiter = Waiter { demand, asked_at: self.now.at, outcome: None, steps: Vec::new() };
         if let Some(waiter) = self.serve(key, id, waiter) {
-            // A later waiter has a later deadline, unless the progress of a list extends those of earlier waiters.
-            let may_time_out_first = self.last_advance(key).is_some();
+            // A later waiter has a later deadline, unless the progress of a list or a `repeat` extends those of
+            // earlier waiters. During "not yet", a refresh can also start sooner than they can.
+            let first = self.waiters.get(key).and_then(|waiters| waiters.values().next());
+            let has_refresh = first.into_iter().chain([&waiter]).any(|waiter| waiter.demand.is_explicit());
+            let is_waiting = || self.entries.get(key).is_some_and(|entry| entry.waiting().is_some());
+            let may_time_out_first = self.last_advance(key).is_some() || (has_refresh && is_waiting());
             self.waiters.insert(key, id, waiter, may_time_out_first);
         }
     }
@@ -47,10 +51,14 @@ impl State {
     }
 
     /// When the waiter times out. While the items of a list keep coming, only reads and renewals time out.
+    /// A trial stays until `repeat` has ended.
     fn deadline(&self, entry: &Entry, waiter: &Waiter) -> Moment {
         let stays =
             waiter.demand.is_explicit() || matches!(waiter.demand, Demand::Use { .. } | Demand::CatchUp);
         let advance = self.last_advance(&entry.cell.key).filter(|_| stays);
+        let is_trial = matches!(waiter.demand, Demand::Trial);
+        let repeat = entry.waiting().filter(|waiting| is_trial && waiting.reason == NotYet::Unfinished);
+        let advance = advance.max(repeat.and_then(|waiting| waiting.next_at));
         waiter.asked_at.max(advance.unwrap_or_default()) + entry.spec().request.timeout + GRACE
     }
 
@@ -73,13 +81,26 @@ impl State {
     /// When the entry's waiters must next be looked at, if nothing happens before.
     pub fn waiters_deadline(&self, entry: &Entry) -> Moment {
         let Some(waiters) = self.waiters.get(&entry.cell.key) else { return Moment::NEVER };
-        let may_be_first = if self.last_advance(&entry.cell.key).is_some() { waiters.len() } else { 1 };
-        let gap_ends = if self.flights.contains(&entry.cell.key) { Moment::NEVER } else { entry.gap_ends() };
-        waiters
-            .values()
-            .take(may_be_first)
-            .map(|waiter| self.deadline(entry, waiter))
-            .fold(gap_ends, Moment::min)
+        let is_staggered = self.last_advance(&entry.cell.key).is_some() || entry.waiting().is_some();
+        let is_in_flight = self.flights.contains(&entry.cell.key);
+        let next_look = |waiter| {
+            let start =
+                (!is_in_flight).then(|| self.asks_again_for(entry, waiter).unwrap_or(entry.gap_ends()));
+            self.deadline(entry, waiter).min(start.unwrap_or(Moment::NEVER))
+        };
+        let may_be_first = if is_staggered { waiters.len() } else { 1 };
+        waiters.values().take(may_be_first).map(next_look).min().unwrap_or(Moment::NEVER)
+    }
+
+    /// When the request is made again after "not yet". `None` if this caller need not wait for that.
+    fn asks_again_for(&self, entry: &Entry, waiter: &Waiter) -> Option<Moment> {
+        let waiting = entry.waiting().filter(|_| !self.has_newer_inputs(entry, self.now.at))?;
+        let is_forced = matches!(waiter.demand, Demand::Refresh { force: true });
+        let is_new_refresh = waiter.demand.is_explicit() && entry.progress.started_at < Some(waiter.asked_at);
+        if is_new_refresh && (is_forced || !waiting.is_retry_after) {
+            return None;
+        }
+        Some(waiting.next_at?.max(entry.gap_ends()).max(self.paused_until(entry)))
     }
 
     /// Gives the waiter back if it has to wait.
@@ -211,6 +232,18 @@ impl State {
         if matches!(demand, Demand::Login(_)) {
             return Ok(Next::Launch);
         }
+        if let Err(refusal) = self.check_may_spend(entry)
+            && !self.is_for_explicit_refresh(entry, demand)
+        {
+            return Err(refusal);
+        }
+        if let Some((waiting, at)) = entry.waiting().zip(self.asks_again_for(entry, waiter))
+            && at > now
+        {
+            let stays = at < self.deadline(entry, waiter) && self.fallback(entry, waiter).is_none();
+            let reason = format!("`{key}` is waiting: {}", waiting.reason);
+            return if stays { Ok(Next::Wait) } else { Err(EngineError::unavailable(reason, at.since(now))) };
+        }
         let is_forced = matches!(demand, Demand::Refresh { force: true });
         let pause = self.paused_until(entry).since(now);
         if !pause.is_zero() && !is_forced {
@@ -244,6 +277,23 @@ impl State {
             let reason = format!("`{key}` cannot be fetched again until its `min_gap` has passed");
             Err(EngineError::unavailable(reason, gap_ends.since(now)))
         }
+    }
+
+    /// Fails outside the `active` hours, and where only a quota's reserve is left.
+    fn check_may_spend(&self, entry: &Entry) -> Result<(), EngineError> {
+        let (key, now) = (&entry.cell.key, self.now.at);
+        let (why, until) = match (entry.spec().timing.resumes_at(self.now), self.reserve_reached_until(entry))
+        {
+            (Some(start), _) => ("is outside its `active` hours", start),
+            (None, reset) if reset > now && self.paused_until(entry) <= now => {
+                ("has only the reserve of its quota left", reset)
+            }
+            _ => return Ok(()),
+        };
+        let left = until.since(now);
+        let reason =
+            format!("`{key}` {why} for {}; `freshd refresh {key}` fetches it anyway", text::duration(left));
+        Err(EngineError::unavailable(reason, left))
     }
 
     fn unavailable(&self, entry: &Entry, reason: String) -> EngineError {

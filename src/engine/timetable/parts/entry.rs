@@ -5,11 +5,11 @@ use std::time::Duration;
 
 use super::health_index::HealthGroup;
 use super::recent::RecentAttempts;
-use crate::common::failure::Failure;
+use crate::common::failure::{Failure, FailureKind};
 use crate::common::secret::Fingerprint;
 use crate::config::EntrySpec;
 use crate::engine::timetable::message::Deferral;
-use crate::policy::{Mode, Moment, Severity, retry_after};
+use crate::policy::{Mode, Moment, Severity, Waiting, retry_after};
 use crate::store::{Cell, Change, Key, Kind, Progress, Record, RecordId, SavedEntry, Stored};
 
 /// How often credentials that were refused are read again, to see whether they have been corrected.
@@ -70,10 +70,7 @@ impl<'a> Version<'a> {
 
 /// `progress` as an invalidation at `at` leaves it.
 pub fn cleared(progress: Progress, at: Moment) -> SavedEntry {
-    SavedEntry {
-        value: None,
-        progress: Progress { validators: None, round: None, cleared_at: Some(at), ..progress },
-    }
+    SavedEntry::new(None, Progress { validators: None, round: None, cleared_at: Some(at), ..progress })
 }
 
 // The next size that the allocator has is a quarter larger.
@@ -147,7 +144,7 @@ impl Entry {
             idle_at: self.idle_at(),
             ..self.progress.clone()
         };
-        SavedEntry { value: self.fetched().map(|value| value.saved()), progress }
+        SavedEntry::new(self.fetched().map(|value| value.saved()), progress)
     }
 
     pub fn change(&self) -> Change {
@@ -204,6 +201,15 @@ impl Entry {
         self.last_start.max(self.progress.started_at.unwrap_or_default()) + self.spec.timing.min_gap()
     }
 
+    /// The wait, if its last attempt ended with "not yet".
+    pub fn waiting(&self) -> Option<Waiting> {
+        self.progress.cadence().waiting.filter(|waiting| waiting.next_at.is_some())
+    }
+
+    pub fn asks_again_at(&self) -> Option<Moment> {
+        self.waiting()?.next_at
+    }
+
     /// When the request that failed may be sent again; [`Moment::NEVER`] if only a person can help.
     pub fn retry_at(&self) -> Option<Moment> {
         let Progress { error, failures, draws, started_at, .. } = &self.progress;
@@ -213,14 +219,23 @@ impl Entry {
             Severity::Final if !self.spends_refresh_token() => Severity::Lasting,
             severity => severity,
         };
-        let gap =
-            self.spec.timing.ordinary_gap(started_at.unwrap_or(error.at), self.progress.reply_lifetime());
-        Some(retry_after(severity, *failures, gap, draws.gap).map_or(Moment::NEVER, |wait| error.at + wait))
+        // The last reply before a fixed expiry has only a remainder of a lifetime, which is no ordinary gap.
+        let is_remainder = |lifetime: &Duration| {
+            error.failure.kind == FailureKind::Expiry || *lifetime <= 2 * self.spec.timing.min_gap()
+        };
+        let lifetime = self.progress.reply_lifetime().filter(|lifetime| !is_remainder(lifetime));
+        let gap = self.spec.timing.ordinary_gap(started_at.unwrap_or(error.at), lifetime);
+        let failures = failures.saturating_add(self.progress.cadence().waiting.map_or(0, Waiting::doublings));
+        Some(retry_after(severity, failures, gap, draws.gap).map_or(Moment::NEVER, |wait| error.at + wait))
     }
 
     /// When it is next attempted after a failure. Before [`Self::retry_at`], that only looks for new credentials.
     pub fn backoff_ends(&self) -> Option<Moment> {
-        let error = self.progress.error.as_ref().filter(|_| !self.retries_at_once)?;
+        let error = self
+            .progress
+            .error
+            .as_ref()
+            .filter(|_| !self.retries_at_once && self.asks_again_at().is_none())?;
         let check = (!error.refused.is_empty()).then(|| self.last_start.max(error.at) + CREDENTIAL_CHECK);
         self.retry_at().into_iter().chain(check).min()
     }

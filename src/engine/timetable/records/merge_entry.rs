@@ -97,9 +97,10 @@ impl State {
     /// Another daemon has refreshed the entry. That serves the callers who asked before it began.
     fn yield_to_other_daemon(&mut self, cell: &Cell) {
         let Some(entry) = self.entries.get(&cell.key) else { return };
+        let is_waiting = entry.waiting().is_some();
         let (started_at, failure) = (entry.progress.started_at, entry.failure());
         for (_, waiter) in self.waiters.iter_mut(&cell.key) {
-            if started_at >= Some(waiter.asked_at) && !waiter.demand.needs_own_fetch() {
+            if !is_waiting && started_at >= Some(waiter.asked_at) && !waiter.demand.needs_own_fetch() {
                 waiter.outcome.get_or_insert(failure.cloned().map_or(Ok(()), Err));
             }
         }
@@ -116,13 +117,10 @@ impl State {
 }
 
 /// The clock was set back while the daemon was down, so only a value that never expires can be kept.
-fn of_unknown_age(SavedEntry { value, progress }: SavedEntry, now: Moment) -> SavedEntry {
+fn of_unknown_age(SavedEntry { value, progress, .. }: SavedEntry, now: Moment) -> SavedEntry {
     let pause = progress.paused_until.since(progress.started_at.unwrap_or(now));
     let value =
         value.filter(|value| value.expires_at.is_none()).map(|value| SavedValue { fetched_at: now, ..value });
     let succeeded_at = value.as_ref().map(|_| now);
-    SavedEntry {
-        value,
-        progress: Progress { paused_until: now + pause, succeeded_at, ..Progress::default() },
-    }
+    SavedEntry::new(value, Progress { paused_until: now + pause, succeeded_at, ..Progress::default() })
 }

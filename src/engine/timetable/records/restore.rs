@@ -115,7 +115,8 @@ impl State {
             .filter(|input| !input.cell.is_secret())
             .filter_map(|input| input.fetched())
             .collect();
-        let is_current = saved.progress.combined_inputs == Fingerprint::of(open.iter().map(Stored::etag));
+        let is_current =
+            saved.combined_inputs.unwrap_or_default() == Fingerprint::of(open.iter().map(Stored::etag));
         let used = |input: &&Entry| Used {
             name: input.cell.key.clone(),
             value: input.fetched().filter(|_| is_current).map(|value| value.hash()),

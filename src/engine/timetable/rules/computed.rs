@@ -111,7 +111,7 @@ impl State {
     }
 
     /// The entries that `top` reaches by uses that pass `counts`, and whether it reaches any of them twice.
-    fn reachable_inputs<'a>(
+    pub fn reachable_inputs<'a>(
         &'a self,
         top: &EntrySpec,
         counts: impl Fn(&EntrySpec, &Entry) -> bool,

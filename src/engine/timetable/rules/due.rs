@@ -7,18 +7,11 @@ use crate::config::{Dependency, EntrySpec};
 use crate::engine::timetable::message::Demand;
 use crate::engine::timetable::parts::Entry;
 use crate::engine::timetable::state::State;
-use crate::policy::{Life, Mode, Moment, Now, Severity};
+use crate::policy::{Due, LastAttempt, Life, Mode, Moment, Now, Schedule, Severity};
 use crate::store::{Kind, Used};
 
 /// The cron scheduler ticks twice a second. A firing that has not come this long after its time is made up.
 pub const CRON_GRACE: Duration = Duration::from_millis(700);
-
-pub struct Due {
-    pub at: Moment,
-    pub by_cron: bool,
-    /// It is due because it has no value, or something has changed, and so cannot be late.
-    pub is_at_once: bool,
-}
 
 /// What the schedule counts from. A refresh for a list's new items does not put off that of the others.
 fn schedule_start(entry: &Entry) -> Option<Moment> {
@@ -26,21 +19,13 @@ fn schedule_start(entry: &Entry) -> Option<Moment> {
     round.map(|round| round.started_at).or(entry.progress.started_at)
 }
 
-fn next_cron_firing(entry: &Entry, after: Option<Moment>, now: Now) -> Moment {
-    let risks_lockout = entry.failure().is_some_and(|failure| failure.severity == Severity::RisksLockout);
-    match (&entry.spec().timing.cron, after) {
-        (Some(cron), Some(started)) if !risks_lockout => now.to_steady(cron.next_after(now.to_wall(started))),
-        _ => Moment::NEVER,
-    }
-}
-
-fn next_refresh(entry: &Entry, started: Moment, life: Life) -> Moment {
-    let (timing, draws) = (&entry.spec().timing, entry.progress.draws);
+fn after_success(entry: &Entry, started: Moment, life: Life) -> LastAttempt {
+    let timing = &entry.spec().timing;
     match entry.spec().computed {
-        None => timing.next_refresh(started, life, draws),
-        // Its inputs have their own schedules.
-        Some(_) if timing.every.or(timing.ttl).is_none() => Moment::NEVER,
-        Some(_) => timing.next_refresh(started, Life::new(started, timing.ttl), draws),
+        None => LastAttempt::Succeeded { started, life },
+        Some(_) if timing.every.or(timing.ttl).is_none() => LastAttempt::Computed { started },
+        // Its inputs have their own schedules, so only its own `ttl` gives it a window.
+        Some(_) => LastAttempt::Succeeded { started, life: Life::new(started, timing.ttl) },
     }
 }
 
@@ -60,29 +45,33 @@ impl State {
         self.has_newer_inputs(entry, self.now.at) && self.due_given(false, entry, self.now).at > self.now.at
     }
 
+    pub fn schedule<'a>(&self, entry: &'a Entry, now: Now) -> Schedule<'a> {
+        let (timing, progress, is_paced) =
+            (&entry.spec().timing, &entry.progress, self.pacing_of(entry).is_some());
+        Schedule { timing, cadence: progress.cadence(), is_paced, draws: progress.draws, now }
+    }
+
     fn due_given(&self, has_newer_inputs: bool, entry: &Entry, now: Now) -> Due {
-        let (timing, progress, at_once) = (&entry.spec().timing, &entry.progress, Moment::default());
-        let is_done =
-            entry.cell.kind == Kind::Family || (timing.mode == Mode::Manual && progress.shape.is_some());
-        let backoff = entry.backoff_ends();
+        let (backoff, asks_again_at) = (entry.backoff_ends(), entry.asks_again_at());
+        let is_manual = entry.spec().timing.mode == Mode::Manual && entry.progress.shape.is_some();
+        let is_done = entry.cell.kind == Kind::Family || (is_manual && asks_again_at.is_none());
         let needs_person =
             backoff == Some(Moment::NEVER) && !(has_newer_inputs && entry.may_have_new_refresh_token());
         if is_done || needs_person {
-            return Due { at: Moment::NEVER, by_cron: false, is_at_once: false };
+            return Due::NEVER;
         }
-        let ordinary = match (backoff, entry.fetched(), schedule_start(entry)) {
-            _ if entry.retries_at_once || has_newer_inputs => at_once,
-            (Some(retry), ..) => retry,
-            (None, Some(value), Some(started)) => next_refresh(entry, started, value.life),
-            _ => at_once,
+        let last = match (asks_again_at, backoff, entry.fetched(), schedule_start(entry)) {
+            _ if entry.retries_at_once || has_newer_inputs => LastAttempt::Outdated,
+            (Some(next_at), ..) => LastAttempt::NotYet { next_at },
+            (_, Some(retry_at), _, started) => LastAttempt::Failed {
+                started: started.unwrap_or(retry_at),
+                retry_at,
+                risks_lockout: entry.failure().is_some_and(|it| it.severity == Severity::RisksLockout),
+            },
+            (.., Some(value), Some(started)) => after_success(entry, started, value.life),
+            _ => LastAttempt::Outdated,
         };
-        let by_cron = next_cron_firing(entry, schedule_start(entry), now);
-        let earliest = self.not_before(entry);
-        Due {
-            at: ordinary.min(by_cron).max(earliest),
-            by_cron: by_cron < ordinary && by_cron >= earliest,
-            is_at_once: ordinary == at_once,
-        }
+        self.schedule(entry, now).due(last, self.not_before(entry))
     }
 
     pub fn is_due(&self, entry: &Entry) -> bool {
@@ -90,27 +79,29 @@ impl State {
     }
 
     /// Whether a refresh of a list is for all its items: because their time has come, or a caller asks for that.
-    pub fn starts_round(&self, entry: &Entry, demand: Option<&Demand>) -> bool {
+    pub fn starts_round(&self, entry: &Entry, demand: Option<&Demand>, asked_at: Option<Moment>) -> bool {
         let Some(round) = &entry.progress.round else { return true };
         let is_asked_for = match demand {
             None | Some(Demand::Use { .. } | Demand::CatchUp) => false,
             Some(Demand::Read(wants)) => wants.are_any(),
             Some(_) => true,
         };
+        // A caller who waits through "not yet" has had its round begun.
+        let is_under_way = entry.asks_again_at().is_some() && asked_at <= Some(round.started_at);
         let life = match entry.fetched().filter(|_| entry.failure().is_none()) {
             Some(value) => value.life,
             None => Life::new(round.started_at, entry.progress.reply_lifetime().or(entry.spec().timing.ttl)),
         };
-        let by_cron = next_cron_firing(entry, Some(round.started_at), self.now);
-        let is_due = next_refresh(entry, round.started_at, life).min(by_cron) <= self.now.at;
+        let last = after_success(entry, round.started_at, life);
+        let is_due = self.schedule(entry, self.now).due(last, Moment::default()).at <= self.now.at;
         // A list that is longer than a quota would otherwise never get to its end.
-        is_asked_for || (is_due && !round.is_cut_short)
+        (is_asked_for && !is_under_way) || (is_due && !round.is_cut_short)
     }
 
-    /// The earliest time at which `min_gap`, pauses and a deferral allow a fetch, even of an entry that is due.
+    /// The earliest time at which `min_gap`, pauses, a deferral and a quota's reserve allow a fetch, even of an entry that is due.
     pub fn not_before(&self, entry: &Entry) -> Moment {
         let held_until = entry.deferral.as_ref().map(|deferral| deferral.until).unwrap_or_default();
-        entry.gap_ends().max(self.paused_until(entry)).max(held_until)
+        entry.gap_ends().max(self.paused_until(entry)).max(held_until).max(self.reserve_reached_until(entry))
     }
 
     /// The end of the latest pause that covers `entry`; it may be in the past. Tokens heed only their own.
@@ -138,7 +129,7 @@ impl State {
 
     /// Whether it takes a read to refresh the entry just now.
     pub fn waits_for_read(&self, entry: &Entry) -> bool {
-        entry.is_on_read() && !self.waiters.is_watched(&entry.cell.key)
+        entry.is_on_read() && !self.waiters.is_watched(&entry.cell.key) && entry.asks_again_at().is_none()
     }
 
     /// When the schedule starts a refresh; `None` if that is not up to it just now. Until `cron_fired`, a cron

@@ -5,6 +5,7 @@ mod credentials;
 mod due;
 mod fan_in;
 mod health;
+mod pacing;
 mod pauses;
 mod plain;
 mod refusals;

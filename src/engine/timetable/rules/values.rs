@@ -15,6 +15,8 @@ use crate::store::{Cell, Kind, Progress, SavedEntry, SavedValue, Stored};
 struct Transition {
     /// It comes from another refresh.
     is_outcome: bool,
+    /// It does not merely carry an earlier failure along, as "not yet" does.
+    is_failure: bool,
     is_invalidation: bool,
     is_other_principal: bool,
     was_failing: bool,
@@ -24,6 +26,8 @@ impl Transition {
     fn between(old: &Progress, new: &Progress) -> Self {
         Self {
             is_outcome: new.started_at != old.started_at,
+            is_failure: new.error.as_ref().map(|error| error.at) != old.error.as_ref().map(|error| error.at)
+                || new.failures != old.failures,
             is_invalidation: new.cleared_at > old.cleared_at,
             is_other_principal: old.principal.zip(new.principal).is_some_and(|(old, new)| old != new),
             was_failing: old.failures > 0,
@@ -43,6 +47,10 @@ impl State {
         if transition.is_outcome {
             entry.deferral = None;
             entry.retries_at_once = source == Source::Disk && entry.may_have_new_refresh_token();
+        }
+        let pacing = entry.progress.cadence().pacing.as_ref();
+        for freed in self.paced_quotas.update(cell, last.cadence().paced_quotas(), pacing, self.now.at) {
+            self.entries.mark(&freed.key);
         }
         self.publish(cell, saved.value);
 
@@ -87,7 +95,9 @@ impl State {
             None => EventKind::Removed,
         });
         let of_health = match self.entries.get(&cell.key).and_then(Entry::failure) {
-            Some(failure) => transition.is_outcome.then(|| EventKind::Failed(failure.clone())),
+            Some(failure) => {
+                (transition.is_outcome && transition.is_failure).then(|| EventKind::Failed(failure.clone()))
+            }
             None => transition.was_failing.then_some(EventKind::Recovered),
         };
         for kind in of_value.into_iter().chain(of_health) {
@@ -101,8 +111,20 @@ impl State {
     /// Marks the users that a change matters to. A token may have very many, and its renewal matters to few.
     fn wake_users(&mut self, cell: &Cell, transition: &Transition, has_changed: bool) {
         let is_followed = self.entries.get(&cell.key).is_some_and(Entry::is_followed);
+        let is_waiting = self.entries.get(&cell.key).is_some_and(|entry| entry.waiting().is_some());
         let matters_to_all = has_changed && is_followed;
         for user in self.entries.users_and_members(&cell.key) {
+            // Readiness does not wait for a user of an entry that has said "not yet".
+            if is_waiting && self.entries.get(&user.key).is_some_and(Entry::delays_readiness) {
+                self.entries.mark(&user.key);
+            }
+            // It may have been deferred for want of this value.
+            let is_deferred = |user: &Entry| has_changed && user.deferral.is_some();
+            if self.entries.get(&user.key).is_some_and(is_deferred)
+                && let Some(user) = self.entries.get_mut(&user.key)
+            {
+                user.deferral = None;
+            }
             if transition.is_other_principal {
                 self.abandon_fetch(&user);
                 self.entries.mark(&user.key);

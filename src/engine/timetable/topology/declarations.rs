@@ -56,6 +56,9 @@ impl State {
         self.limits.max_keys = self.limits.max_keys.max(config.server.max_keys);
         self.limits.max_memory = self.limits.max_memory.max(config.server.max_memory);
         self.slots.configure(config);
+        if self.paced_quotas.configure(config) {
+            self.entries.mark_where(|entry| entry.progress.cadence().pacing.is_some());
+        }
         self.defaults = config.defaults.clone();
         self.entries.reserve(config.entries.len());
     }

@@ -19,6 +19,7 @@ impl State {
         for cell in self.entries.with_members(cell) {
             let Some(entry) = self.entries.remove(&cell.key, &mut self.deadlines) else { continue };
             self.abandon_flight(&cell);
+            self.paced_quotas.update(&cell, entry.progress.cadence().paced_quotas(), None, self.now.at);
             self.outputs.forget(&cell, &mut self.actions);
             // Other daemons may still have the entry, so its record stays in the fleet.
             self.unmark_unshared(&entry.record_id());
