@@ -45,7 +45,8 @@ def _price(number: int) -> float:
 
 
 def _xml(number: int) -> str:
-    return f'<row id="{number}"><name>item-{number}</name><price>{_price(number)}</price><city>Oslo</city></row>\n'
+    fields = f"<name>item-{number}</name><price>{_price(number)}</price><city>Oslo</city>"
+    return f'<row id="{number}">{fields}</row>\n'
 
 
 def _csv(number: int) -> str:

@@ -135,7 +135,7 @@ def _delay_to_reads(lab: Lab, replies: Replies, refresh_time: Figure) -> Iterato
 
 
 def peak_growth(daemon: Daemon, refresh: Callable[[], object]) -> float:
-    """How far `refresh` raises the peak memory of `daemon` and its workers. It stops the daemon afterwards."""
+    """How far `refresh` raises the peak memory of `daemon` and its workers. It then stops the daemon."""
     pid = daemon.process.pid
     before = peak = usage.peak_resident_bytes(pid)
     with ThreadPoolExecutor() as pool:
