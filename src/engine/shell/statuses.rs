@@ -40,7 +40,7 @@ impl Engine {
         self.candidates(filter).filter(is_found).filter(passes).map(|cell| self.describe(&cell))
     }
 
-    /// The keys under the filter's prefix that may pass it. The health_index has no plain values, which are always fresh.
+    /// The keys under the filter's prefix that may pass it. The health index has no plain values, which are always fresh.
     fn candidates<'a>(&'a self, filter: &'a Filter) -> Box<dyn Iterator<Item = Cell> + 'a> {
         let (prefix, after) = (&filter.prefix, filter.after.as_deref());
         if is_asked_for(filter, Health { state: EntryState::Fresh, is_failing: false }) {
