@@ -36,3 +36,8 @@ pub static FILE_SHARES: LazyLock<FileShares> = LazyLock::new(|| {
 pub fn is_shortage(error: &io::Error) -> bool {
     matches!(Errno::from_io_error(error), Some(Errno::MFILE | Errno::NFILE | Errno::NOMEM | Errno::NOBUFS))
 }
+
+/// Like [`is_shortage`], for the start of a program, where a limit on processes shows as `WouldBlock`.
+pub fn is_shortage_at_spawn(error: &io::Error) -> bool {
+    is_shortage(error) || error.kind() == io::ErrorKind::WouldBlock
+}

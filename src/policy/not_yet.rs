@@ -38,6 +38,8 @@ pub enum NotYet {
     TokenEnding,
     /// The `active` hours ended between two requests.
     Inactive,
+    /// The daemon was stopped between the items of a list.
+    Stopped,
 }
 
 /// A refresh that has had only "not yet" so far. This is part of the stored format.
@@ -66,6 +68,7 @@ impl fmt::Display for NotYet {
             Self::RateLimited => "the upstream's quota ran out between two pages",
             Self::TokenEnding => "the upstream gave a value with no life left",
             Self::Inactive => "the `active` hours ended between two requests",
+            Self::Stopped => "a stop of the daemon left some items to be fetched",
         })
     }
 }
@@ -84,6 +87,11 @@ impl NotYet {
 }
 
 impl Waiting {
+    /// What a stop at `now` leaves of a refresh. It goes on at the next start, or at once on another daemon.
+    pub fn after_stop(now: Moment) -> Self {
+        Self { reason: NotYet::Stopped, since: now, replies: 0, next_at: Some(now), is_retry_after: false }
+    }
+
     /// The wait after one more such reply, or `None` if it has lasted too long and is now a failure.
     pub fn after(
         last: Option<Self>,

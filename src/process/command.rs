@@ -9,6 +9,7 @@ use rustix::process::{Pid, Signal, kill_process_group};
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWriteExt};
 
 use crate::common::failure::{Failure, FailureKind};
+use crate::common::open_files::is_shortage_at_spawn;
 use crate::common::text;
 use crate::config::{Argv, Machine};
 
@@ -29,6 +30,12 @@ pub enum CommandError {
 impl CommandError {
     /// With `secret`, what the program printed is left out: it was given the secret.
     pub fn failure(&self, name: &str, secret: bool) -> Failure {
+        if let Self::Unstarted(program, error) = self
+            && is_shortage_at_spawn(error)
+        {
+            let message = format!("{name} could not run `{program}`: {error}; raise freshd's limits");
+            return FailureKind::Processor.because(message).own_shortage();
+        }
         FailureKind::Processor.because(match self {
             Self::Failed { stderr, .. } if !secret && !stderr.is_empty() => {
                 format!("{name} {self}: {stderr}")

@@ -12,6 +12,7 @@ use serde_json::{Number, Value as Json};
 
 use super::{Scope, bytes, references, signing};
 use crate::common::failure::{Failure, FailureKind};
+use crate::common::open_files::is_shortage;
 use crate::common::text::UNRESERVED;
 use crate::config::scalar::parse_duration;
 use crate::policy::{Moment, Zone};
@@ -108,12 +109,14 @@ pub fn evaluate(expression: &str, scope: &Scope) -> Result<Json, Failure> {
 
 fn failure(placeholder: &str, error: &Error) -> Failure {
     let placeholder = signing::without_keys(placeholder);
-    FailureKind::Template.because(match error.kind() {
+    let failure = FailureKind::Template.because(match error.kind() {
         ErrorKind::UndefinedError => {
             format!("{placeholder} names something that does not exist; check the path")
         }
         kind => format!("{placeholder} failed: {}", error.detail().map_or(kind.to_string(), String::from)),
-    })
+    });
+    let cause = std::error::Error::source(error).and_then(|source| source.downcast_ref());
+    if cause.is_some_and(is_shortage) { failure.own_shortage() } else { failure }
 }
 
 pub fn invalid(detail: String) -> Error {

@@ -152,6 +152,7 @@ impl Environment {
     fn file(&self, path: &str) -> Result<String, Error> {
         let mut text = text::read_file(&self.machine.path(path), MAX_FILE_BYTES).map_err(|error| {
             Error::new(ErrorKind::InvalidOperation, format!("cannot read the file `{path}`: {error}"))
+                .with_source(error)
         })?;
         text.truncate(text.strip_suffix('\n').map_or(text.len(), str::len));
         let mut redactor = self.redactor.lock();

@@ -2,7 +2,6 @@
 //!
 //! A job waits here for as long as it must. Its time limit starts only when a worker has it.
 
-use std::io::ErrorKind;
 use std::time::Duration;
 
 use parking_lot::Mutex;
@@ -11,7 +10,7 @@ use tokio::time::{Instant, timeout};
 
 use super::process::{Answer, Lost, Worker};
 use super::{JqError, JqJob, worker};
-use crate::common::open_files::is_shortage;
+use crate::common::open_files::is_shortage_at_spawn;
 use crate::common::text;
 
 const MAX_WORKERS: usize = 32;
@@ -127,8 +126,7 @@ impl JqWorkers {
         let mut worker = match idle.map_or_else(Worker::start, Ok) {
             Ok(worker) => worker,
             Err(error) => {
-                // `WouldBlock` is how a limit on processes shows.
-                let is_own_shortage = is_shortage(&error) || error.kind() == ErrorKind::WouldBlock;
+                let is_own_shortage = is_shortage_at_spawn(&error);
                 let cause = format!("could not start its worker process: {error}");
                 return Ok(Err(JqError { cause, is_own_shortage }));
             }

@@ -2,6 +2,7 @@
 
 mod computed;
 mod examples;
+mod interruptions;
 mod item_failures;
 mod items;
 mod mistakes;

@@ -107,6 +107,11 @@ impl FlightTask {
         let result = match self.until_abandoned(&mut attempt).await {
             Some(result) => result,
             None if is_exchanging.load(Relaxed) => attempt.await,
+            // A list notices a stop itself, and then ends at once with the items that it has.
+            None if job.spec.for_each.is_some() && self.context.tasks.stopping.is_cancelled() => {
+                let ended = attempt.now_or_never()?.ok()?;
+                return matches!(ended.outcome, Outcome::NotYet(_)).then_some(ended);
+            }
             None => return None,
         };
         Some(result.unwrap_or_else(|_| {

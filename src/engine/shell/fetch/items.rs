@@ -18,7 +18,7 @@ use crate::common::secret::Fingerprint;
 use crate::common::text;
 use crate::config::{ForEach, OnFailure};
 use crate::engine::timetable::{Fetched, Input, ItemCount};
-use crate::policy::{Pause, Requested, Severity, Waiting};
+use crate::policy::{Moment, Pause, Requested, Severity, Waiting};
 use crate::store::Round;
 use crate::upstream::{Readings, Shape, Step};
 
@@ -36,7 +36,7 @@ struct Tally {
     may_pass: bool,
     /// Some failure says more about the upstream than about its item.
     blames_upstream: bool,
-    /// Why an item could not even be asked for.
+    /// A cause that is not up to an item: a pause, a missing token, or a shortage of files or memory here.
     obstacle: Option<Failure>,
     /// The longest wait among the items that said "not yet".
     waiting: Option<Waiting>,
@@ -66,7 +66,16 @@ impl Attempt<'_> {
         let going_on = last_round.filter(|round| !job.starts_round && round.inputs == inputs);
         let is_wanted = |index: &usize| going_on.is_none() || !slots[*index].is_good(ttl, now);
         let wanted: Vec<_> = (0..slots.len()).filter(is_wanted).collect();
-        let mut tally = self.fetch_items(&items, &mut slots, &wanted).await?;
+        // Until its result comes, an item is recorded like one that has failed, so that the next attempt asks for it.
+        for &index in &wanted {
+            slots[index].has_failed = true;
+        }
+        let mut tally = Tally::default();
+        tokio::select! {
+            biased;
+            () = self.context.tasks.stopping.cancelled() => tally.stop(self.context.driver.clock.now()),
+            fetched = self.fetch_items(&items, &mut slots, &wanted, &mut tally) => fetched?,
+        }
         let failures: Vec<_> =
             tally.failures.values().map(|it| self.call.scope.redactor().message(&it.message)).collect();
         self.take_over(&mut tally, items.len(), &failures);
@@ -143,8 +152,9 @@ impl Attempt<'_> {
         items: &[Value],
         slots: &mut [Slot],
         wanted: &[usize],
-    ) -> Result<Tally, Failure> {
-        let (fetcher, mut tally) = (&ItemFetcher::new(self), Tally::default());
+        tally: &mut Tally,
+    ) -> Result<(), Failure> {
+        let fetcher = &ItemFetcher::new(self);
         let has_one_origin = !self.job.spec.request.item_chooses_origin();
         let width = wanted.first().map_or(0, |&first| self.width(&items[first], fetcher));
         let mut count = ItemCount { done: items.len() - wanted.len(), total: items.len() };
@@ -161,18 +171,15 @@ impl Attempt<'_> {
                 );
             }
             let Some((index, ended)) = running.next().await else { break };
-            match tally.add(index, ended, has_one_origin) {
-                Some(fetched) => {
-                    slots[index].fill(fetched);
-                    size += slots[index].size();
-                    self.check_size(size)?;
-                }
-                None => slots[index].has_failed = true,
+            if let Some(fetched) = tally.add(index, ended, has_one_origin) {
+                slots[index].fill(fetched);
+                size += slots[index].size();
+                self.check_size(size)?;
             }
             count.done += 1;
         }
         tally.renewal_was_refused = fetcher.siblings.renewal_was_refused.load(Relaxed);
-        Ok(tally)
+        Ok(())
     }
 
     /// How many items are in progress at once: twice what the host takes, so it is busy while replies are processed.
@@ -209,6 +216,12 @@ impl Attempt<'_> {
 }
 
 impl Tally {
+    /// A stop is no failure. The items that have failed so far are asked for again with those that are left.
+    fn stop(&mut self, now: Moment) {
+        self.failures.clear();
+        (self.failed, self.waiting) = (0, Some(Waiting::after_stop(now)));
+    }
+
     /// Gives back what was fetched.
     fn add(&mut self, index: usize, mut ended: ItemEnded, has_one_origin: bool) -> Option<Fetched> {
         self.steps.append(&mut ended.steps);
@@ -233,7 +246,8 @@ impl Tally {
                 return Some(fetched);
             }
             Err(failure) => {
-                if (ended.was_held && has_one_origin) || failure.kind == FailureKind::Dependency {
+                let lacks_means = failure.kind == FailureKind::Dependency || failure.is_own_shortage;
+                if (ended.was_held && has_one_origin) || lacks_means {
                     self.obstacle.get_or_insert_with(|| failure.clone());
                 }
                 self.failed += 1;
