@@ -6,7 +6,7 @@ use serde_json::json;
 
 use super::DEMO;
 use super::browser::{Browser, DOWN, ENTER, ESCAPE};
-use crate::support::{Project, Upstream, until};
+use crate::support::{Project, Upstream, fixture, until};
 
 const MARKUP: &str = "<img src=x class=injected><b class=injected>bold</b>";
 
@@ -154,4 +154,17 @@ async fn a_hundred_thousand_entries_stay_paged() {
     let largest = "Math.max(...performance.getEntriesByType('resource').map(entry => entry.decodedBodySize))";
     assert!(browser.evaluate(largest).await.as_u64().unwrap() < 100_000);
     assert_eq!(upstream.count(), 0);
+}
+
+#[tokio::test]
+#[ignore = "needs chromium and chromedriver"]
+async fn the_details_draw_what_adaptive_has_learnt() {
+    let (config, _proxy) = fixture::config(3, "pacing.toml", "").await;
+    let project = Project::new(&config);
+    project.write(".freshd/state.db", fixture::read(3, "pacing.db"));
+    let daemon = project.start().await;
+    let browser = Browser::at(&format!("{}/#learnt", daemon.url)).await;
+    browser.shows("#busiest", "most at").await;
+    assert_eq!([browser.count("#hours i").await, browser.count("#hours .busy").await], [48, 3]);
+    assert_eq!(browser.complaints().await, [] as [serde_json::Value; 0]);
 }
