@@ -81,7 +81,7 @@ pub struct WriteGuard<'a> {
 }
 
 /// Tells the timetable if a caller hangs up.
-struct Waiting<'a> {
+struct WaiterGuard<'a> {
     driver: &'a Driver,
     key: &'a str,
     id: Option<WaiterId>,
@@ -176,7 +176,7 @@ impl Driver {
     /// Waits for the timetable's answer to a demand.
     pub async fn want(&self, key: &str, demand: Demand) -> Option<Answer> {
         let (answer, answered) = oneshot::channel();
-        let mut waiting = Waiting { driver: self, key, id: None };
+        let mut waiting = WaiterGuard { driver: self, key, id: None };
         {
             let core = &mut *self.lock();
             let waiter = *waiting.id.insert(WaiterId(core.next_waiter));
@@ -329,7 +329,7 @@ impl Driver {
     }
 }
 
-impl Drop for Waiting<'_> {
+impl Drop for WaiterGuard<'_> {
     fn drop(&mut self) {
         let Some(waiter) = self.id else { return };
         let core = &mut *self.driver.lock();

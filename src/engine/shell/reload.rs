@@ -10,7 +10,7 @@ use crate::config::Config;
 use crate::engine::timetable::{Input, Snapshot};
 
 /// Work on one entry costs about as much as work on this many bytes of a reply.
-const BYTES_AN_ENTRY: usize = 100;
+const BYTES_PER_ENTRY: usize = 100;
 
 pub async fn reload(driver: &Arc<Driver>, config: Arc<Config>) {
     {
@@ -21,7 +21,7 @@ pub async fn reload(driver: &Arc<Driver>, config: Arc<Config>) {
     while driver.ask(|timetable| timetable.extend_snapshot(&mut snapshot)) {
         yield_now().await;
     }
-    let (size, new) = ((snapshot.size() + config.entries.len()) * BYTES_AN_ENTRY, config.clone());
+    let (size, new) = ((snapshot.size() + config.entries.len()) * BYTES_PER_ENTRY, config.clone());
     let (steps, snapshot) = offload_if_large(size, move || (snapshot.steps_to(&new), snapshot)).await;
 
     let mut is_disk_well = true;
@@ -31,7 +31,7 @@ pub async fn reload(driver: &Arc<Driver>, config: Arc<Config>) {
             is_disk_well = driver.storage.commit(Vec::new()).wait().await.is_ok();
         }
         let (guard, driver) = (driver.lock_writes().await, driver.clone());
-        offload_if_large(edits.len() * BYTES_AN_ENTRY, move || driver.send(Input::Edited(edits))).await;
+        offload_if_large(edits.len() * BYTES_PER_ENTRY, move || driver.send(Input::Edited(edits))).await;
         drop(guard);
         yield_now().await;
     }

@@ -19,7 +19,7 @@ use crate::upstream::Shape;
 /// How often an entry is waited for that lags behind its own inputs. They may change faster than it can follow.
 const MAX_WAITS: usize = 3;
 /// Rendering a placeholder costs about as much as work on this many bytes of input.
-const BYTES_A_PLACEHOLDER: usize = 256;
+const BYTES_PER_PLACEHOLDER: usize = 256;
 const LOOK_AGAIN: Duration = Duration::from_millis(100);
 
 impl Attempt<'_> {
@@ -29,7 +29,7 @@ impl Attempt<'_> {
         let values = self.inputs_that_agree().await?;
         let expires_at = values.iter().map(|value| value.life.expires_at).min();
         let inputs = Inputs::of(context, spec, values, &mut self.call.scope).await?;
-        let size = self.inputs.insert(inputs).size() + spec.dependencies.len() * BYTES_A_PLACEHOLDER;
+        let size = self.inputs.insert(inputs).size() + spec.dependencies.len() * BYTES_PER_PLACEHOLDER;
         self.load_previous().await?;
 
         let now = self.note_start();
