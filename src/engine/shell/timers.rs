@@ -9,6 +9,9 @@ use super::context::Context;
 use super::driver::Driver;
 use crate::engine::timetable::{CronSchedule, Input, Timetable};
 
+/// Very many entries may share one cron time, and must not hold the timetable's lock together.
+const MAX_FIRED_AT_ONCE: usize = 64;
+
 pub async fn serve_deadlines(Context { driver, jq, .. }: &Context) {
     loop {
         let next = driver.wake();
@@ -71,9 +74,14 @@ async fn keep_jobs(
 
 fn cron_job(driver: &Arc<Driver>, schedule: CronSchedule) -> Result<Job, JobSchedulerError> {
     let driver = Arc::downgrade(driver);
-    Job::new_tz(schedule.0.clone(), schedule.1.clone(), move |_, _| {
-        if let Some(driver) = driver.upgrade() {
-            driver.send(Input::CronFired(&schedule));
-        }
+    Job::new_async_tz(schedule.0.clone(), schedule.1.clone(), move |_, _| {
+        let (driver, schedule) = (driver.upgrade(), schedule.clone());
+        Box::pin(async move {
+            let Some(driver) = driver else { return };
+            for cells in driver.ask(|timetable| timetable.on_cron(&schedule)).chunks(MAX_FIRED_AT_ONCE) {
+                driver.send(Input::CronFired(cells));
+                tokio::task::yield_now().await;
+            }
+        })
     })
 }

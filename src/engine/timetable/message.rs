@@ -34,7 +34,8 @@ pub enum Input<'a> {
     PollingStarted,
     /// The next deadline may have come.
     Woke,
-    CronFired(&'a CronSchedule),
+    /// The cron time of these entries has come.
+    CronFired(&'a [Cell]),
 
     /// A caller waits for one [`Action::Answer`].
     Wanted {

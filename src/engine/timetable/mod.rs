@@ -59,9 +59,9 @@ impl Timetable {
             Input::RestoreEnded => state.end_restore(),
             Input::PollingStarted => state.start_polling(),
             Input::Woke => state.serve_deadlines(),
-            Input::CronFired(schedule) => {
-                for cell in state.entries.on_cron(schedule) {
-                    state.start_if_due(&cell, true);
+            Input::CronFired(cells) => {
+                for cell in cells {
+                    state.start_if_due(cell, true);
                 }
             }
             Input::Wanted { key, waiter, demand } => state.want(key, waiter, demand),
@@ -175,6 +175,10 @@ impl Timetable {
 
     pub fn cron_schedules(&self) -> Vec<CronSchedule> {
         self.0.entries.cron_schedules().cloned().collect()
+    }
+
+    pub fn on_cron(&self, schedule: &CronSchedule) -> Vec<Cell> {
+        self.0.entries.on_cron(schedule)
     }
 
     pub fn paused_until(&self, covered: Fingerprint) -> Option<Moment> {
