@@ -12,7 +12,6 @@ use secrecy::{ExposeSecret, SecretString};
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
-pub use super::credential_name::{is_surely_a_credential, names_a_credential};
 use crate::common::content::Content;
 use crate::common::text::UNRESERVED;
 

@@ -6,7 +6,7 @@ use globset::GlobSet;
 
 use super::template::{Reference, Template};
 use super::{Authorization, Body, Config, EntrySpec, secret_names};
-use crate::common::secret::names_a_credential;
+use crate::common::credential_name::names_a_credential;
 use crate::common::text;
 use crate::policy::{Mode, Moment};
 

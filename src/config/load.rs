@@ -8,9 +8,10 @@ use toml::de::DeTable;
 
 use super::diagnostic::{ConfigError, Diagnostic, Report};
 use super::entry::{Context, Defaults, EntrySpec, Reader, check_name};
+use super::fault::Fault;
 use super::machine::parse_env_file;
 use super::node::{Field, Span, fields_of};
-use super::section::{Fault, Section};
+use super::section::Section;
 use super::settings::{ClientSettings, HostLimits, ServerSettings, StoreSettings, authority};
 use super::sources::{self, Sources};
 use super::{Config, ForwardSpec, Machine, foreign, graph, keys, scalar, secrecy};

@@ -3,6 +3,7 @@
 mod advice;
 mod diagnostic;
 mod entry;
+mod fault;
 mod foreign;
 mod forward;
 mod graph;
@@ -33,6 +34,7 @@ pub use entry::{
     EntrySpec, Expires, Family, ForEach, Format, FormatOptions, Grant, HeaderCase, Hook, JwtSpec, NextPage,
     OAuth2, OnFailure, Pages, Proxy, RequestSpec, Selection, TokenBody,
 };
+pub use fault::Fault;
 pub use forward::{Allow, CacheSettings, ForwardSpec};
 pub use graph::check as check_dependencies;
 pub use load::load;
@@ -44,7 +46,6 @@ pub use schema::file_schema;
 #[cfg(test)]
 pub use schema::run_time_entry_schema;
 pub use secrecy::secret_names;
-pub use section::Fault;
 pub use settings::{
     ClientSettings, HostLimits, Listen, RedisSettings, ServerSettings, ServerTls, StoreSettings,
 };

@@ -6,7 +6,7 @@ use std::path::PathBuf;
 use percent_encoding::{AsciiSet, CONTROLS, percent_decode_str, utf8_percent_encode};
 use url::{Host, Url};
 
-use super::section::{Fault, Parsed};
+use super::fault::{Fault, Parsed};
 use crate::common::secret::Secret;
 
 const MAX_HOSTS: usize = 32;

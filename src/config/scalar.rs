@@ -2,8 +2,8 @@
 
 use std::time::Duration;
 
+use super::fault::{Fault, Parsed};
 use super::node::{Data, Node};
-use super::section::{Fault, Parsed};
 use crate::common::text::nearest;
 
 /// Keeps every sum of durations far from overflow.

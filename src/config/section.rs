@@ -1,36 +1,10 @@
 //! Reads the keys of one table, reporting each mistake and carrying on.
 
 use super::diagnostic::{Diagnostic, Report};
+use super::fault::{Fault, Parsed};
 use super::keys::{self, Key};
 use super::node::{Data, Field, Node, Span};
 use crate::common::text::nearest;
-use crate::query::QueryFault;
-
-/// Why one value is wrong.
-#[derive(Debug, thiserror::Error)]
-#[error("{cause}; {remedy}")]
-pub struct Fault {
-    pub cause: String,
-    pub remedy: String,
-}
-
-pub type Parsed<T> = Result<T, Fault>;
-
-impl Fault {
-    pub fn new(cause: impl Into<String>, remedy: impl Into<String>) -> Self {
-        Self { cause: cause.into(), remedy: remedy.into() }
-    }
-
-    pub fn expected(what: &str, found: &Node, example: &str) -> Self {
-        Self::new(format!("expected {what}, found {}", found.kind()), format!("write it like {example}"))
-    }
-}
-
-impl From<QueryFault> for Fault {
-    fn from(fault: QueryFault) -> Self {
-        Self::new(fault.cause, fault.remedy)
-    }
-}
 
 pub struct Section<'a> {
     /// Such as `api.rates.oauth2`; empty for the top level.

@@ -9,11 +9,12 @@ use std::time::Duration;
 use globset::{Glob, GlobSet};
 
 use super::entry::{Reader, certificates, private_key};
+use super::fault::{Fault, Parsed};
 use super::keys;
 use super::node::{Data, Node};
 use super::redis_url::{RedisUrl, Topology};
 use super::scalar::{self, Rate};
-use super::section::{Fault, Parsed, Section};
+use super::section::Section;
 use crate::common::secret::Secret;
 use crate::policy::Reserve;
 

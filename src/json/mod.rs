@@ -19,7 +19,7 @@ pub use object_writer::{ObjectWriter, OnRepeat, OpenObject};
 pub use outline::{Children, Outline};
 pub use printer::Printer;
 pub use scanner::{Quoted, Scanner, compact};
-pub use tree::parse_tree;
+pub use tree::{number, parse_tree};
 
 /// Arrays and objects may nest less deeply than this.
 pub const MAX_DEPTH: usize = 128;

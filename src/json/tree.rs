@@ -16,6 +16,11 @@ pub fn parse_tree(json: &[u8]) -> serde_json::Result<Value> {
     tree.map_err(serde::de::Error::custom)
 }
 
+/// A number, also when it is sent as a string.
+pub fn number(value: &Value) -> Option<f64> {
+    value.as_f64().or_else(|| value.as_str()?.trim().parse().ok()).filter(|number: &f64| number.is_finite())
+}
+
 fn read(first: u8, lexer: &mut SliceLexer<'_>, depth: usize) -> Result<Value, Error> {
     match first {
         b'[' | b'{' if depth == MAX_DEPTH => Err(Error::Depth),

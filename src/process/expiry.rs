@@ -12,6 +12,7 @@ use super::token;
 use crate::common::failure::{Failure, FailureKind};
 use crate::common::offload::offload_if_large;
 use crate::config::Expires;
+use crate::json::number;
 use crate::policy::{Life, Moment};
 use crate::query::{Document, JsonPath, PathError};
 use crate::upstream::{Call, Reply};
@@ -218,11 +219,6 @@ fn misplaced_epoch(count: f64, now: Moment) -> Option<Moment> {
 fn epoch(count: f64) -> Option<Moment> {
     let mut seconds = [1.0, 1e3, 1e6, 1e9].into_iter().map(|unit| count / unit);
     seconds.find(|&seconds| seconds < 1e12).map(Moment::from_seconds)
-}
-
-/// A number, also when it is sent as a string.
-pub fn number(value: &Value) -> Option<f64> {
-    value.as_f64().or_else(|| value.as_str()?.trim().parse().ok()).filter(|number: &f64| number.is_finite())
 }
 
 /// The seconds from `their_now` to the end of a length, or to a time, in any form that `expires` reads.

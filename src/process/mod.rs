@@ -16,7 +16,6 @@ use serde_json::{Value, json};
 
 pub use command::run as run_command;
 use expiry::Lifetime;
-pub use expiry::number;
 
 use crate::common::content::Content;
 use crate::common::failure::{Failure, FailureKind};

@@ -11,7 +11,7 @@ use crate::common::offload::{blocking, offload_if_large};
 use crate::common::text;
 use crate::config::{RequestSpec, Selection};
 use crate::query::{Css, Document, JsonPath};
-use crate::upstream::{Reply, Shape, better_format, check_xml_lists};
+use crate::upstream::{Reply, Shape, check_xml_lists};
 
 pub async fn by_css(css: Arc<Css>, page: Content, request: &RequestSpec) -> Result<Content, Failure> {
     let (timeout, max_body) = (request.timeout, request.max_body);
@@ -31,7 +31,7 @@ pub async fn by_jsonpath(
     let shape = reply.map(|reply| reply.body.shape);
     let is_success = reply.is_some_and(|reply| reply.status.is_success());
     let lacks_fields = content.media != Media::Json && !content.body.is_empty() && is_success;
-    let better_format = reply.filter(|_| lacks_fields).and_then(better_format);
+    let better_format = reply.filter(|_| lacks_fields).and_then(Reply::better_format);
     let selecting = offload_if_large(content.body.len(), move || {
         let document = Document::new(&content);
         let select = |path: &JsonPath| {
@@ -91,5 +91,5 @@ pub fn format_advice(reply: &Reply) -> Option<String> {
     if reply.body.shape == Shape::Xml {
         return Some("; an XML element is an array where it is repeated and not where it comes once, unless `xml_lists` names it".into());
     }
-    better_format(reply).map(|format| format!("; the reply is one string without format = \"{format}\""))
+    reply.better_format().map(|format| format!("; the reply is one string without format = \"{format}\""))
 }

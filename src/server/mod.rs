@@ -58,7 +58,10 @@ pub struct App {
 
 /// Whether `[server] tls` would work.
 pub fn check_tls(config: &Config) -> Result<(), ListenError> {
-    config.server.tls.iter().try_for_each(|tls| listener::acceptor(tls).map(drop))
+    if let Some(tls) = &config.server.tls {
+        listener::acceptor(tls)?;
+    }
+    Ok(())
 }
 
 impl App {

@@ -30,7 +30,7 @@ pub use auth::jwt::{ClaimTimes, sign as sign_jwt};
 pub use auth::signing::sign;
 pub use call::reply::{PROCESSING_VERSION, Reply, Validators};
 pub use call::{Call, CallState, Step};
-pub use decode::{Shape, better_format, check_xml_lists};
+pub use decode::{Shape, check_xml_lists};
 pub use limits::hosts::{Busy, Hosts, RateLedger, SharedPace, Turn};
 pub use limits::meters::{QuotaGauge, Readings};
 pub use limits::quotas::Endpoint;
@@ -40,7 +40,6 @@ pub use oauth::login::{Prompt, log_in};
 pub use oauth::token_reply::TokenReply;
 pub use paging::pages::Pager;
 
-use self::http::compression;
 use crate::common::clock::Clock;
 use crate::policy::Moment;
 

@@ -6,8 +6,9 @@ use url::Url;
 use super::{Body, Reader, RequestSpec};
 use crate::common::credential_name::names_a_credential;
 use crate::common::failure::{Failure, FailureKind};
+use crate::config::fault::{Fault, Parsed};
 use crate::config::node::{Data, Node};
-use crate::config::section::{Fault, Parsed, Section};
+use crate::config::section::Section;
 use crate::config::template::{JsonTemplate, Reference, Scope, Template, UrlTemplate, outside_placeholders};
 use crate::config::{keys, scalar};
 

@@ -4,8 +4,9 @@ use std::collections::HashSet;
 
 use encoding_rs::Encoding;
 
+use crate::config::fault::{Fault, Parsed};
 use crate::config::node::{Data, Node};
-use crate::config::section::{Fault, Parsed, Section};
+use crate::config::section::Section;
 use crate::config::{keys, scalar};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

@@ -54,7 +54,9 @@ impl HeaderCase {
         if self == Self::Title {
             let starts = [0].into_iter().chain(name.match_indices('-').map(|(dash, _)| dash + 1));
             for start in starts {
-                spelt.get_mut(start..=start).into_iter().for_each(str::make_ascii_uppercase);
+                if let Some(initial) = spelt.get_mut(start..=start) {
+                    initial.make_ascii_uppercase();
+                }
             }
         }
         spelt

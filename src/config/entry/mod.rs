@@ -9,6 +9,7 @@ mod outputs;
 mod pages;
 mod processing;
 mod queries;
+mod query_cache;
 mod reader;
 mod request;
 mod shared;
@@ -33,8 +34,9 @@ use shared::Shared;
 pub use timing::TimeKeys;
 pub use tokens::{Algorithm, ClientAuth, Grant, JwtSpec, OAuth2, TokenBody};
 
+use super::fault::Fault;
 use super::keys::{self, Key};
-use super::section::{Fault, Section};
+use super::section::Section;
 use super::template::Reference;
 use super::{Machine, scalar};
 use crate::common::content::Content;
@@ -139,7 +141,9 @@ impl EntrySpec {
         let computed = reader.offering(offer, || Computed::read(section, &reader)).map(Box::new);
         let request = reader.offering(offer, || RequestSpec::read(section, &reader, &defaults.request));
         let processing = reader.offering(offer, || Processing::read(section, &reader));
-        for_each.iter().for_each(|for_each| for_each.guard_credentials(section, &request, &reader));
+        if let Some(for_each) = &for_each {
+            for_each.guard_credentials(section, &request, &reader);
+        }
         let uses_previous = reader.has_met(|met| *met == Reference::Previous);
         let Findings { mut dependencies, mut variables, mut mistakes } = reader.finish();
         if for_each.is_some() && for_each::item_is_a_credential(section) {

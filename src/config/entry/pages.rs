@@ -3,8 +3,9 @@
 use std::sync::Arc;
 
 use super::reader::{Offer, Reader};
+use crate::config::fault::{Fault, Parsed};
 use crate::config::node::{Data, Node};
-use crate::config::section::{Fault, Parsed, Section};
+use crate::config::section::Section;
 use crate::config::template::{JsonTemplate, Reference};
 use crate::config::{keys, scalar};
 use crate::query::{Jq, JsonPath};

@@ -6,8 +6,9 @@ use std::sync::Arc;
 use http::StatusCode;
 
 use super::{Format, FormatOptions, Reader};
+use crate::config::fault::{Fault, Parsed};
 use crate::config::node::{Data, Node};
-use crate::config::section::{Fault, Parsed, Section};
+use crate::config::section::Section;
 use crate::config::{keys, scalar};
 use crate::query::{Css, Jq, JsonPath};
 

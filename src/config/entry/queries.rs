@@ -1,20 +1,13 @@
 //! Compiles the jq programs and JSONPaths of a config, each distinct one once.
 
-use std::cell::RefCell;
-use std::collections::HashMap;
 use std::sync::Arc;
 
 use super::Reader;
+use super::query_cache::remembered;
+use crate::config::fault::{Fault, Parsed};
 use crate::config::node::Node;
 use crate::config::scalar;
-use crate::config::section::{Fault, Parsed};
 use crate::query::{Checked, Jq, JsonPath};
-
-#[derive(Default)]
-pub struct Queries {
-    programs: RefCell<HashMap<String, Checked<Jq>>>,
-    paths: RefCell<HashMap<String, Checked<Arc<JsonPath>>>>,
-}
 
 impl Reader<'_> {
     pub fn jq(&self, node: &Node) -> Parsed<Jq> {
@@ -41,16 +34,4 @@ impl Reader<'_> {
         }
         checked.query
     }
-}
-
-/// Many entries share a few queries, and compiling one costs far more than the rest of an entry.
-fn remembered<T: Clone>(
-    known: &RefCell<HashMap<String, T>>,
-    source: &str,
-    parse: impl FnOnce(&str) -> Parsed<T>,
-) -> Parsed<T> {
-    if let Some(found) = known.borrow().get(source) {
-        return Ok(found.clone());
-    }
-    parse(source).inspect(|parsed| drop(known.borrow_mut().insert(source.into(), parsed.clone())))
 }

@@ -8,10 +8,11 @@ use std::sync::Arc;
 use http::HeaderName;
 
 use super::Dependency;
-use super::queries::Queries;
-use crate::common::secret::is_surely_a_credential;
+use super::query_cache::QueryCache;
+use crate::common::credential_name::is_surely_a_credential;
+use crate::config::fault::{Fault, Parsed};
 use crate::config::node::{Data, Node, Span};
-use crate::config::section::{Fault, Parsed, Section};
+use crate::config::section::Section;
 use crate::config::template::{JsonTemplate, Reference, Scope, Template, UrlTemplate};
 use crate::config::{Machine, Sources, scalar};
 use crate::policy::Moment;
@@ -27,7 +28,7 @@ pub struct Context<'a> {
     pub credential_files: RefCell<HashSet<PathBuf>>,
     /// Files that are read once, with the config: certificates, and the keys of clients.
     pub loaded_files: RefCell<Sources>,
-    queries: Queries,
+    queries: QueryCache,
 }
 
 /// What the text of a template is to its request.
@@ -156,7 +157,7 @@ impl<'a> Reader<'a> {
         self.has_met(|met| matches!(met, Reference::Nonce | Reference::Request | Reference::Signature))
     }
 
-    pub(super) fn queries(&self) -> &Queries {
+    pub(super) fn queries(&self) -> &QueryCache {
         &self.context.queries
     }
 

@@ -11,9 +11,10 @@ use super::header_case::{HeaderCase, typed_names};
 use super::shared::Shared;
 use super::tokens::{JwtSpec, OAuth2};
 use super::{Authorization, Pages, Reader};
-use crate::common::secret::names_a_credential;
+use crate::common::credential_name::names_a_credential;
+use crate::config::fault::{Fault, Parsed};
 use crate::config::node::{Data, Node};
-use crate::config::section::{Fault, Parsed, Section};
+use crate::config::section::Section;
 use crate::config::template::{JsonTemplate, Template, UrlTemplate};
 use crate::config::{keys, scalar};
 

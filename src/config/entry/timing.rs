@@ -7,8 +7,9 @@ use serde_json::Value;
 
 use crate::common::secret::Fingerprint;
 use crate::common::text::nearest;
+use crate::config::fault::{Fault, Parsed};
 use crate::config::node::{Data, Node, Span};
-use crate::config::section::{Fault, Parsed, Section};
+use crate::config::section::Section;
 use crate::config::{keys, scalar};
 use crate::policy::{ActiveHours, Cron, Jitter, Mode, Repeat, Timing, Window, Zone};
 

@@ -3,7 +3,8 @@
 use std::time::Duration;
 
 use super::{Authorization, Reader};
-use crate::config::section::{Fault, Section};
+use crate::config::fault::Fault;
+use crate::config::section::Section;
 use crate::config::template::{JsonTemplate, Template, UrlTemplate};
 use crate::config::{keys, scalar};
 

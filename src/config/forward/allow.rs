@@ -4,9 +4,9 @@ use globset::{GlobBuilder, GlobMatcher};
 use http::Method;
 use percent_encoding::percent_decode_str;
 
+use crate::config::fault::{Fault, Parsed};
 use crate::config::node::Node;
 use crate::config::scalar;
-use crate::config::section::{Fault, Parsed};
 
 const EXAMPLE: &str = "write it like \"GET /repos/**\" or \"* /issues/*\"";
 

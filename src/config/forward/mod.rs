@@ -10,7 +10,8 @@ use http::HeaderName;
 pub use allow::Allow;
 
 use super::entry::{Authorization, Aws, Context, Defaults, Dependency, Findings, Reader, RequestSpec};
-use super::section::{Fault, Section};
+use super::fault::Fault;
+use super::section::Section;
 use super::template::{Reference, Template, outside_placeholders};
 use super::{Machine, keys, scalar};
 use crate::common::credential_name::names_a_credential;

@@ -4,10 +4,10 @@ use std::sync::LazyLock;
 
 use regex::Regex;
 
-use super::references::{STRING, code_in, pattern};
+use super::syntax::{STRING, code_in, pattern};
 use super::{jinja, signing};
 use crate::common::text::nearest;
-use crate::config::section::Fault;
+use crate::config::fault::Fault;
 
 const TIME_REMEDY: &str =
     "`now` is a value with filters: write now | date('%Y-%m-%d'), now | unix or now | shift('-1d')";

@@ -1,16 +1,16 @@
 //! minijinja, set up so that values print as JSON has them and nothing missing passes as empty.
 
-use std::fmt::{self, Write};
-use std::sync::{Arc, LazyLock};
+use std::fmt::Write;
+use std::sync::LazyLock;
 
-use chrono::{DateTime, SecondsFormat, SubsecRound, Utc};
+use chrono::{DateTime, SubsecRound, Utc};
 use minijinja::syntax::SyntaxConfig;
-use minijinja::value::{Object, ObjectRepr, ValueKind};
 use minijinja::{AutoEscape, Environment, Error, ErrorKind, State, UndefinedBehavior, Value};
 use percent_encoding::percent_encode;
-use serde_json::{Number, Value as Json};
+use serde_json::Value as Json;
 
-use super::{Scope, bytes, references, signing};
+use super::values::{PRECISE_NOW, from_json, invalid, spell, time, to_json};
+use super::{Scope, bytes, signing, syntax};
 use crate::common::failure::{Failure, FailureKind};
 use crate::common::open_files::is_shortage;
 use crate::common::text::UNRESERVED;
@@ -19,16 +19,10 @@ use crate::policy::{Moment, Zone};
 
 const FUEL: u64 = 1_000_000;
 pub const USUAL_FILTERS: &str = "shift, date, unix, unix_ms, b64encode, fromjson or tojson";
-/// The name under which the time filters find `now` in milliseconds. Templates cannot use it.
-pub const PRECISE_NOW: &str = "now in ms";
 
 pub static TEXT: LazyLock<Environment<'static>> = LazyLock::new(|| environment(false));
 /// Percent-encodes what it inserts.
 pub static URL: LazyLock<Environment<'static>> = LazyLock::new(|| environment(true));
-
-/// A number that neither an integer nor a float would spell the same way.
-#[derive(Debug)]
-struct Digits(Number);
 
 fn environment(in_url: bool) -> Environment<'static> {
     let mut environment = Environment::new();
@@ -72,7 +66,7 @@ fn percent_encoded(text: &str) -> String {
 pub fn render(environment: &Environment<'static>, source: &str, scope: &Scope) -> Result<String, Failure> {
     let text = environment.render_str(source, scope.context(source)).map_err(|error| {
         let at = error.range().map_or(0, |range| range.start);
-        let tag = references::TAG.find_iter(source).find(|tag| tag.end() > at);
+        let tag = syntax::TAG.find_iter(source).find(|tag| tag.end() > at);
         failure(tag.map_or("a template", |tag| tag.as_str()), &error)
     })?;
     refuse_raw_bytes(source, || &text)?;
@@ -117,66 +111,6 @@ fn failure(placeholder: &str, error: &Error) -> Failure {
     });
     let cause = std::error::Error::source(error).and_then(|source| source.downcast_ref());
     if cause.is_some_and(is_shortage) { failure.own_shortage() } else { failure }
-}
-
-pub fn invalid(detail: String) -> Error {
-    Error::new(ErrorKind::InvalidOperation, detail)
-}
-
-pub fn spell(value: &Value) -> Result<String, Error> {
-    value.as_str().map_or_else(|| to_json(value).map(|json| json.to_string()), |text| Ok(text.into()))
-}
-
-/// Not through serde, which turns a number that keeps its digits into a map.
-pub fn from_json(json: &Json) -> Value {
-    match json {
-        Json::Null => ().into(),
-        Json::Bool(flag) => (*flag).into(),
-        Json::String(text) => text.into(),
-        Json::Array(items) => items.iter().map(from_json).collect(),
-        Json::Object(fields) => {
-            Value::from_pairs(fields.iter().map(|(name, field)| (name, from_json(field))))
-        }
-        Json::Number(number) => match (number.as_i128(), number.as_f64()) {
-            (Some(integer), _) => i64::try_from(integer).map_or(integer.into(), Value::from),
-            (_, Some(float)) if Number::from_f64(float).as_ref() == Some(number) => float.into(),
-            _ => Value::from_object(Digits(number.clone())),
-        },
-    }
-}
-
-fn to_json(value: &Value) -> Result<Json, Error> {
-    if let Some(Digits(number)) = value.downcast_object_ref() {
-        return Ok(number.clone().into());
-    }
-    match value.kind() {
-        ValueKind::Undefined => Err(ErrorKind::UndefinedError.into()),
-        ValueKind::None => Ok(Json::Null),
-        ValueKind::Bool => Ok(value.is_true().into()),
-        ValueKind::Number => {
-            value.to_string().parse().map_err(|_| invalid(format!("{value} is not a JSON number")))
-        }
-        ValueKind::Seq | ValueKind::Iterable => value.try_iter()?.map(|item| to_json(&item)).collect(),
-        ValueKind::Map => {
-            value.try_iter()?.map(|name| Ok((name.to_string(), to_json(&value.get_item(&name)?)?))).collect()
-        }
-        _ => Ok(value.to_string().into()),
-    }
-}
-
-impl Object for Digits {
-    fn repr(self: &Arc<Self>) -> ObjectRepr {
-        ObjectRepr::Plain
-    }
-
-    fn render(self: &Arc<Self>, out: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(out, "{}", self.0)
-    }
-}
-
-/// Times are RFC 3339 strings, so the filters work on an upstream's dates too.
-pub fn time(moment: Moment) -> Value {
-    moment.utc().to_rfc3339_opts(SecondsFormat::Secs, true).into()
 }
 
 fn parse_time(text: &str) -> Result<DateTime<Utc>, Error> {

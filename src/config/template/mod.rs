@@ -8,17 +8,20 @@ mod page;
 mod references;
 mod scope;
 mod signing;
+mod syntax;
 mod url;
+mod values;
 
 use serde_json::Value;
 
 pub use self::url::{UrlTemplate, parse_url};
 pub use outlined::{Outlines, TemplateInput};
-pub use references::{Reference, outside_placeholders, pattern};
+pub use references::Reference;
 pub use scope::{RequestView, Scope};
 pub use signing::without_keys;
+pub use syntax::{outside_placeholders, pattern};
 
-use super::section::{Fault, Parsed};
+use super::fault::{Fault, Parsed};
 use crate::common::failure::Failure;
 
 #[derive(Clone, PartialEq)]
@@ -82,7 +85,7 @@ impl Template {
 
     /// Whether it is one placeholder and nothing else, and so can give any type.
     pub fn is_one_placeholder(&self) -> bool {
-        matches!(references::leading_placeholder(&self.0), Some((_, "")))
+        matches!(syntax::leading_placeholder(&self.0), Some((_, "")))
     }
 
     pub fn source(&self) -> &str {
@@ -91,7 +94,7 @@ impl Template {
 
     /// What is inside each of its tags.
     pub fn code(&self) -> impl Iterator<Item = &str> {
-        references::code_in(&self.0)
+        syntax::code_in(&self.0)
     }
 
     /// The text, if it has no placeholder.
@@ -110,7 +113,7 @@ impl Template {
 
     /// A string that is only a placeholder keeps the type of what it names.
     fn render_json(&self, scope: &Scope) -> Result<Value, Failure> {
-        match references::leading_placeholder(&self.0) {
+        match syntax::leading_placeholder(&self.0) {
             Some((expression, "")) => jinja::evaluate(expression, scope),
             _ => self.render(scope).map(Value::String),
         }

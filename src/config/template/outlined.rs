@@ -8,7 +8,7 @@ use minijinja::value::{Enumerator, Object, ObjectRepr};
 use quick_cache::Weighter;
 use quick_cache::sync::Cache;
 
-use super::jinja::from_json;
+use super::values::from_json;
 use crate::common::content::{Content, JsonError, Media};
 use crate::common::offload::{LIGHT_WORK, blocking, offload_if_large};
 use crate::json::parse_tree;

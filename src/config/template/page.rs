@@ -5,7 +5,7 @@ use std::sync::LazyLock;
 
 use regex::Regex;
 
-use super::references::pattern;
+use super::syntax::pattern;
 
 const BARE_PAGE: &str = r"\{\{-?\s*page\s*-?\}\}";
 

@@ -4,13 +4,13 @@ use std::sync::LazyLock;
 
 use regex::Regex;
 
+use super::syntax::{STRING, code_in, pattern};
 use super::{RequestView, calls, jinja, signing};
-use crate::config::section::{Fault, Parsed};
+use crate::config::fault::{Fault, Parsed};
 
 const MAX_SOURCE_BYTES: usize = 256 * 1024;
 const NAMES: [&str; 11] =
     ["env", "file", "api", "args", "jwt", "now", "nonce", "request", "item", "page", "previous"];
-pub const STRING: &str = r#""(?:[^"\\]|\\.)*"|'(?:[^'\\]|\\.)*'"#;
 
 #[derive(Clone, Debug, PartialEq)]
 pub enum Reference {
@@ -33,12 +33,6 @@ pub enum Reference {
     Signature,
 }
 
-/// `{{ ... }}` and `{% ... %}`; a raw block matches with no group.
-pub static TAG: LazyLock<Regex> = LazyLock::new(|| {
-    let raw = r"\{%[-+]?\s*raw\s*[-+]?%\}.*?endraw\s*[-+]?%\}";
-    pattern(&format!(r#"(?s){raw}|\{{\{{((?:{STRING}|[^"'])*?)\}}\}}|\{{%((?:{STRING}|[^"'])*?)%\}}"#))
-});
-
 /// One of our names with its first accessor; strings and attributes match with no group.
 static NAME: LazyLock<Regex> = LazyLock::new(|| {
     let accessor = r#"\s*(?:\.\s*(\w+)(-[A-Za-z][\w-]*)?|[\[(]\s*["']([^"']*)["']\s*[\])])"#;
@@ -47,11 +41,6 @@ static NAME: LazyLock<Regex> = LazyLock::new(|| {
 
 /// A filter's name; strings match with no group.
 static FILTER: LazyLock<Regex> = LazyLock::new(|| pattern(&format!(r"{STRING}|\|\s*(\w+)")));
-
-#[expect(clippy::expect_used, reason = "the patterns are constants, and tests use each")]
-pub fn pattern(source: &str) -> Regex {
-    Regex::new(source).expect("a valid pattern")
-}
 
 pub fn find(source: &str) -> Parsed<Vec<Reference>> {
     if source.len() > MAX_SOURCE_BYTES {
@@ -136,28 +125,4 @@ pub fn mentions(source: &str, roots: &[&str]) -> bool {
     let mut found =
         code_in(source).flat_map(|code| NAME.captures_iter(code)).filter_map(|found| found.get(1));
     found.any(|root| roots.contains(&root.as_str()))
-}
-
-/// What is inside each `{{ ... }}` and `{% ... %}`.
-pub fn code_in(source: &str) -> impl Iterator<Item = &str> {
-    TAG.captures_iter(source).filter_map(|tag| tag.get(1).or(tag.get(2))).map(|code| code.as_str())
-}
-
-/// The stretches of plain text, less raw blocks.
-pub fn outside_placeholders(source: &str) -> impl Iterator<Item = &str> {
-    TAG.split(source)
-}
-
-/// The expression of a placeholder at the very start, and the text after it.
-pub fn leading_placeholder(source: &str) -> Option<(&str, &str)> {
-    let tag = source.starts_with("{{").then(|| TAG.captures(source))??;
-    let expression = tag.get(1)?.as_str();
-    Some((expression.trim_matches(['-', '+']).trim(), &source[tag.get(0)?.end()..]))
-}
-
-/// Where the first tag that mentions `name` starts.
-pub fn first_use_of(name: &str, source: &str) -> Option<usize> {
-    static WORD: LazyLock<Regex> = LazyLock::new(|| pattern(&format!(r"{STRING}|\.\s*\w+|\w+")));
-    let has_it = |code: &str| WORD.find_iter(code).any(|word| word.as_str() == name);
-    TAG.find_iter(source).find(|tag| code_in(tag.as_str()).any(has_it)).map(|tag| tag.start())
 }

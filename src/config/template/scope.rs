@@ -7,7 +7,7 @@ use minijinja::value::Object;
 use minijinja::{Error, ErrorKind, Value};
 use parking_lot::{Mutex, MutexGuard};
 
-use super::{TemplateInput, bytes, jinja, page};
+use super::{TemplateInput, bytes, page, values};
 use crate::common::secret::Redactor;
 use crate::common::text;
 use crate::config::Machine;
@@ -85,7 +85,7 @@ impl Scope {
 
     /// The scope of one item's requests. Its redactor starts empty, so that none grows with the list.
     pub fn for_item(&self, item: &serde_json::Value) -> Self {
-        Self { item: Some(jinja::from_json(item)), redactor: Arc::default(), ..self.clone() }
+        Self { item: Some(values::from_json(item)), redactor: Arc::default(), ..self.clone() }
     }
 
     /// The scope of one of many requests that are made from this one, with a redactor that starts empty.
@@ -104,7 +104,7 @@ impl Scope {
     }
 
     pub fn set_page(&mut self, page: Option<&serde_json::Value>) {
-        self.page = page.map(jinja::from_json);
+        self.page = page.map(values::from_json);
     }
 
     pub(super) fn has_page(&self) -> bool {
@@ -128,8 +128,8 @@ impl Scope {
         let mut names = vec![
             ("api", Value::from_dyn_object(self.api.clone())),
             ("args", Value::from_pairs(self.args.clone())),
-            ("now", jinja::time(self.now)),
-            (jinja::PRECISE_NOW, self.now.utc().timestamp_millis().into()),
+            ("now", values::time(self.now)),
+            (values::PRECISE_NOW, self.now.utc().timestamp_millis().into()),
             ("nonce", uuid::Builder::from_random_bytes(self.nonce).into_uuid().to_string().into()),
         ];
         names.extend(self.request.clone().map(|request| ("request", request)));

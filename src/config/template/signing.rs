@@ -9,10 +9,10 @@ use minijinja::{Environment, Error, Value};
 use regex::{Captures, Regex};
 
 use super::bytes;
-use super::jinja::{invalid, spell};
-use super::references::{STRING, code_in, pattern};
+use super::syntax::{STRING, code_in, pattern};
+use super::values::{invalid, spell};
 use crate::common::hashing::{Hash, hex};
-use crate::config::section::{Fault, Parsed};
+use crate::config::fault::{Fault, Parsed};
 
 const HASHES: [(&str, Hash); 5] = [
     ("sha256", Hash::Sha256),

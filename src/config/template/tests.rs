@@ -7,7 +7,7 @@ use crate::policy::Moment;
 
 fn scope(value: &Value) -> Scope {
     let mut scope = Scope::new(None, Moment::from_seconds(1_800_000_000.0));
-    scope.set_api("v", TemplateInput(jinja::from_json(value)));
+    scope.set_api("v", TemplateInput(values::from_json(value)));
     scope
 }
 

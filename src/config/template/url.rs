@@ -2,9 +2,9 @@
 
 use url::Url;
 
-use super::{Reference, Scope, Template, jinja, page, references};
+use super::{Reference, Scope, Template, jinja, page, syntax};
 use crate::common::failure::{Failure, FailureKind};
-use crate::config::section::{Fault, Parsed};
+use crate::config::fault::{Fault, Parsed};
 
 #[derive(Clone, PartialEq)]
 pub struct UrlTemplate(Template);
@@ -41,8 +41,8 @@ impl UrlTemplate {
     pub fn lets_choose_origin(&self, name: &str) -> bool {
         let source = self.0.source();
         source.contains(name)
-            && references::first_use_of(name, source).is_some_and(|at| {
-                let before = references::TAG.replace_all(&source[..at], "");
+            && syntax::first_use_of(name, source).is_some_and(|at| {
+                let before = syntax::TAG.replace_all(&source[..at], "");
                 !before.split_once("://").map_or(&*before, |(_, rest)| rest).contains(['/', '?'])
             })
     }
@@ -105,7 +105,7 @@ impl UrlTemplate {
             return parse_url(source).map_err(refused);
         }
         let source = &*if scope.has_page() { source.into() } else { page::without_page_parameters(source) };
-        let rest = references::leading_placeholder(source).map_or(source, |(_, rest)| rest);
+        let rest = syntax::leading_placeholder(source).map_or(source, |(_, rest)| rest);
         let base = jinja::render(&jinja::TEXT, &source[..source.len() - rest.len()], scope)?;
         let filled = jinja::render(&jinja::URL, rest, scope)?;
         if dot_segments(&filled) > dot_segments(rest) {

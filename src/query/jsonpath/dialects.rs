@@ -75,7 +75,9 @@ pub fn without_strings(source: &str) -> String {
         match (quote, c) {
             (None, '"' | '\'') => quote = Some(c),
             (None, c) => bare.push(c),
-            (Some(_), '\\') => drop(characters.next()),
+            (Some(_), '\\') => {
+                characters.next();
+            }
             (Some(open), _) if open == c => quote = None,
             _ => {}
         }

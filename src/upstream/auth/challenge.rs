@@ -6,8 +6,6 @@ use http::HeaderMap;
 use http::header::WWW_AUTHENTICATE;
 use regex::bytes::Regex;
 
-use crate::config::Authorization;
-
 /// Matches a parameter with its quoted or bare value, or a lone token (RFC 9110, 5.6.2), which starts a challenge.
 static ITEM: LazyLock<Option<Regex>> = LazyLock::new(|| {
     Regex::new(r#"(?-u)([\w!#$%&'*+.^`|~-]+)(?:\s*=\s*(?:"((?:[^"\\]|\\.)*)"|([^,]*)))?"#).ok()
@@ -56,32 +54,6 @@ fn unescaped(quoted: &[u8]) -> Vec<u8> {
     let mut bytes = quoted.iter().copied();
     std::iter::from_fn(|| bytes.next().and_then(|byte| if byte == b'\\' { bytes.next() } else { Some(byte) }))
         .collect()
-}
-
-/// What to change when a 401 asks for a scheme that the entry does not use.
-pub fn remedy(headers: &HeaderMap, used: Option<&Authorization>) -> Option<&'static str> {
-    let challenges = Challenge::all_in(headers);
-    let offers = |scheme: &str| challenges.iter().any(|challenge| challenge.scheme == scheme);
-    let only_windows =
-        (offers("ntlm") || offers("negotiate")) && !["basic", "bearer", "digest"].into_iter().any(offers);
-    match used {
-        _ if only_windows => Some(
-            "it asks for NTLM or Negotiate, which freshd does not speak; turn on Basic or Digest at the server",
-        ),
-        Some(Authorization::Digest { .. }) if offers("digest") => {
-            (!challenges.iter().any(super::digest::can_answer)).then_some(
-                "its Digest challenge has no nonce or an unknown algorithm; set the server to MD5 or SHA-256",
-            )
-        }
-        Some(Authorization::Digest { .. }) if offers("basic") => {
-            Some("it asks for Basic and not Digest, so write `basic` in place of `digest`")
-        }
-        Some(Authorization::Basic { .. }) if offers("digest") && !offers("basic") => {
-            Some("it asks for Digest, so write `digest` in place of `basic`")
-        }
-        None if offers("digest") => Some("it asks for Digest, so set `digest = { user, password }`"),
-        _ => None,
-    }
 }
 
 #[cfg(test)]

@@ -4,4 +4,5 @@ pub mod aws;
 pub mod challenge;
 pub mod digest;
 pub mod jwt;
+pub mod remedy;
 pub mod signing;

@@ -1,6 +1,7 @@
 //! The requests of one refresh: their turns, redirects and limits.
 
 mod body;
+mod decoding;
 mod hop;
 mod partial;
 mod pauses;
@@ -21,7 +22,8 @@ use crate::common::secret::Fingerprint;
 use crate::config::{Connection, EntrySpec, Format, HeaderCase, Scope};
 use crate::policy::{Moment, Pause};
 use crate::upstream::Upstream;
-use crate::upstream::auth::{challenge, jwt};
+use crate::upstream::auth::jwt;
+use crate::upstream::auth::remedy::remedy;
 use crate::upstream::http::cookies::Jar;
 use crate::upstream::http::redirect::redirected;
 use crate::upstream::http::request::{Address, Outgoing, account_of};
@@ -188,7 +190,7 @@ impl<'a> Call<'a> {
                 let remedy = match status.as_u16() {
                     400.. if has_left_home && had_own_parts => Some(LEFT_BEHIND),
                     401 if request.address != Address::Foreign => {
-                        challenge::remedy(&headers, self.spec.request.authorization.as_deref())
+                        remedy(&headers, self.spec.request.authorization.as_deref())
                     }
                     _ => None,
                 };

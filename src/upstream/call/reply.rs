@@ -12,14 +12,14 @@ use crate::common::clock::Clock;
 use crate::common::failure::{Failure, FailureKind};
 use crate::common::secret::Fingerprint;
 use crate::policy::Moment;
-use crate::upstream::decode::{Decoded, Shape};
+use crate::upstream::decode::{Decoded, Shape, better_format};
 use crate::upstream::http::date::upstream_time;
 use crate::upstream::http::request::Outgoing;
 use crate::upstream::http::transport::origin;
 
 /// Raised whenever the same reply and config can give another value than before. A 304 would otherwise keep
 /// a value that an earlier release got wrong.
-pub const PROCESSING_VERSION: u8 = 1;
+pub const PROCESSING_VERSION: u8 = 2;
 
 pub struct Reply {
     /// Where it came from, after redirects.
@@ -60,6 +60,11 @@ impl Reply {
     /// The earliest that it can have shown, for a wait that must not end too soon.
     pub fn earliest_upstream_time(&self, clock: &Clock) -> Moment {
         upstream_time(&self.headers, clock.to_wall(self.sent_at), clock.to_wall(self.received_at)).0
+    }
+
+    /// The format that would have given fields, for a reply that was read as one string.
+    pub fn better_format(&self) -> Option<&'static str> {
+        better_format(&self.body.content, &self.headers)
     }
 
     /// What the upstream says went wrong, from the fields where APIs say it.

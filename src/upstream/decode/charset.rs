@@ -8,7 +8,7 @@ use super::content_type::ContentType;
 use super::{Notes, Unreadable, meta, xml};
 use crate::common::text;
 use crate::config::Format;
-use crate::upstream::compression::Coding;
+use crate::upstream::http::compression::Coding;
 
 /// A byte-order mark counts first, then `chosen`, then `Content-Type`, and then what the body says of itself.
 pub fn decode<'a>(

@@ -12,23 +12,18 @@ mod xml;
 use std::sync::Arc;
 
 use bytes::Bytes;
+use http::HeaderMap;
 use http::header::CONTENT_TYPE;
-use http::{HeaderMap, StatusCode};
 use serde::{Deserialize, Serialize};
-use serde_json::Value;
 
 use self::csv::ColumnHash;
 use content_type::ContentType;
 pub use form::form;
 pub use xml::check_lists as check_xml_lists;
 
-use super::compression::{self, Coding};
-use super::{Call, Reply};
 use crate::common::content::{Content, JsonError, Media};
 use crate::common::failure::{Failure, FailureKind};
-use crate::common::offload::{blocking, offload_if_large};
-use crate::common::text;
-use crate::config::{Format, FormatOptions};
+use crate::config::{EntrySpec, Format, FormatOptions};
 use crate::query::{Document, JsonPath};
 
 /// What a reply turned out to be.
@@ -109,14 +104,14 @@ impl Decoded {
         matches!((before, self.shape), (Shape::Csv(first), Shape::Csv(_)) if !self.columns.contains(&first))
     }
 
-    fn failed(text: String, fault: Failure) -> Self {
+    pub(super) fn failed(text: String, fault: Failure) -> Self {
         let shape = if looks_like_html(&text) { Shape::Html } else { Shape::Text };
         Self { fault: Some(fault), ..Self::new(shape, Content::text(text)) }
     }
 }
 
 impl Unreadable {
-    fn new(cause: impl Into<String>, remedy: impl Into<String>) -> Self {
+    pub(super) fn new(cause: impl Into<String>, remedy: impl Into<String>) -> Self {
         Self { cause: cause.into(), remedy: remedy.into() }
     }
 
@@ -136,59 +131,22 @@ impl From<Unreadable> for Failure {
     }
 }
 
-impl Call<'_> {
-    pub(super) async fn decode(
-        &mut self,
-        status: StatusCode,
-        headers: &HeaderMap,
-        body: Vec<u8>,
-        format: Format,
-    ) -> Decoded {
-        if matches!(status.as_u16(), 204 | 205 | 304)
-            || (body.is_empty() && !matches!(status.as_u16(), 200 | 203))
-        {
-            return Decoded::new(Shape::Empty, Content::json(&Value::Null));
-        }
-        let body = match self.unpack_file(body, format).await {
-            Ok(body) => body,
-            Err(fault) => return Decoded::failed(String::new(), fault),
-        };
-        let mut decoder = Decoder {
-            format,
-            options: self.spec.processing.format_options.clone().unwrap_or_default(),
-            content_type: ContentType::new(headers.get(CONTENT_TYPE)),
-            max_body: self.spec.request.max_body,
-            notes: Notes::new(),
-            columns: Vec::new(),
-        };
-        let (decoded, notes) =
-            offload_if_large(body.len(), move || (decoder.decode(body.into()), decoder.notes)).await;
-        if self.spec.processing.accepts(status) {
-            self.mended.extend(notes);
-        }
-        decoded
-    }
-
-    /// A body such as `prices.csv.gz`, which is compressed although no `Content-Encoding` says so.
-    async fn unpack_file(&mut self, body: Vec<u8>, format: Format) -> Result<Vec<u8>, Failure> {
-        let coding = Coding::of_file(&body).filter(|_| !matches!(format, Format::Auto | Format::Bytes));
-        let Some(coding) = coding else { return Ok(body) };
-        let limit = self.bytes_left.saturating_add(body.len() as u64);
-        let unpacked =
-            blocking(move || compression::unpack(body, &[coding], limit)).await.map_err(|error| {
-                Unreadable::new(
-                    format!("it is a compressed file, cut short or corrupt: {error}"),
-                    "check the upstream",
-                )
-            })?;
-        self.bytes_left = limit.checked_sub(unpacked.len() as u64).ok_or_else(|| {
-            let limit = text::size(self.spec.request.max_body);
-            FailureKind::TooLarge.because(format!(
-                "the reply unpacks to more than the `max_body` of {limit}; raise it, or ask for less"
-            ))
-        })?;
-        Ok(unpacked)
-    }
+/// The work of decoding a body, which can move to another thread. It also gives what had to be mended or guessed.
+pub fn job(
+    body: Vec<u8>,
+    headers: &HeaderMap,
+    format: Format,
+    spec: &EntrySpec,
+) -> impl FnOnce() -> (Decoded, Notes) + use<> {
+    let mut decoder = Decoder {
+        format,
+        options: spec.processing.format_options.clone().unwrap_or_default(),
+        content_type: ContentType::new(headers.get(CONTENT_TYPE)),
+        max_body: spec.request.max_body,
+        notes: Notes::new(),
+        columns: Vec::new(),
+    };
+    move || (decoder.decode(body.into()), decoder.notes)
 }
 
 impl Decoder {
@@ -302,12 +260,12 @@ fn looks_like_html(text: &str) -> bool {
 }
 
 /// The `format` that would give fields to a reply that was left as text or bytes, if one plainly would.
-pub fn better_format(reply: &Reply) -> Option<&'static str> {
-    let Content { media, body, .. } = &reply.body.content;
+pub fn better_format(content: &Content, headers: &HeaderMap) -> Option<&'static str> {
+    let Content { media, body, .. } = content;
     let text = str::from_utf8(body).ok().filter(|_| *media != Media::Json)?;
     if json::is_lines(text) {
         Some("ndjson")
-    } else if ContentType::new(reply.headers.get(CONTENT_TYPE)).is_csv() {
+    } else if ContentType::new(headers.get(CONTENT_TYPE)).is_csv() {
         Some("csv")
     } else {
         xml::is_feed(text).then_some("xml")

@@ -166,13 +166,20 @@ impl Hosts {
     pub async fn wait_turn(&self, url: &Url, urgent: bool) -> Turn {
         let gate = self.gate(url);
         if urgent {
-            return self.pass(&gate).await;
+            return self.pass(&gate, gate.front.lock().await).await;
         }
         let _back = gate.back.lock().await;
+        let mut front = gate.front.lock().await;
         // A request must not hold a file that other hosts need while it waits for its own host's rate.
         gate.wait_for_rate().await;
-        let file = self.poll_files.clone().acquire_owned().await.ok();
-        Turn { _file: file, ..self.pass(&gate).await }
+        let mut file = self.poll_files.clone().try_acquire_owned().ok();
+        if file.is_none() {
+            // Urgent requests need no file, so they pass it meanwhile.
+            drop(front);
+            file = self.poll_files.clone().acquire_owned().await.ok();
+            front = gate.front.lock().await;
+        }
+        Turn { _file: file, ..self.pass(&gate, front).await }
     }
 
     /// The turn of a forwarded request, which is refused at once if it would not come within `limit`.
@@ -190,13 +197,12 @@ impl Hosts {
             let callers_place = gate.callers.places.clone().acquire_owned().await.ok();
             let _queue = gate.callers.queue.lock().await;
             let _back = gate.back.lock().await;
-            Turn { _callers_place: callers_place, ..self.pass(&gate).await }
+            Turn { _callers_place: callers_place, ..self.pass(&gate, gate.front.lock().await).await }
         };
         timeout(limit, Box::pin(turn)).await.map_err(|_| Busy(expected))
     }
 
-    async fn pass(&self, gate: &Arc<Gate>) -> Turn {
-        let _front = gate.front.lock().await;
+    async fn pass(&self, gate: &Arc<Gate>, _front: tokio::sync::MutexGuard<'_, ()>) -> Turn {
         let place = gate.places.clone().acquire_owned().await.ok();
         if let Some(interval) = gate.interval() {
             gate.wait_for_rate().await;

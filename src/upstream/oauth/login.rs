@@ -167,8 +167,7 @@ async fn device(
     let offer = started.reply.body.content.tree().unwrap_or_default();
     let text = |name: &str| offer[name].as_str().map(|text| text.replace(char::is_control, ""));
     let seconds = |name: &str| {
-        crate::process::number(&offer[name])
-            .map(|seconds| Duration::from_secs_f64(seconds.clamp(0.1, 86_400.0)))
+        crate::json::number(&offer[name]).map(|seconds| Duration::from_secs_f64(seconds.clamp(0.1, 86_400.0)))
     };
     let url =
         ["verification_uri_complete", "verification_uri", "verification_url"].into_iter().find_map(text);

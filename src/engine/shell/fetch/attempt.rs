@@ -18,9 +18,7 @@ use crate::engine::timetable::{Cause, Demand, FetchResult, Fetched, Input, Job, 
 use crate::policy::{Moment, Waiting};
 use crate::process::{Processor, Product};
 use crate::store::Round;
-use crate::upstream::{
-    Call, Outgoing, PROCESSING_VERSION, Reply, Shape, TokenEndpoint, TokenReply, Validators,
-};
+use crate::upstream::{Call, Outgoing, Reply, Shape, TokenEndpoint, TokenReply, Validators};
 
 /// One refresh, or the part of one that is for one item.
 pub struct Attempt<'a> {
@@ -96,7 +94,7 @@ impl Attempt<'_> {
                 workers: &context.jq,
                 previous,
                 item: None,
-                previous_is_outdated: job.progress.processing_version < PROCESSING_VERSION,
+                previous_is_outdated: job.progress.processing_version == 0,
                 previous_shape: job.progress.shape,
                 has_had_final_reply: job.progress.has_had_final_reply,
                 secret,
@@ -383,7 +381,9 @@ impl Attempt<'_> {
 
     async fn token_value(&mut self, answer: &TokenReply) -> Result<Fetched, AttemptError> {
         let (reply, processing) = (&answer.reply, &self.job.spec.processing);
-        answer.access_token.iter().for_each(|token| self.call.scope.redactor().learn(token));
+        if let Some(token) = &answer.access_token {
+            self.call.scope.redactor().learn(token);
+        }
         if self.processor.asks_for_renewal(&self.call, reply).await? {
             return Err(AttemptError::InputRefused(answer.failure()));
         }

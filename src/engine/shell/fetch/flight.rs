@@ -39,7 +39,7 @@ pub fn fly(context: Arc<Context>, ticket: Ticket, abandoned: CancellationToken) 
     async move {
         match &flight.context.link {
             Some(link) => Box::pin(flight.in_fleet(link)).await,
-            None => flight.attempt(false).await.into_iter().for_each(|ended| flight.hand_in(ended)),
+            None => flight.attempt_without_lease().await,
         }
     }
 }
@@ -53,7 +53,7 @@ impl FlightTask {
         if claimed.is_err() {
             // With the store away, each daemon polls for itself.
             drop(lease);
-            return self.attempt(false).await.into_iter().for_each(|ended| self.hand_in(ended));
+            return self.attempt_without_lease().await;
         }
         let under_lease = async {
             let Some(ended) = self.attempt(true).await else { return };
@@ -93,6 +93,12 @@ impl FlightTask {
             () = self.abandoned.cancelled() => None,
             () = self.context.tasks.stopping.cancelled() => None,
             result = work => Some(result),
+        }
+    }
+
+    async fn attempt_without_lease(&self) {
+        if let Some(result) = self.attempt(false).await {
+            self.hand_in(result);
         }
     }
 

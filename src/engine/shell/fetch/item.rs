@@ -9,8 +9,9 @@ use super::attempt::{Attempt, LastReply, Siblings};
 use super::error::AttemptError;
 use super::results::LastResult;
 use crate::common::content::Content;
+use crate::common::credential_name::names_a_credential;
 use crate::common::failure::{Failure, FailureKind};
-use crate::common::secret::{Fingerprint, MASK, Redactor, names_a_credential};
+use crate::common::secret::{Fingerprint, MASK, Redactor};
 use crate::config::Dependency;
 use crate::engine::timetable::{Fetched, Input};
 use crate::policy::{Moment, Pause, PauseScope, Waiting};
@@ -90,7 +91,9 @@ impl<'a> ItemFetcher<'a> {
         let result = attempt.fetch().await;
 
         let call = &mut attempt.call;
-        call.pause.into_iter().for_each(|(pause, covered)| self.heed(pause, covered));
+        if let Some((pause, covered)) = call.pause {
+            self.heed(pause, covered);
+        }
         let mut steps = call.steps.take().unwrap_or_default();
         let redactor = call.scope.redactor();
         steps.iter_mut().for_each(|step| step.detail = redactor.mask(&step.detail));

@@ -71,7 +71,9 @@ impl<'a> Translator<'a> {
             '[' => self.class()?,
             '(' => self.group(),
             '{' => self.interval(),
-            '#' if extended => drop(self.until("\n")),
+            '#' if extended => {
+                self.until("\n");
+            }
             '$' if ends_in_newline => self.out.push_str(r"(?:$|(?=\n\z))"),
             '^' if ends_in_newline => self.out.push_str(r"(?:^(?!\z))"),
             // Case folding makes one letter two here, and the crate folds letter by letter.

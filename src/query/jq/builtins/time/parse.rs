@@ -71,8 +71,12 @@ impl Parser<'_> {
             'w' => self.weekday = Some(self.number(0..=6)?),
             'U' => self.week = Some((self.number(0..=53)?, 0)),
             'W' => self.week = Some((self.number(0..=53)?, 1)),
-            'V' | 'g' => drop(self.number(0..=99)?),
-            'G' => drop(self.number(0..=9999)?),
+            'V' | 'g' => {
+                self.number(0..=99)?;
+            }
+            'G' => {
+                self.number(0..=9999)?;
+            }
             'H' | 'k' => (self.hour, self.has_twelve_hours) = (self.number(0..=23)?, false),
             'I' | 'l' => (self.hour, self.has_twelve_hours) = (self.number(1..=12)? % 12, true),
             'p' => self.is_afternoon = self.name(&["AM", "PM"])? == 1,
