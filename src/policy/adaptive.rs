@@ -22,24 +22,23 @@ const MIN_DENSITY: f64 = 0.37;
 const NOISE_MARGIN: f64 = 1.4;
 
 /// When a source has changed. This is part of the stored format.
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
 pub struct ChangeHours {
     /// The changes in each half hour, with older ones counting for less.
     counts: Vec<f32>,
     /// The sum of the squares of all that went into `counts`, which is how much they would vary by chance.
     noise: f32,
-    /// By the wall clock.
+    /// The start of the 24 hours that are being watched now, by the wall clock.
     counted_at: Moment,
+    /// The same two for those hours. They count only once the hours are over. Otherwise the part of the day that has
+    /// been watched would seem to have all the changes, and polls would keep crowding into the present hour.
+    pending_counts: Vec<f32>,
+    pending_noise: f32,
 }
 
 /// For each half hour from midnight UTC, how many polls it gets for one of an even schedule.
 pub struct Density(pub [f64; SLOTS]);
-
-impl Default for ChangeHours {
-    fn default() -> Self {
-        Self { counts: vec![0.0; SLOTS], noise: 0.0, counted_at: Moment::default() }
-    }
-}
 
 /// The slot of each part of the time from `from` on, and the length of that part in microseconds.
 fn slots_from(from: Moment) -> impl Iterator<Item = (usize, i64)> {
@@ -56,23 +55,36 @@ impl ChangeHours {
         if gap.is_zero() || gap >= DAY {
             return;
         }
-        let decay = 0.5_f32.powf(poll.since(self.counted_at).div_duration_f32(HALF_LIFE));
-        self.counts.resize(SLOTS, 0.0);
-        for count in &mut self.counts {
-            *count *= decay;
+        if self.counted_at == Moment::default() {
+            self.counted_at = last_poll;
         }
-        (self.noise, self.counted_at) = (self.noise * decay * decay, poll);
+        self.count_whole_days(last_poll);
         let whole = gap.as_micros() as i64;
         let mut left = whole;
         for (slot, length) in slots_from(last_poll) {
             let share = length.min(left) as f32 / whole as f32;
-            self.counts[slot] += share;
-            self.noise += share * share;
+            self.pending_counts[slot] += share;
+            self.pending_noise += share * share;
             left -= length;
             if left <= 0 {
                 break;
             }
         }
+    }
+
+    fn count_whole_days(&mut self, now: Moment) {
+        self.counts.resize(SLOTS, 0.0);
+        self.pending_counts.resize(SLOTS, 0.0);
+        let over = Duration::from_secs(now.since(self.counted_at).as_secs() / DAY.as_secs() * DAY.as_secs());
+        if over.is_zero() {
+            return;
+        }
+        let decay = 0.5_f32.powf(over.div_duration_f32(HALF_LIFE));
+        for (count, pending) in self.counts.iter_mut().zip(&mut self.pending_counts) {
+            *count = (*count + std::mem::take(pending)) * decay;
+        }
+        self.noise = (self.noise + std::mem::take(&mut self.pending_noise)) * decay * decay;
+        self.counted_at = self.counted_at + over;
     }
 
     /// How polls are spread on the day of `now`. With `active`, they move only within those hours.

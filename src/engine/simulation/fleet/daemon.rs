@@ -22,14 +22,16 @@ const CONFIG: &str = r#"
     env_file = "env"
     server.max_keys = MAX_KEYS
     defaults.timeout = "5s"
+    host.source.pace = true
+    host.city.pace = { reserve = 10 }
 
     [api]
     tick = { url = "http://tick/", every = "4s", jitter = 0 }
-    source = { url = "http://source/EDITION", every = "25s", ttl = "5m" }
-    derived = { url = "http://derived/{{ api.source.made }}", every = "1h" }
+    source = { url = "http://source/EDITION", every = "25s", ttl = "5m", adaptive = true, active = "00:00-24:00" }
+    derived = { url = "http://derived/{{ api.source.made }}", every = "1h", repeat = { until = ".made / 500 | floor % 4 > 0", every = "300ms" } }
     report = { url = "http://report/EDITION", mode = "manual", tags = ["reports"], write_to = "report", on_change = { command = ["true"] } }
     minutely = { url = "http://minutely/", cron = "* * * * *", timezone = "UTC" }
-    limited = { url = "http://limited/", every = "20s", ttl = "30s" }
+    limited = { url = "http://limited/", every = "20s", ttl = "30s", next_refresh = "18" }
     lazy = { url = "http://lazy/", mode = "on_read", every = "5s" }
     lazier = { url = "http://lazier/{{ api.lazy.made }}", mode = "on_read", every = "5s" }
     account = { url = "http://account/", oauth2 = { client_id = "{{ env.CLIENT }}", client_secret = "secret" } }

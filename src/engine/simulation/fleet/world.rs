@@ -147,6 +147,9 @@ impl Transport for World {
         self.ledger.lock().requests.push((self.now(), format!("{host}{}", request.url().path())));
         let weather = self.ledger.lock().weather.get(host).copied().unwrap_or_default();
         let head = http::Response::builder().header("content-type", "application/json");
+        let (second, is_metered) = (self.now().as_secs() % 60, matches!(host, "source" | "city"));
+        let quota = format!("limit=900, remaining={}, reset={}", 800 - second, 60 - second);
+        let head = if is_metered { head.header("ratelimit", quota) } else { head };
         let (head, (body, mut rotation)) = match weather {
             Weather::Failing => (head.status(500), (json!({}), Rotation(None))),
             Weather::Busy => (head.status(429).header("retry-after", 3600), (json!({}), Rotation(None))),

@@ -21,3 +21,12 @@ async fn polls_move_to_the_hour_of_change_and_stay_there_after_a_restart() {
     assert!(polls.len().abs_diff(120) <= 3, "{}", polls.len());
     assert!(scene.gaps("/").iter().all(|&gap| gap <= 3.0 * HOUR as f64));
 }
+
+#[tokio::test(start_paused = true)]
+async fn a_source_that_always_changes_gets_as_many_requests_from_the_first_day_on() {
+    let config = "[api.a]\nurl = 'http://a/'\nevery = '5m'\nadaptive = true";
+    let scene = Scene::lone(config, |request| json(request.at)).await;
+    scene.until(3 * DAY).await;
+    let polls = [0, 1, 2].map(|day| scene.times("/").iter().filter(|&at| at / DAY == day).count());
+    assert!(polls.iter().all(|polls| polls.abs_diff(288) <= 8), "{polls:?}");
+}
