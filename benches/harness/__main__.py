@@ -13,10 +13,12 @@ from .lab import BenchError, Lab, Settings
 from .peers import CONTENDERS
 from .scenarios import SCENARIOS, Scenario
 
+LONG = ("million", "soak", "overload-soak")
+
 
 def parse_arguments() -> argparse.Namespace:
     listing = "\n".join(
-        f"  {name:<16}{'timed' if scenario.timed else 'untimed':<9}{scenario.run.__doc__}"
+        f"  {name:<18}{'timed' if scenario.timed else 'untimed':<9}{scenario.run.__doc__}"
         for name, scenario in SCENARIOS.items()
     )
     parser = argparse.ArgumentParser(
@@ -27,7 +29,7 @@ def parse_arguments() -> argparse.Namespace:
         formatter_class=argparse.RawDescriptionHelpFormatter,
     )
     parser.add_argument(
-        "scenarios", nargs="*", metavar="SCENARIO", help="default: all but the long ones, million and soak"
+        "scenarios", nargs="*", metavar="SCENARIO", help=f"default: all but {', '.join(LONG)}"
     )
     kind = parser.add_mutually_exclusive_group()
     kind.add_argument("--timed", action="store_true", help="only scenarios that need a quiet machine")
@@ -48,7 +50,7 @@ def parse_arguments() -> argparse.Namespace:
 
 
 def choose(arguments: argparse.Namespace) -> dict[str, Scenario]:
-    names = arguments.scenarios or [name for name in SCENARIOS if name not in ("million", "soak")]
+    names = arguments.scenarios or [name for name in SCENARIOS if name not in LONG]
     if arguments.timed or arguments.untimed:
         names = [name for name in names if SCENARIOS[name].timed == arguments.timed]
     return {name: SCENARIOS[name] for name in names}

@@ -1,9 +1,11 @@
 """Configures and runs freshd."""
 
 import json
+from collections.abc import Sequence
 from typing import Any, Self
 
 from . import usage
+from .binaries import installed
 from .client import Reply, call
 from .lab import BenchError, Lab
 from .process import Process
@@ -25,7 +27,9 @@ class Daemon:
     port: int
     admin_key: str
 
-    def __init__(self, lab: Lab, config: str, core: int | None = None) -> None:
+    def __init__(self, lab: Lab, config: str, core: int | None = None, limits: Sequence[str] = ()) -> None:
+        """`limits` are options of prlimit(1)."""
+        self._wrapper = [installed("prlimit"), *limits] if limits else []
         self._lab = lab
         self._core = lab.settings.server_core if core is None else core
         self._folder = lab.folder("freshd")
@@ -40,17 +44,24 @@ class Daemon:
 
     def start(self) -> Self:
         """Returns when the state is restored and each entry has been tried."""
+        self.listen().wait_until_ready()
+        return self
+
+    def listen(self) -> Self:
+        """Starts it, and returns as soon as it listens."""
         address = self.state_dir / "address"
         address.unlink(missing_ok=True)
         command = [self._lab.settings.freshd, "run", "-c", self.config_file, "--listen", "127.0.0.1:0"]
-        self.process = Process(self._lab, self._folder, self._core, [str(word) for word in command])
+        self.process = Process(self._lab, self._folder, self._core, [*self._wrapper, *map(str, command)])
         self.process.wait_until("listens", lambda: address.exists() and address.stat().st_size > 0)
         self.port = int(address.read_text().rpartition(":")[2])
         self.admin_key = (self.state_dir / "admin.key").read_text().strip()
+        return self
+
+    def wait_until_ready(self) -> None:
         self.process.wait_until(
             "is ready", lambda: call(self.port, "GET", "/readyz", check=False).status == 200
         )
-        return self
 
     def stop(self) -> None:
         self.process.stop()

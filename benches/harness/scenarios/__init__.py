@@ -15,6 +15,7 @@ from . import (
     items,
     large,
     million,
+    overload_soak,
     parts,
     plain,
     polling,
@@ -24,6 +25,7 @@ from . import (
     scale,
     schedule,
     soak,
+    working_memory,
     writers,
 )
 
@@ -64,4 +66,7 @@ SCENARIOS = {
     "forward-memory": Scenario(forward.slow_download, timed=False),
     "plain-memory": Scenario(plain.memory, timed=False),
     "soak": Scenario(soak.levelling_off, timed=False),
+    "refresh-overload": Scenario(working_memory.refreshes, timed=False),
+    "caller-overload": Scenario(working_memory.callers, timed=False),
+    "overload-soak": Scenario(overload_soak.token_stays_valid),
 }
