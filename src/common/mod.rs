@@ -11,6 +11,7 @@ pub mod local_site;
 pub mod memo;
 pub mod offload;
 pub mod open_files;
+pub mod response_headers;
 pub mod secret;
 pub mod socket;
 pub mod state_files;

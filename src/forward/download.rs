@@ -18,9 +18,11 @@ use super::compressed::CompressedScan;
 use super::credentials::Credentials;
 use super::error::ForwardError;
 use super::mask::{Mask, Masking};
+use super::memory::{BodyMemory, STREAM_BUFFERS};
 use super::right::Right;
 use super::sender::PLACE_KEPT_FOR;
 use super::stats::Stats;
+use crate::common::budget::Exhausted;
 use crate::common::clock::Clock;
 use crate::common::failure::{Failure, FailureKind};
 use crate::common::text;
@@ -38,6 +40,7 @@ pub struct Source {
     silence: Option<Pin<Box<Sleep>>>,
     is_waiting: bool,
     credentials: Arc<Credentials>,
+    pub memory: BodyMemory,
 }
 
 /// The reply's place among the host's `concurrency`.
@@ -82,6 +85,7 @@ impl Source {
         turn: Option<Turn>,
         timeout: Duration,
         credentials: Arc<Credentials>,
+        memory: BodyMemory,
     ) -> Self {
         Self {
             body,
@@ -92,6 +96,7 @@ impl Source {
             silence: None,
             is_waiting: false,
             credentials,
+            memory,
         }
     }
 
@@ -99,22 +104,22 @@ impl Source {
         self.body.size_hint().exact()
     }
 
-    /// The whole body, unless it is larger than `limit` or outlasts `time`. Then none of it is lost.
+    /// The whole body, unless it is larger than `limit`, outlasts `time` or finds no room. Then none of it is lost.
     pub async fn gather(&mut self, limit: u64, time: GatherTime) -> Result<Option<Bytes>, Failure> {
-        if self.length().is_some_and(|length| length > limit) {
+        if self.length().is_some_and(|length| length > limit || !self.has_room_for(length)) {
             return Ok(None);
         }
         let mut deadline = pin!(match time {
             GatherTime::For(time) => Some(sleep(time)),
             GatherTime::None | GatherTime::Unlimited => None,
         });
-        let mut size = 0;
+        let (mut size, length) = (0, self.length().unwrap_or(0));
         poll_fn(|context| {
             while let Poll::Ready(chunk) = self.poll_upstream(context) {
                 let Some(chunk) = chunk.transpose()? else { return Poll::Ready(Ok(Some(self.take_early()))) };
                 size += chunk.len() as u64;
                 self.early.push_back(chunk);
-                if size > limit {
+                if size > limit || !self.has_room_for(size.max(length)) {
                     return Poll::Ready(Ok(None));
                 }
             }
@@ -125,6 +130,20 @@ impl Source {
             }
         })
         .await
+    }
+
+    /// Its chunks are held beside the whole that they are joined into.
+    fn has_room_for(&mut self, length: u64) -> bool {
+        let bytes = usize::try_from(length).unwrap_or(usize::MAX);
+        self.memory.refusal = self.memory.reserve(bytes.saturating_mul(2)).err();
+        self.memory.refusal.is_none()
+    }
+
+    /// Counts what has been gathered, and the buffers for a rest of known length. Those for a rest of unknown length
+    /// mostly stay empty, so the server counts them only while the caller is behind.
+    pub fn reserve_for_streaming(&mut self) -> Result<(), Exhausted> {
+        let buffers = self.length().unwrap_or(0).min(STREAM_BUFFERS as u64) as usize;
+        self.memory.reserve(self.early.iter().map(Bytes::len).sum::<usize>() + buffers)
     }
 
     /// What has been gathered so far.
@@ -210,6 +229,10 @@ impl Download {
             (false, false) => Filter::Compressed(CompressedScan::new(mask, codings, is_range)),
         };
         Self { source, filter, right: None, on_end: None, stats, clock, has_ended: false }
+    }
+
+    pub fn are_buffers_counted(&self) -> bool {
+        self.source.length().is_some()
     }
 
     /// Nothing more goes out once `right` is revoked.

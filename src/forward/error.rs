@@ -1,5 +1,6 @@
 use std::time::Duration;
 
+use crate::common::budget::Exhausted;
 use crate::common::failure::Failure;
 
 /// Why freshd answers in place of the upstream. No message shows a path or a credential.
@@ -21,6 +22,8 @@ pub enum ForwardError {
         "freshd has no open file left for another forwarded request; try again, or raise its limit on open files"
     )]
     NoFiles,
+    #[error(transparent)]
+    NoMemory(#[from] Exhausted),
     #[error(transparent)]
     Failed(#[from] Failure),
 }

@@ -23,6 +23,7 @@ mod error;
 mod fingerprint;
 mod links;
 mod mask;
+mod memory;
 mod path;
 mod reply;
 mod request;
@@ -42,6 +43,7 @@ use std::sync::Arc;
 use parking_lot::RwLock;
 
 pub use error::ForwardError;
+pub use memory::STREAM_BUFFERS;
 pub use path::ROUTE;
 pub use reply::Payload;
 pub use right::Right;

@@ -4,8 +4,7 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use http::header::{
-    CONTENT_ENCODING, CONTENT_LENGTH, CONTENT_LOCATION, CONTENT_SECURITY_POLICY, CONTENT_TYPE, LINK,
-    LOCATION, TRANSFER_ENCODING, X_CONTENT_TYPE_OPTIONS,
+    CONTENT_ENCODING, CONTENT_LENGTH, CONTENT_LOCATION, CONTENT_TYPE, LINK, LOCATION, TRANSFER_ENCODING,
 };
 use http::{HeaderMap, HeaderName, HeaderValue, Method, Response, StatusCode};
 
@@ -14,10 +13,13 @@ use super::download::{Download, GatherTime, Source};
 use super::error::ForwardError;
 use super::links::{Linked, Links};
 use super::mask::Mask;
+use super::memory::BodyMemory;
 use super::request::{ForwardRequest, remove_headers};
 use super::sender::{Answered, Sender};
+use crate::common::budget::{Permit, Share};
 use crate::common::failure::{Failure, FailureKind};
 use crate::common::offload::{blocking, offload_if_large};
+use crate::common::response_headers::sandbox;
 use crate::common::text;
 use crate::config::Format;
 use crate::upstream::{Coding, codings_in, ends_with_connection, has_hidden_chunks, only_if_whole, unpack};
@@ -34,6 +36,8 @@ pub struct Reply {
     pub head: Head,
     pub body: Payload<Linked>,
     pub asks_for_pause: bool,
+    /// Counts a whole body. A stream has its own.
+    pub memory: Permit,
 }
 
 pub enum Payload<Whole = Bytes> {
@@ -72,8 +76,12 @@ impl Reply {
         let (spec, (parts, body)) = (&sender.spec, response.into_parts());
         let (max_body, url) = (spec.request.max_body, &credentials.additions.url);
         check_framing(parts.status, &parts.headers)?;
-        let mut source = Source::new(body, file, turn, spec.request.timeout, credentials.clone());
         let transfer_codings = codings_in(&parts.headers, &[TRANSFER_ENCODING]);
+        let new_permit = || sender.engine.budget().permit(Share::Callers);
+        // The upstream has carried out a write by now, and a 503 would have the caller send it again.
+        let may_refuse = !request.is_write() && transfer_codings.is_empty();
+        let memory = BodyMemory::new(new_permit(), may_refuse);
+        let mut source = Source::new(body, file, turn, spec.request.timeout, credentials.clone(), memory);
         if !transfer_codings.is_empty() {
             Box::pin(undo_transfer_codings(&mut source, transfer_codings, max_body)).await?;
         }
@@ -108,33 +116,43 @@ impl Reply {
             }
             gathered => gathered?,
         };
+        // Without room to gather it, a body is streamed. Only its links cannot be rewritten in a stream.
+        if let Some(exhausted) = source.memory.refusal.take().filter(|_| rewrites) {
+            return Err(exhausted.into());
+        }
         if let Some(whole) = whole {
             let work = whole.len() * if codings.is_empty() { 1 } else { USUAL_COMPRESSION };
+            source.memory.permit.count(whole.len() + work);
             let (body, mask, codings) = (whole.clone(), mask.clone(), codings.clone());
             let links = rewrites.then_some(credentials);
             match offload_if_large(work, move || clean(&body, &codings, &mask, links.as_deref(), max_body))
                 .await
             {
                 Cleaned::AsItCame => {
-                    return Ok(Self { head, body: Payload::Whole(whole.into()), asks_for_pause });
+                    let memory = source.memory.into_permit(whole.len());
+                    return Ok(Self { head, body: Payload::Whole(whole.into()), asks_for_pause, memory });
                 }
                 Cleaned::Changed(body) => {
                     head.forget_old_body();
-                    return Ok(Self { head, body: Payload::Whole(body), asks_for_pause });
+                    let memory = source.memory.into_permit(body.text.len());
+                    return Ok(Self { head, body: Payload::Whole(body), asks_for_pause, memory });
                 }
                 Cleaned::Unsearched => source.put_back(whole),
             }
         }
+        source.reserve_for_streaming()?;
         let (stats, clock) = (sender.stats.clone(), sender.engine.clock.clone());
         let download = Download::new(source, mask, codings, is_range, stats, clock);
-        Ok(Self { head, body: Payload::Stream(download.into()), asks_for_pause })
+        Ok(Self { head, body: Payload::Stream(download.into()), asks_for_pause, memory: new_permit() })
     }
 
     /// The response for a caller who knows freshd as `origin`.
     pub fn into_response(self, origin: &str) -> Response<Payload> {
         let body = match self.body {
-            Payload::Whole(body) if body.has_links() => Payload::Whole(body.at_origin(origin)),
-            Payload::Whole(body) => Payload::Whole(body.text),
+            Payload::Whole(body) if body.has_links() => {
+                Payload::Whole(self.memory.attach(body.at_origin(origin)))
+            }
+            Payload::Whole(body) => Payload::Whole(self.memory.attach(body.text)),
             Payload::Stream(download) => Payload::Stream(download),
         };
         self.head.into_response(body, origin)
@@ -171,7 +189,7 @@ async fn undo_transfer_codings(
     if compressed.is_empty() {
         return Ok(());
     }
-    let body = blocking(move || unpack(compressed.into(), &codings, max_body)).await.map_err(|error| {
+    let body = blocking(move || unpack(&compressed, &codings, max_body)).await.map_err(|error| {
         FailureKind::Decode.because(format!("the reply's transfer coding is corrupt: {error}"))
     })?;
     if body.len() as u64 > max_body {
@@ -187,7 +205,7 @@ fn clean(body: &[u8], codings: &[Coding], mask: &Mask, links: Option<&Credential
     let text = if codings.is_empty() || body.is_empty() || (mask.is_empty() && links.is_none()) {
         body
     } else {
-        match unpack(body.to_vec(), codings, limit) {
+        match unpack(body, codings, limit) {
             Ok(text) if text.len() as u64 <= limit => unpacked = text,
             _ => return Cleaned::Unsearched,
         }
@@ -280,11 +298,7 @@ impl Head {
                 *value = masked;
             }
         }
-        headers.insert(X_CONTENT_TYPE_OPTIONS, const { HeaderValue::from_static("nosniff") });
-        headers.insert(
-            CONTENT_SECURITY_POLICY,
-            const { HeaderValue::from_static("sandbox; default-src 'none'") },
-        );
+        sandbox(&mut headers);
         Self { status, headers, links, edition: credentials.edition }
     }
 

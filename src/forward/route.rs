@@ -19,6 +19,7 @@ use super::sender::{Sender, Sending};
 use super::stats::{ForwardStatus, Stats};
 use super::upload::Upload;
 use super::write::write_through;
+use crate::common::budget::Share;
 use crate::common::secret::Secret;
 use crate::config::ForwardSpec;
 use crate::engine::Engine;
@@ -139,10 +140,11 @@ impl Forward {
 
     async fn take_body(&self, body: reqwest::Body) -> Result<Upload, ForwardError> {
         let request = &self.spec.request;
+        let memory = self.sender.engine.budget().permit(Share::Callers);
         if self.spec.needs_whole_body(body.size_hint().exact()) {
-            Upload::whole(body, request.max_body, request.timeout).await
+            Upload::whole(body, request.max_body, request.timeout, memory).await
         } else {
-            Upload::begin(body).await
+            Upload::begin(body, memory).await
         }
     }
 }

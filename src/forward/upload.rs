@@ -15,6 +15,8 @@ use reqwest::Body;
 use tokio::time::{Instant, timeout, timeout_at};
 
 use super::error::ForwardError;
+use super::memory::STREAM_BUFFERS;
+use crate::common::budget::Permit;
 use crate::common::text;
 
 /// The largest body that is sent again after a 401.
@@ -41,6 +43,7 @@ pub struct Stream {
     moved_at: Instant,
     /// Counts the sendings. Only the last may read on.
     sendings: u32,
+    memory: Permit,
 }
 
 struct Replay {
@@ -58,34 +61,44 @@ impl Upload {
     pub const NONE: Self = Self::Whole(Bytes::new());
 
     /// Takes what comes at once.
-    pub async fn begin(source: Body) -> Result<Self, ForwardError> {
-        let (mut stream, deadline) = (Stream::new(source), Instant::now() + GATHER_TIMEOUT);
+    pub async fn begin(source: Body, memory: Permit) -> Result<Self, ForwardError> {
+        let (mut stream, deadline) = (Stream::new(source, memory), Instant::now() + GATHER_TIMEOUT);
+        let held =
+            stream.length.map(|length| if stream.is_all_kept { length as usize } else { STREAM_BUFFERS });
+        stream.memory.try_reserve(held.unwrap_or(0))?;
         while stream.is_all_kept && !stream.has_ended {
             let Ok(chunk) = timeout_at(deadline, stream.next()).await else { break };
             stream.kept.extend(chunk?);
         }
         let is_whole = stream.has_ended && stream.is_all_kept;
         Ok(if is_whole {
-            Self::Whole(stream.kept.concat().into())
+            Self::Whole(stream.memory.attach(stream.kept.concat().into()))
         } else {
             Self::Streamed(Arc::new(stream.into()))
         })
     }
 
     /// Waits for all of it, which a signature needs.
-    pub async fn whole(source: Body, limit: u64, silence: Duration) -> Result<Self, ForwardError> {
-        let (mut stream, mut whole) = (Stream::new(source), Vec::new());
+    pub async fn whole(
+        source: Body,
+        limit: u64,
+        silence: Duration,
+        memory: Permit,
+    ) -> Result<Self, ForwardError> {
+        let (mut stream, mut whole) = (Stream::new(source, memory), Vec::new());
         while !stream.has_ended {
-            if stream.size.max(stream.length.unwrap_or(0)) > limit {
+            let size = stream.size.max(stream.length.unwrap_or(0));
+            if size > limit {
                 let limit = text::size(limit);
                 return Err(ForwardError::TooLarge(format!(
                     "a body that is signed is limited to the forward's `max_body` of {limit}; raise that"
                 )));
             }
+            stream.memory.try_reserve(usize::try_from(size).unwrap_or(usize::MAX))?;
             let chunk = timeout(silence, stream.next()).await.map_err(|_| ForwardError::TooSlow)??;
             whole.extend_from_slice(&chunk.unwrap_or_default());
         }
-        Ok(Self::Whole(whole.into()))
+        Ok(Self::Whole(stream.memory.attach(whole.into())))
     }
 
     pub fn bytes(&self) -> Option<&Bytes> {
@@ -144,7 +157,7 @@ impl Upload {
 }
 
 impl Stream {
-    fn new(source: Body) -> Self {
+    fn new(source: Body, memory: Permit) -> Self {
         let length = source.size_hint().exact();
         Self {
             source,
@@ -157,6 +170,7 @@ impl Stream {
             is_awaited: false,
             moved_at: Instant::now(),
             sendings: 0,
+            memory,
         }
     }
 
@@ -176,6 +190,8 @@ impl Stream {
             None => self.has_ended = true,
         }
         self.is_all_kept &= self.size <= MAX_RESENT_BYTES;
+        // A body of unknown length may be on its way up already, so it is counted and not refused.
+        self.memory.count(self.memory.bytes().max(self.size.min(STREAM_BUFFERS as u64) as usize));
         Poll::Ready(chunk)
     }
 }

@@ -13,9 +13,11 @@ use http::{HeaderMap, HeaderName, HeaderValue, Request, Response};
 use http_body_util::{BodyExt, Full};
 use hyper::body::Incoming;
 
-use super::connections::Working;
+use super::connections::{Activity, Working};
 use super::front::{Answering, Body, Front, finish, refuse};
 use super::problem::{Code, Problem};
+use super::slow_callers::Holding;
+use crate::common::budget::UNCOUNTED;
 use crate::common::failure::FailureKind;
 use crate::forward::{Caller, ForwardError, Payload, ROUTE};
 
@@ -38,13 +40,14 @@ impl Front {
             Err(problem) => return Either::Left(ready(finish(refuse(problem), shared_with))),
         };
         if let Some(response) = forward.answer_at_once(&request, &origin) {
-            return Either::Left(ready(finish(with_body(response, None), shared_with)));
+            return Either::Left(ready(finish(with_body(response, &self.activity, None), shared_with)));
         }
         let (caller, working) =
             (Caller { key: key.clone(), right: right.clone(), origin }, self.activity.work());
+        let activity = self.activity.clone();
         Either::Right(Box::pin(async move {
             let response = match forward.answer(request, &caller).await {
-                Ok(response) => with_body(response, Some(working)),
+                Ok(response) => with_body(response, &activity, Some(working)),
                 Err(error) => refuse(error.into()),
             };
             finish(response, shared_with)
@@ -89,7 +92,12 @@ fn key_in(authorization: &[u8]) -> Option<Cow<'_, [u8]>> {
 }
 
 /// A stream keeps its connection `working`, since it may be silent for as long as the forward's `timeout`.
-fn with_body(response: Response<Payload>, working: Option<Working>) -> Response<Body> {
+fn with_body(response: Response<Payload>, activity: &Activity, working: Option<Working>) -> Response<Body> {
+    activity.hold(match response.body() {
+        Payload::Whole(bytes) => (bytes.len() > UNCOUNTED).then_some(Holding::Counted),
+        Payload::Stream(download) if download.are_buffers_counted() => Some(Holding::Counted),
+        Payload::Stream(_) => Some(Holding::Stream),
+    });
     response.map(|payload| match payload {
         Payload::Whole(bytes) => Body::Left(Full::new(bytes)),
         Payload::Stream(download) => Body::Right(axum::body::Body::new(download.map_frame(move |frame| {
@@ -111,6 +119,7 @@ impl From<ForwardError> for Problem {
             ForwardError::Reloaded | ForwardError::NoFiles => {
                 Code::Unavailable.because(detail).retry_after(Default::default())
             }
+            ForwardError::NoMemory(exhausted) => exhausted.into(),
             ForwardError::Failed(failure) => match failure.kind {
                 FailureKind::Timeout => Code::UpstreamTimeout.because(detail),
                 FailureKind::Dependency | FailureKind::Template => Code::Unavailable.because(detail),

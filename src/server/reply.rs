@@ -1,9 +1,7 @@
 //! A stored value as an HTTP response. Its body and most of its headers are slices of one buffer.
 
 use bytes::Bytes;
-use http::header::{
-    AGE, CACHE_CONTROL, CONTENT_SECURITY_POLICY, CONTENT_TYPE, ETAG, IF_NONE_MATCH, X_CONTENT_TYPE_OPTIONS,
-};
+use http::header::{AGE, CACHE_CONTROL, CONTENT_TYPE, ETAG, IF_NONE_MATCH};
 use http::{HeaderMap, HeaderName, HeaderValue, Response, StatusCode};
 
 use super::parts::Part;
@@ -11,12 +9,12 @@ use super::slow_callers::Holding;
 use crate::common::budget::UNCOUNTED;
 use crate::common::clock::Clock;
 use crate::common::content::Media;
+use crate::common::response_headers::{STATE, sandbox};
 use crate::engine::{Condition, Served};
 use crate::policy::Freshness;
 use crate::store::Slices;
 
-pub static STATE: HeaderName = HeaderName::from_static("freshd-state");
-pub static EXPIRES_AT: HeaderName = HeaderName::from_static("freshd-expires-at");
+static EXPIRES_AT: HeaderName = HeaderName::from_static("freshd-expires-at");
 
 /// What a read gives: a value, or a part of it.
 pub struct Answer {
@@ -87,9 +85,7 @@ fn describe_body(media: Media, label: Bytes, headers: &mut HeaderMap) {
             .unwrap_or(HeaderValue::from_static("application/octet-stream")),
     };
     headers.insert(CONTENT_TYPE, label);
-    // An upstream's markup must not run as the dashboard's origin.
-    headers.insert(X_CONTENT_TYPE_OPTIONS, HeaderValue::from_static("nosniff"));
-    headers.insert(CONTENT_SECURITY_POLICY, HeaderValue::from_static("sandbox; default-src 'none'"));
+    sandbox(headers);
 }
 
 fn share(headers: &mut HeaderMap, name: &HeaderName, text: Bytes) {

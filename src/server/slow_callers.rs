@@ -13,6 +13,7 @@ use tokio::time::{Instant, sleep};
 use super::connections::{Activity, Connections};
 use crate::common::budget::{Permit, Pressure, Share, UNCOUNTED};
 use crate::engine::Engine;
+use crate::forward::STREAM_BUFFERS;
 use crate::store::{Key, Stored};
 
 const BETWEEN_CHECKS: Duration = Duration::from_millis(200);
@@ -26,6 +27,8 @@ const MAX_STALL_WHEN_OVERDRAWN: Duration = Duration::from_millis(400);
 pub enum Holding {
     /// Bytes that have a permit of their own.
     Counted,
+    /// The buffers of a forwarded stream, which are full only while its caller is behind.
+    Stream,
     /// A stored value, which costs nothing extra until the store has replaced it. A listing holds a permit besides.
     Value { key: Key, buffer: Buffer, has_permit: bool },
 }
@@ -41,6 +44,7 @@ struct SlowCaller {
     activity: Arc<Activity>,
     stalled_since: Instant,
     written_then: usize,
+    stream_buffers: Option<Permit>,
 }
 
 impl Holding {
@@ -65,12 +69,17 @@ impl Buffer {
 
 impl SlowCaller {
     fn new(activity: Arc<Activity>) -> Self {
-        Self { stalled_since: Instant::now(), written_then: activity.bytes_written(), activity }
+        Self {
+            stalled_since: Instant::now(),
+            written_then: activity.bytes_written(),
+            stream_buffers: None,
+            activity,
+        }
     }
 
     fn stalled_for(&mut self) -> Duration {
         if self.activity.bytes_written().wrapping_sub(self.written_then) >= PROGRESS {
-            *self = Self::new(self.activity.clone());
+            (self.stalled_since, self.written_then) = (Instant::now(), self.activity.bytes_written());
         }
         self.stalled_since.elapsed()
     }
@@ -118,15 +127,19 @@ fn review(
     replaced_values: &mut HashMap<Buffer, Permit>,
 ) -> Vec<(Arc<Activity>, Duration)> {
     let (mut counted_before, mut costly) = (std::mem::take(replaced_values), Vec::new());
+    let new_permit = || engine.budget().permit(Share::Callers);
     callers.retain_mut(|caller| {
         let Some(holding) = caller.activity.holding_if_blocked() else { return false };
         let stalled_for = caller.stalled_for();
         let is_costly = match holding {
             Holding::Counted => true,
+            Holding::Stream => {
+                caller.stream_buffers.get_or_insert_with(new_permit).count(STREAM_BUFFERS);
+                true
+            }
             Holding::Value { key, buffer, has_permit } => {
                 let is_replaced = engine.stored(&key).is_none_or(|value| Buffer::of(&value) != buffer);
                 if is_replaced && !replaced_values.contains_key(&buffer) {
-                    let new_permit = || engine.budget().permit(Share::Callers);
                     let mut permit = counted_before.remove(&buffer).unwrap_or_else(new_permit);
                     permit.count(buffer.size);
                     replaced_values.insert(buffer, permit);

@@ -40,6 +40,7 @@ pub use oauth::login::{Prompt, log_in};
 pub use oauth::token_reply::TokenReply;
 pub use paging::pages::Pager;
 
+use crate::common::budget::Budget;
 use crate::common::clock::Clock;
 use crate::policy::Moment;
 
@@ -49,6 +50,7 @@ pub struct Upstream {
     pub hosts: Hosts,
     pub clock: Clock,
     pub gauges: limits::meters::QuotaGauges,
+    pub budget: Budget,
     discovered: oauth::discovery::Discovered,
     quotas: limits::quotas::KnownQuotas,
     digests: auth::digest::Sessions,
@@ -56,9 +58,9 @@ pub struct Upstream {
 }
 
 impl Upstream {
-    pub fn new(transport: Arc<dyn Transport>, hosts: Hosts, clock: Clock) -> Self {
+    pub fn new(transport: Arc<dyn Transport>, hosts: Hosts, clock: Clock, budget: Budget) -> Self {
         let (gauges, discovered, quotas, digests, timestamps) = Default::default();
-        Self { transport, hosts, clock, gauges, discovered, quotas, digests, timestamps }
+        Self { transport, hosts, clock, budget, gauges, discovered, quotas, digests, timestamps }
     }
 
     /// The wall clock's time for the next signed request, which is later than that of the last.

@@ -20,6 +20,8 @@ use super::text;
 
 /// This much costs less than the connection or the task that holds it. It is not counted, and takes no lock.
 pub const UNCOUNTED: usize = 16 << 10;
+/// A declared length can be anything, and must not overflow the sums.
+const MAX_PERMIT: usize = 1 << (usize::BITS / 2 + 12);
 
 /// Who holds the bytes. The common part of the budget goes first to the shares that are listed first.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -56,7 +58,7 @@ pub struct Permit {
     ticket: Option<u64>,
 }
 
-#[derive(Debug, thiserror::Error)]
+#[derive(Clone, Debug, thiserror::Error)]
 #[error("the `max_working_memory` of {} is in use; try again, or raise it", text::size(*.0 as u64))]
 pub struct Exhausted(usize);
 
@@ -69,7 +71,7 @@ pub struct Usage {
     pub limit: usize,
     /// Refreshes and other jobs that wait for room.
     pub waiting: usize,
-    /// Callers that got 503 for lack of room, since the start.
+    /// How often a caller has found no room, since the start.
     pub refusals: u64,
 }
 
@@ -215,6 +217,7 @@ impl Permit {
         if bytes <= UNCOUNTED {
             return self.count(bytes);
         }
+        let bytes = bytes.min(MAX_PERMIT);
         let (granted, grant) = oneshot::channel();
         let ticket = {
             let mut ledger = self.budget.0.ledger.lock();
@@ -236,11 +239,13 @@ impl Permit {
             self.count(bytes);
             return Ok(());
         }
-        let mut ledger = self.budget.0.ledger.lock();
+        let (bytes, mut ledger) = (bytes.min(MAX_PERMIT), self.budget.0.ledger.lock());
         let is_alone = ledger.accounts[self.share as usize].bytes == self.bytes;
         if !is_alone && !ledger.has_room(self.share, bytes - self.bytes) {
-            ledger.refusals += 1;
-            self.budget.0.refused.notify_one();
+            if self.share == Share::Callers {
+                ledger.refusals += 1;
+                self.budget.0.refused.notify_one();
+            }
             return Err(Exhausted(ledger.limit));
         }
         ledger.resize(self.share, std::mem::replace(&mut self.bytes, bytes), bytes);
@@ -249,7 +254,7 @@ impl Permit {
 
     /// Holds `bytes` in all, even past the limit. It is for memory that is in use already, and for shrinking.
     pub fn count(&mut self, bytes: usize) {
-        let bytes = if bytes <= UNCOUNTED { 0 } else { bytes };
+        let bytes = if bytes <= UNCOUNTED { 0 } else { bytes.min(MAX_PERMIT) };
         let before = std::mem::replace(&mut self.bytes, bytes);
         if bytes == before {
             return;
@@ -270,6 +275,14 @@ impl Permit {
     /// Like [`Self::attach`], for bytes that several holders keep under one permit.
     pub fn attach_shared(self: Arc<Self>, bytes: Bytes) -> Bytes {
         Bytes::from_owner(Counted { bytes, _permit: self })
+    }
+
+    pub fn bytes(&self) -> usize {
+        self.bytes
+    }
+
+    pub fn share(&self) -> Share {
+        self.share
     }
 
     fn bytes_in(&self, share: Share) -> usize {

@@ -63,7 +63,7 @@ impl Engine {
         let context = Arc::new(Context {
             link: fleet.map(|fleet| Link::new(fleet, driver.clone(), budget.clone()).into()),
             tasks: Tasks::new(spawner),
-            upstream: Upstream::new(transport, hosts, clock.clone()),
+            upstream: Upstream::new(transport, hosts, clock.clone(), budget.clone()),
             budget,
             jq: JqWorkers::default(),
             outlines: Outlines::default(),

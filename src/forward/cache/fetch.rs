@@ -20,6 +20,7 @@ use super::member::{CachedResponse, Member, are_alike, is_unshareable};
 use crate::config::{CacheSettings, ForwardSpec};
 use crate::forward::credentials::RENDERED_FOR;
 use crate::forward::error::ForwardError;
+use crate::forward::memory::SharedBody;
 use crate::forward::path;
 use crate::forward::reply::{Payload, Reply};
 use crate::forward::request::ForwardRequest;
@@ -305,10 +306,11 @@ impl Fetch {
             (reply, Some(known)) if status == StatusCode::NOT_MODIFIED => {
                 known.confirmed(spec, request, &reply.head)
             }
-            (Reply { head, body: Payload::Whole(mut body), .. }, _) if is_shareable => {
+            (Reply { head, body: Payload::Whole(mut body), memory, .. }, _) if is_shareable => {
                 // It may be a slice of the connection's buffer, which is larger.
                 body.text = Bytes::copy_from_slice(&body.text);
-                CachedResponse::new(spec, request, head, body)
+                let memory = SharedBody::new(&mut body, memory, self.cache.sender.engine.budget());
+                CachedResponse { memory, ..CachedResponse::new(spec, request, head, body) }
             }
             (reply, _) => return Ok(Outcome::Unshared { reply: Some(reply).into(), is_passing_failure }),
         };

@@ -11,6 +11,7 @@ use http::HeaderMap;
 
 use super::member::Member;
 use crate::common::secret::Fingerprint;
+use crate::forward::memory::{InCache, SharedBody};
 use crate::forward::request::ForwardRequest;
 use crate::policy::Moment;
 use crate::store::Charge;
@@ -50,6 +51,7 @@ struct Variant {
     rank: Rank,
     size: u64,
     _charge: Charge,
+    _in_cache: Option<InCache>,
 }
 
 #[derive(PartialEq)]
@@ -141,7 +143,8 @@ impl<Fetch> CacheIndex<Fetch> {
         let has_evicted = self.by_last_read.len() >= max_members && self.evict_oldest();
         let (rank, size) = ((member.last_read(), self.new_id()), member.response.size());
         let Some(resource) = self.resources.get_mut(&**target) else { return Insertion::Refused };
-        resource.variants.push(Variant { member: member.clone(), rank, size, _charge: charge });
+        let _in_cache = member.response.memory.as_ref().map(SharedBody::enter_cache);
+        resource.variants.push(Variant { member: member.clone(), rank, size, _charge: charge, _in_cache });
         self.by_last_read.insert(rank, member.clone());
         self.bytes += size;
         self.assert_invariants();

@@ -12,13 +12,14 @@ use http::{HeaderMap, HeaderName, HeaderValue, Response, StatusCode};
 use tokio_util::sync::CancellationToken;
 
 use super::control::{RequestCacheControl, directives, is_held_by_caller};
+use crate::common::response_headers::STATE;
 use crate::config::ForwardSpec;
 use crate::forward::links::Linked;
+use crate::forward::memory::SharedBody;
 use crate::forward::reply::{Head, Payload};
 use crate::forward::request::{ForwardRequest, is_passed_on};
 use crate::policy::{Freshness, Life, Moment};
 
-static STATE: HeaderName = HeaderName::from_static("freshd-state");
 static CACHE: HeaderName = HeaderName::from_static("freshd-cache");
 /// About what a member, its task and each of its headers take besides their text.
 const MEMBER_OVERHEAD: usize = 1024;
@@ -29,6 +30,7 @@ pub struct CachedResponse {
     pub request: ForwardRequest,
     pub head: Head,
     pub body: Linked,
+    pub memory: Option<Arc<SharedBody>>,
     /// The headers that another request must have the same, as far as they go upstream.
     pub vary: Vec<HeaderName>,
 }
@@ -72,6 +74,7 @@ impl CachedResponse {
             request: ForwardRequest { headers: detached(&request.headers), ..request.clone() },
             head,
             body,
+            memory: None,
             vary,
         }
     }
@@ -85,7 +88,7 @@ impl CachedResponse {
         head.headers.extend(newer);
         head.links.retain(|(name, _)| confirmation.links.iter().all(|(newer, _)| newer != name));
         head.links.extend(confirmation.links.iter().cloned());
-        Self::new(spec, request, head, self.body.clone())
+        Self { memory: self.memory.clone(), ..Self::new(spec, request, head, self.body.clone()) }
     }
 
     /// Whether it answers a request with these headers too.
@@ -108,7 +111,10 @@ impl CachedResponse {
         if control.is_conditional && head.confirm_if_held(request) {
             return head.into_response(Payload::Whole(Bytes::new()), origin);
         }
-        let body = self.body.at_origin(origin);
+        let body = match self.memory.as_ref().filter(|_| self.body.has_links()) {
+            Some(shared) => shared.at_origin(&self.body, origin),
+            None => self.body.at_origin(origin),
+        };
         if control.is_head {
             head.headers.insert(CONTENT_LENGTH, body.len().into());
         }

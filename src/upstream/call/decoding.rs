@@ -6,11 +6,11 @@ use serde_json::Value;
 use super::Call;
 use crate::common::content::Content;
 use crate::common::failure::{Failure, FailureKind};
-use crate::common::offload::{blocking, offload_if_large};
+use crate::common::offload::offload_if_large;
 use crate::common::text;
 use crate::config::Format;
 use crate::upstream::decode::{self, Decoded, Shape, Unreadable};
-use crate::upstream::http::compression::{self, Coding};
+use crate::upstream::http::compression::Coding;
 
 impl Call<'_> {
     pub(super) async fn decode(
@@ -29,6 +29,7 @@ impl Call<'_> {
             Ok(body) => body,
             Err(fault) => return Decoded::failed(String::new(), fault),
         };
+        self.reserve_decoding(headers, body.len()).await;
         let (decoded, notes) =
             offload_if_large(body.len(), decode::job(body, headers, format, self.spec)).await;
         if self.spec.processing.accepts(status) {
@@ -42,13 +43,12 @@ impl Call<'_> {
         let coding = Coding::of_file(&body).filter(|_| !matches!(format, Format::Auto | Format::Bytes));
         let Some(coding) = coding else { return Ok(body) };
         let limit = self.bytes_left.saturating_add(body.len() as u64);
-        let unpacked =
-            blocking(move || compression::unpack(body, &[coding], limit)).await.map_err(|error| {
-                Unreadable::new(
-                    format!("it is a compressed file, cut short or corrupt: {error}"),
-                    "check the upstream",
-                )
-            })?;
+        let unpacked = Box::pin(self.unpack(body, vec![coding], limit, None)).await.map_err(|error| {
+            Unreadable::new(
+                format!("it is a compressed file, cut short or corrupt: {error}"),
+                "check the upstream",
+            )
+        })?;
         self.bytes_left = limit.checked_sub(unpacked.len() as u64).ok_or_else(|| {
             let limit = text::size(self.spec.request.max_body);
             FailureKind::TooLarge.because(format!(

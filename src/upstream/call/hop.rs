@@ -4,9 +4,10 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use http::{HeaderMap, StatusCode};
-use tokio::time::{Instant, timeout};
+use tokio::time::Instant;
 
 use super::Call;
+use super::memory::{Deadline, Transfer};
 use crate::common::credential_name::may_be_credential;
 use crate::common::failure::{Failure, FailureKind};
 use crate::common::secret::{Fingerprint, MASK};
@@ -34,7 +35,7 @@ struct EntryExchange<'a, 'call> {
     request: &'a Outgoing,
     connection: Option<&'a Arc<Connection>>,
     account: Fingerprint,
-    /// Time in the host's queue does not count against this.
+    /// Time in the host's queue and waits for memory do not count against this.
     time_left: &'a mut Duration,
 }
 
@@ -58,6 +59,9 @@ impl Call<'_> {
         let hop = exchange::send(&mut exchange, handshake, &unanswered).await;
         self.in_doubt = hop.is_err() && unanswered.is_any();
         self.turn = None;
+        if hop.is_err() {
+            self.memory.count(0);
+        }
         hop
     }
 
@@ -89,6 +93,7 @@ impl Exchange for EntryExchange<'_, '_> {
     }
 
     async fn wait_turn(&mut self) -> Result<Turn, Failure> {
+        self.call.memory.count(0);
         Ok(match self.call.turn.take() {
             Some((_, taken_ahead)) => taken_ahead,
             None => self.call.upstream.hosts.wait_turn(&self.request.url, self.call.urgent).await,
@@ -106,10 +111,10 @@ impl Exchange for EntryExchange<'_, '_> {
 
     async fn transmit(&mut self, request: Outgoing, turn: Turn) -> Result<Hop, SendError> {
         self.call.note("request", || describe(&request));
-        let began = Instant::now();
-        let result = timeout(*self.time_left, self.read(request, &turn)).await;
-        *self.time_left = self.time_left.saturating_sub(began.elapsed());
-        let hop = result.map_err(|_| self.timed_out())??;
+        let (began, deadline) = (Instant::now(), Deadline::after(*self.time_left));
+        let result = deadline.run(self.read(request, Transfer { turn: &turn, deadline: &deadline })).await;
+        *self.time_left = deadline.time_left();
+        let hop = result.ok_or_else(|| self.timed_out())??;
         self.call.last_status = Some(hop.status);
         self.call.note("reply", || {
             let size = text::size(hop.body.len() as u64);
@@ -128,21 +133,20 @@ impl Exchange for EntryExchange<'_, '_> {
 }
 
 impl EntryExchange<'_, '_> {
-    async fn read(&mut self, request: Outgoing, turn: &Turn) -> Result<Hop, SendError> {
+    async fn read(&mut self, request: Outgoing, transfer: Transfer<'_>) -> Result<Hop, SendError> {
         let (call, url) = (&mut *self.call, &self.request.url);
         let (Upstream { transport, clock, .. }, spec) = (call.upstream, &call.spec.request);
         let sent_at = clock.now();
         // A refresh token that never left must not count as one whose reply was lost.
         let connect_within = spec.oauth2.as_ref().map(|_| spec.timeout.mul_f64(0.75));
         let mut response = transport.send(self.connection, connect_within, request.into()).await?;
-        turn.answered();
+        transfer.turn.answered();
         let (status, headers) = (response.status(), std::mem::take(response.headers_mut()));
         let their_time = upstream_time(&headers, clock.to_wall(sent_at), clock.wall()).0;
         call.heed_limits(url, status, &headers, sent_at);
         call.jar.store(url, &headers, their_time, &call.scope);
 
-        let body = call.read_body(response, &headers, url).await;
-        let body = body.map_err(|failure| SendError { failure, reach: Reach::Unknown })?;
+        let body = call.read_body(response, &headers, url, transfer).await?;
         Ok(Hop { status, headers, body, sent_at })
     }
 

@@ -3,6 +3,7 @@
 mod body;
 mod decoding;
 mod hop;
+mod memory;
 mod partial;
 mod pauses;
 pub mod reply;
@@ -17,6 +18,7 @@ use percent_encoding::{CONTROLS, percent_encode};
 use serde::{Deserialize, Serialize};
 use url::Url;
 
+use crate::common::budget::{Permit, Share};
 use crate::common::failure::{Failure, FailureKind};
 use crate::common::secret::Fingerprint;
 use crate::config::{Connection, EntrySpec, Format, HeaderCase, Scope};
@@ -55,6 +57,8 @@ pub struct Call<'a> {
     pub scope: Scope,
     /// Goes ahead in its host's queue.
     pub urgent: bool,
+    /// Its replies may use the memory that is kept for tokens.
+    pub is_secret: bool,
     /// Not to the entry's own upstream, as with a hook.
     pub is_third_party: bool,
     pub paused_until: PausedUntil<'a>,
@@ -80,6 +84,11 @@ pub struct Call<'a> {
     pub mended: BTreeSet<String>,
     pub(in crate::upstream) jar: Jar,
     turn: Option<(url::Origin, Turn)>,
+    /// For the reply that is being read. It is empty during every wait for a turn, since those who have the turns may
+    /// be waiting for memory.
+    memory: Permit,
+    /// For the pages of a list that have been read so far.
+    pages_memory: Permit,
     pub(in crate::upstream) bytes_left: u64,
 }
 
@@ -90,6 +99,7 @@ impl<'a> Call<'a> {
             spec,
             scope,
             urgent: false,
+            is_secret: false,
             is_third_party: false,
             paused_until: &|_| None,
             steps: None,
@@ -104,6 +114,8 @@ impl<'a> Call<'a> {
             mended: BTreeSet::new(),
             jar: Jar::default(),
             turn: None,
+            memory: upstream.budget.permit(Share::Downloads),
+            pages_memory: upstream.budget.permit(Share::Retained),
             bytes_left: spec.request.max_body,
         }
     }
@@ -204,8 +216,13 @@ impl<'a> Call<'a> {
                     sent_at,
                     received_at,
                     remedy,
+                    memory: std::mem::replace(
+                        &mut self.memory,
+                        self.upstream.budget.permit(Share::Downloads),
+                    ),
                 });
             };
+            self.memory.count(0);
             request = redirected(request, hop.status, &location)?;
         }
         Err(FailureKind::Redirect.because(format!(

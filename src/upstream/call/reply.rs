@@ -8,6 +8,7 @@ use serde::{Deserialize, Serialize};
 use serde_json::Value;
 use url::Url;
 
+use crate::common::budget::Permit;
 use crate::common::clock::Clock;
 use crate::common::failure::{Failure, FailureKind};
 use crate::common::secret::Fingerprint;
@@ -32,6 +33,8 @@ pub struct Reply {
     pub received_at: Moment,
     /// What to do about a refusal, where the way of the request shows more than the status does.
     pub remedy: Option<&'static str>,
+    /// The room for processing it. Release this, or drop the reply, before waiting for another reply.
+    pub memory: Permit,
 }
 
 /// What makes the next request conditional.

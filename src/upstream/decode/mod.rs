@@ -19,6 +19,7 @@ use serde::{Deserialize, Serialize};
 use self::csv::ColumnHash;
 use content_type::ContentType;
 pub use form::form;
+pub use memory::peak_memory;
 pub use xml::check_lists as check_xml_lists;
 
 use crate::common::content::{Content, JsonError, Media};

@@ -3,6 +3,7 @@
 //! reqwest would do it on the threads that serve reads, and it refuses what real servers send: raw deflate,
 //! `x-gzip`, and several gzip members.
 
+use std::borrow::Cow;
 use std::io::{self, Read};
 
 use flate2::read::{DeflateDecoder, MultiGzDecoder, ZlibDecoder};
@@ -53,10 +54,11 @@ pub fn make_room(body: &mut Vec<u8>, arriving: usize, expected: u64) {
 }
 
 /// Stops one byte past `limit`.
-pub fn unpack(mut body: Vec<u8>, codings: &[Coding], limit: u64) -> io::Result<Vec<u8>> {
+pub fn unpack(packed: &[u8], codings: &[Coding], limit: u64) -> io::Result<Vec<u8>> {
     if codings.len() > MAX_LAYERS {
         return Err(io::Error::other(format!("it is compressed more than {MAX_LAYERS} times")));
     }
+    let mut body = Cow::Borrowed(packed);
     for coding in codings {
         let mut unpacked = Vec::new();
         let mut reader = coding.reader(&body)?.take(limit.saturating_add(1));
@@ -64,12 +66,12 @@ pub fn unpack(mut body: Vec<u8>, codings: &[Coding], limit: u64) -> io::Result<V
             make_room(&mut unpacked, 0, limit);
         }
         drop(reader);
-        body = unpacked;
+        body = unpacked.into();
         if body.len() as u64 > limit {
             break;
         }
     }
-    Ok(body)
+    Ok(body.into_owned())
 }
 
 impl Coding {

@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use async_trait::async_trait;
 use parking_lot::Mutex;
-use tokio::sync::{OwnedSemaphorePermit, Semaphore};
+use tokio::sync::{OwnedSemaphorePermit, Semaphore, watch};
 use tokio::time::{Instant, sleep, sleep_until, timeout};
 use url::Url;
 
@@ -59,7 +59,14 @@ struct Gate {
     front: tokio::sync::Mutex<()>,
     pace: Mutex<Pace>,
     callers: Callers,
+    /// How many replies hold a place while they wait for memory. That can take longer than a token has, so while
+    /// there are any, urgent requests have one `spare` place besides.
+    stalled: watch::Sender<u32>,
+    spare: Arc<Semaphore>,
 }
+
+/// Counts one reply as waiting for memory.
+pub struct Stalled<'a>(&'a Gate);
 
 /// The forwarded requests of one host, which must not crowd out its polls and renewals.
 struct Callers {
@@ -145,6 +152,8 @@ impl Hosts {
                 name: name.clone(),
                 limits,
                 places: Semaphore::new(limits.concurrency as usize).into(),
+                stalled: watch::Sender::new(0),
+                spare: Semaphore::new(1).into(),
                 back: Default::default(),
                 front: Default::default(),
                 pace: Pace {
@@ -166,7 +175,7 @@ impl Hosts {
     pub async fn wait_turn(&self, url: &Url, urgent: bool) -> Turn {
         let gate = self.gate(url);
         if urgent {
-            return self.pass(&gate, gate.front.lock().await).await;
+            return Box::pin(self.pass_urgently(&gate)).await;
         }
         let _back = gate.back.lock().await;
         let mut front = gate.front.lock().await;
@@ -204,6 +213,23 @@ impl Hosts {
 
     async fn pass(&self, gate: &Arc<Gate>, _front: tokio::sync::MutexGuard<'_, ()>) -> Turn {
         let place = gate.places.clone().acquire_owned().await.ok();
+        self.keep_rate(gate, place).await
+    }
+
+    async fn pass_urgently(&self, gate: &Arc<Gate>) -> Turn {
+        let with_spare_place = async {
+            let place = gate.spare.clone().acquire_owned().await.ok();
+            gate.stalled.subscribe().wait_for(|&stalled| stalled > 0).await.ok();
+            self.keep_rate(gate, place).await
+        };
+        tokio::select! {
+            biased;
+            turn = async { self.pass(gate, gate.front.lock().await).await } => turn,
+            turn = with_spare_place => turn,
+        }
+    }
+
+    async fn keep_rate(&self, gate: &Arc<Gate>, place: Option<OwnedSemaphorePermit>) -> Turn {
         if let Some(interval) = gate.interval() {
             gate.wait_for_rate().await;
             if let Some(fleet) = &self.fleet {
@@ -279,7 +305,19 @@ impl Drop for Waiting<'_> {
     }
 }
 
+impl Drop for Stalled<'_> {
+    fn drop(&mut self) {
+        self.0.stalled.send_modify(|stalled| *stalled -= 1);
+    }
+}
+
 impl Turn {
+    /// Says that its reply waits for memory, until the result is dropped.
+    pub fn stall(&self) -> Stalled<'_> {
+        self.gate.stalled.send_modify(|stalled| *stalled += 1);
+        Stalled(&self.gate)
+    }
+
     /// A request that was slow on its way arrived late, and the next must keep its distance from that.
     pub fn answered(&self) {
         let HostLimits { rate: Some(_), burst: 1, .. } = self.gate.limits else { return };

@@ -128,3 +128,4 @@ fn gzip(text: impl AsRef<[u8]>) -> Vec<u8> {
     encoder.write_all(text.as_ref()).unwrap();
     encoder.finish().unwrap()
 }
+mod working_memory;

@@ -14,4 +14,5 @@ mod proxies;
 mod quotas;
 mod redirects;
 mod tls;
+mod working_memory;
 mod xml;

@@ -3,6 +3,8 @@
 use std::collections::HashMap;
 use std::time::Duration;
 
+use http::HeaderMap;
+
 use super::attempt::Attempt;
 use super::error::AttemptError;
 use super::inputs::{Inputs, wait_for};
@@ -32,6 +34,7 @@ impl Attempt<'_> {
         let size = self.inputs.insert(inputs).size() + spec.dependencies.len() * BYTES_PER_PLACEHOLDER;
         self.load_previous().await?;
 
+        let _memory = self.call.reserve_processing(&HeaderMap::new(), size).await;
         let now = self.note_start();
         self.call.scope.begin_request(context.driver.clock.wall());
         let (value, scope) = (value.clone(), self.call.scope.clone());

@@ -12,6 +12,7 @@ use super::error::AttemptError;
 use super::inputs::Inputs;
 use super::item::{ItemEnded, ItemFetcher};
 use super::results::{self, Slot};
+use crate::common::budget::{Permit, Share};
 use crate::common::failure::{Failure, FailureKind};
 use crate::common::offload::offload_if_large;
 use crate::common::secret::Fingerprint;
@@ -161,9 +162,11 @@ impl Attempt<'_> {
         let mut size = slots.iter().map(Slot::size).sum::<usize>()
             - wanted.iter().map(|&it| slots[it].size()).sum::<usize>();
         let (mut waiting, mut running) = (wanted.iter().copied(), FuturesUnordered::new());
+        let mut retained = self.context.budget.permit(Share::Retained);
         loop {
             self.context.driver.send(Input::ItemsCounted(&self.job.cell, count));
-            for index in waiting.by_ref().take(width - running.len()) {
+            let has_room = self.retain(&mut retained, size, running.is_empty() && waiting.len() > 0).await;
+            for index in waiting.by_ref().take(if has_room { width - running.len() } else { 0 }) {
                 let with_steps = self.call.steps.is_some() && wanted.first() == Some(&index);
                 let last = slots[index].result.clone();
                 running.push(
@@ -180,6 +183,17 @@ impl Attempt<'_> {
         }
         tally.renewal_was_refused = fetcher.siblings.renewal_was_refused.load(Relaxed);
         Ok(())
+    }
+
+    /// Counts the results so far, and says whether more items may begin. It waits for room only if `is_idle`, since
+    /// items in progress must be polled, and a secret never waits.
+    async fn retain(&self, retained: &mut Permit, size: usize, is_idle: bool) -> bool {
+        let has_room = retained.try_reserve(size).is_ok() || self.processor.secret;
+        retained.count(size);
+        if !has_room && is_idle {
+            retained.reserve(Share::Retained, size).await;
+        }
+        has_room || is_idle
     }
 
     /// How many items are in progress at once: twice what the host takes, so it is busy while replies are processed.

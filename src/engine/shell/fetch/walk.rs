@@ -43,6 +43,7 @@ impl Attempt<'_> {
         let Walk { mut pager, mut first, .. } = walk;
         self.call.mended.extend(pager.note.take());
         first.body.content = pager.finish();
+        first.memory = self.call.reserve_processing(&first.headers, first.body.content.body.len()).await;
         Ok(fetched(self.processor.produce(&mut self.call, &first, None).await?, &first))
     }
 
@@ -110,6 +111,10 @@ impl Attempt<'_> {
             result = self.try_page(pages, pager).await;
             self.note_second_try(result.as_ref().err());
         }
+        // The first page's reply is kept to the end, and the later ones would wait for its room.
+        if let Ok((reply, _)) = &mut result {
+            reply.memory.count(0);
+        }
         result
     }
 
@@ -117,6 +122,8 @@ impl Attempt<'_> {
         if pager.is_at_first_page() {
             self.call.reset_size_limit();
         }
+        // An item does not wait, since its list holds memory of the same kind until the item ends.
+        self.call.retain_pages(!self.processor.secret && self.siblings.is_none()).await;
         self.freshen_inputs().await?;
         let url = pager.url(&mut self.call)?;
         self.take_turn(&url).await?;

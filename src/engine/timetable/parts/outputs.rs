@@ -8,7 +8,7 @@ use std::time::Duration;
 use super::collections::Map;
 use super::entry::Entry;
 use crate::config::{EntrySpec, Hook};
-use crate::engine::event::{Event, EventKind};
+use crate::engine::event::{Event, EventKind, MAX_BACKLOG_BYTES};
 use crate::engine::timetable::message::{Action, Delivery, Output, Report};
 use crate::policy::{Moment, Now};
 use crate::store::{Cell, Change, Record, RecordId};
@@ -16,7 +16,7 @@ use crate::store::{Cell, Change, Record, RecordId};
 pub const MAX_RUNNING_HOOKS: usize = 32;
 /// A hook that falls further behind than this loses its oldest events.
 const MAX_WAITING_FOR_ONE: usize = 64;
-/// Past this many events in all, each hook keeps only its newest.
+/// Past this many events in all, or past `MAX_BACKLOG_BYTES`, each hook keeps only its newest.
 const MAX_WAITING: usize = 4096;
 const MAX_RETRY: Duration = Duration::from_secs(10);
 
@@ -28,6 +28,8 @@ pub struct Outputs {
     ready: VecDeque<(Cell, Output)>,
     running_hooks: usize,
     waiting_events: usize,
+    /// Of the values that the waiting events keep alive.
+    waiting_bytes: usize,
     next_serial: u64,
 }
 
@@ -144,13 +146,15 @@ impl Outputs {
         }
         let own = self.by_key.entry(entry.cell.clone()).or_default();
         let waiting = &mut own.queue(output).waiting;
-        let room = if self.waiting_events < MAX_WAITING { MAX_WAITING_FOR_ONE } else { 1 };
-        let dropped = waiting.drain(..(waiting.len() + 1).saturating_sub(room)).count();
+        let is_full = self.waiting_events >= MAX_WAITING || self.waiting_bytes > MAX_BACKLOG_BYTES;
+        let dropped = (waiting.len() + 1).saturating_sub(if is_full { 1 } else { MAX_WAITING_FOR_ONE });
+        self.waiting_bytes -= waiting.drain(..dropped).map(|(.., event)| event.weight()).sum::<usize>();
         if dropped > 0 {
             let message = format!("`{}` is too far behind, and its oldest events were dropped", output.key());
             actions.push(warning(&entry.cell, message));
         }
         let event = Event::new(&entry.cell, kind.clone(), now.to_wall(now.at));
+        self.waiting_bytes += event.weight();
         waiting.push_back((self.next_serial, entry.spec.clone(), event));
         self.next_serial += 1;
         self.waiting_events = self.waiting_events + 1 - dropped;
@@ -205,6 +209,7 @@ impl Outputs {
                 queue.is_running = true;
                 self.running_hooks += 1;
                 self.waiting_events -= 1;
+                self.waiting_bytes -= event.weight();
                 actions.push(Action::Deliver(cell, Delivery::Hook { output, spec, event }));
             }
         }
@@ -249,7 +254,8 @@ impl Outputs {
         let Some(own) = self.by_key.get_mut(cell) else { return };
         own.file = File { running_since: own.file.running_since, ..File::default() };
         for queue in [&mut own.on_change, &mut own.on_error] {
-            self.waiting_events -= queue.waiting.drain(..).count();
+            self.waiting_events -= queue.waiting.len();
+            self.waiting_bytes -= queue.waiting.drain(..).map(|(.., event)| event.weight()).sum::<usize>();
             queue.error = None;
         }
         own.save_whether_owed(cell, actions);
