@@ -7,35 +7,35 @@ use std::sync::Arc;
 use http::HeaderMap;
 use http::header::AUTHORIZATION;
 
-use super::allowance::{Allowance, Quota};
+use super::cross_origin::OriginGuard;
 use super::problem::{Code, Problem};
-use super::web::WebGuard;
+use super::rate_limiter::{Quota, RateLimiter};
 use crate::common::secret::Secret;
 use crate::config::{ClientSettings, Config, Rate};
 use crate::forward::Right;
 
 /// The rules of one config. A reload makes a new guard.
 pub struct Guard {
-    pub web: WebGuard,
-    admin: Holder,
+    pub origins: OriginGuard,
+    admin: KeyRights,
     clients: Vec<Arc<Client>>,
     require_key: bool,
-    limit: Option<Arc<Allowance>>,
+    limit: Option<Arc<RateLimiter>>,
 }
 
 pub struct Client {
     settings: ClientSettings,
-    holder: Holder,
-    limit: Option<Arc<Allowance>>,
+    key_rights: KeyRights,
+    limit: Option<Arc<RateLimiter>>,
 }
 
 /// A key, and its rights to the forwards by their names.
-struct Holder {
+struct KeyRights {
     key: Arc<Secret>,
     rights: BTreeMap<Arc<str>, Right>,
 }
 
-impl Holder {
+impl KeyRights {
     /// The rights that the same key had `earlier` are carried over, for the requests that are under way.
     fn new(key: &Secret, config: &Config, may_use: impl Fn(&str) -> bool, earlier: Option<&Guard>) -> Self {
         let right =
@@ -44,7 +44,7 @@ impl Holder {
         Self { key: key.clone().into(), rights: names.map(|name| (name.clone(), right(name))).collect() }
     }
 
-    /// Revokes the rights that its key does not have under `successor`.
+    /// Revokes the rights that this key no longer has under the next guard.
     fn revoke_all_but(&self, successor: &Guard) {
         let lost = self.rights.iter().filter(|(name, _)| successor.right_of(&self.key, name).is_none());
         lost.for_each(|(_, right)| right.revoke());
@@ -59,14 +59,18 @@ pub enum Caller {
 }
 
 /// An unchanged limit is carried over, so that a reload hands out no new burst.
-fn limit(rate: Option<Rate>, burst: Option<u32>, earlier: Option<&Arc<Allowance>>) -> Option<Arc<Allowance>> {
+fn limit(
+    rate: Option<Rate>,
+    burst: Option<u32>,
+    earlier: Option<&Arc<RateLimiter>>,
+) -> Option<Arc<RateLimiter>> {
     let quota = Quota::new(rate?, burst)?;
     let kept = earlier.filter(|earlier| earlier.quota == quota).cloned();
-    Some(kept.unwrap_or_else(|| Allowance::new(quota).into()))
+    Some(kept.unwrap_or_else(|| RateLimiter::new(quota).into()))
 }
 
-fn count(limit: Option<&Allowance>, whose: &str) -> Result<(), Problem> {
-    limit.map_or(Ok(()), Allowance::take).map_err(|wait| {
+fn count(limit: Option<&RateLimiter>, whose: &str) -> Result<(), Problem> {
+    limit.map_or(Ok(()), RateLimiter::take).map_err(|wait| {
         Code::RateLimited
             .because(format!("this is over the {whose} `rate`; slow down, or raise it"))
             .retry_after(wait)
@@ -74,32 +78,35 @@ fn count(limit: Option<&Allowance>, whose: &str) -> Result<(), Problem> {
 }
 
 impl Guard {
-    /// `exposed` says that a listener is beyond loopback.
+    /// `exposed` says that a listener can be reached from other machines.
     pub fn new(config: &Config, admin_key: Secret, exposed: bool, earlier: Option<&Self>) -> Self {
         let client = |settings: &ClientSettings| {
             let mut known = earlier.iter().flat_map(|guard| &guard.clients);
             let known = known.find(|client| client.settings.name == settings.name);
             let limit = limit(settings.rate, settings.burst, known.and_then(|client| client.limit.as_ref()));
-            let holder = Holder::new(&settings.key, config, |name| settings.forward.is_match(name), earlier);
-            Arc::new(Client { settings: settings.clone(), holder, limit })
+            let key_rights =
+                KeyRights::new(&settings.key, config, |name| settings.forward.is_match(name), earlier);
+            Arc::new(Client { settings: settings.clone(), key_rights, limit })
         };
         let guard = Self {
-            web: WebGuard::new(&config.server),
-            admin: Holder::new(&admin_key, config, |_| true, earlier),
+            origins: OriginGuard::new(&config.server),
+            admin: KeyRights::new(&admin_key, config, |_| true, earlier),
             clients: config.clients.iter().map(client).collect(),
             require_key: config.server.require_key.unwrap_or(exposed),
             limit: limit(config.server.rate, None, earlier.and_then(|guard| guard.limit.as_ref())),
         };
-        earlier.iter().flat_map(|it| it.holders()).for_each(|old| old.revoke_all_but(&guard));
+        earlier.iter().flat_map(|it| it.all_key_rights()).for_each(|old| old.revoke_all_but(&guard));
         guard
     }
 
-    fn holders(&self) -> impl Iterator<Item = &Holder> {
-        [&self.admin].into_iter().chain(self.clients.iter().map(|client| &client.holder))
+    fn all_key_rights(&self) -> impl Iterator<Item = &KeyRights> {
+        [&self.admin].into_iter().chain(self.clients.iter().map(|client| &client.key_rights))
     }
 
     fn right_of(&self, key: &Secret, name: &str) -> Option<&Right> {
-        self.holders().filter(|holder| *holder.key == *key).find_map(|holder| holder.rights.get(name))
+        self.all_key_rights()
+            .filter(|key_rights| *key_rights.key == *key)
+            .find_map(|key_rights| key_rights.rights.get(name))
     }
 
     /// Like [`Self::admit`], for a request to the forward `name`. One of `keys` must have the right to it.
@@ -108,16 +115,17 @@ impl Guard {
         mut keys: impl Iterator<Item = Cow<'a, [u8]>>,
         name: &str,
     ) -> Result<(&Arc<Secret>, &Right), Problem> {
-        let known = keys.find_map(|key| match self.clients.iter().find(|it| it.holder.key.matches(&key)) {
-            Some(client) => Some((&client.holder, Some(client))),
-            None => self.admin.key.matches(&key).then_some((&self.admin, None)),
-        });
+        let known =
+            keys.find_map(|key| match self.clients.iter().find(|it| it.key_rights.key.matches(&key)) {
+                Some(client) => Some((&client.key_rights, Some(client))),
+                None => self.admin.key.matches(&key).then_some((&self.admin, None)),
+            });
         let client = known.and_then(|(_, client)| client);
         count(client.as_ref().and_then(|client| client.limit.as_deref()), "client's")?;
         count(self.limit.as_deref(), "server's")?;
-        let (holder, _) = known.ok_or_else(|| needs_key("a forward needs a key that freshd knows"))?;
-        match (holder.rights.get(name), client) {
-            (Some(right), _) => Ok((&holder.key, right)),
+        let (key_rights, _) = known.ok_or_else(|| needs_key("a forward needs a key that freshd knows"))?;
+        match (key_rights.rights.get(name), client) {
+            (Some(right), _) => Ok((&key_rights.key, right)),
             (None, Some(client)) if !client.settings.forward.is_match(name) => {
                 Err(Caller::Client(client.clone())
                     .refusal("this forward needs a key that allows it", "add it to that client's `forward`"))
@@ -129,7 +137,7 @@ impl Guard {
     /// Checks a request and counts it against the rates. A wrong key counts too, which slows guessing.
     pub fn admit(&self, headers: &HeaderMap) -> Result<Caller, Problem> {
         if !headers.contains_key(AUTHORIZATION) {
-            self.web.check(headers)?;
+            self.origins.check(headers)?;
         }
         let caller = self.identify(headers);
         if let Ok(Caller::Client(client)) = &caller {
@@ -191,7 +199,7 @@ impl Caller {
     pub fn may_forward(&self, name: &str) -> bool {
         match self {
             Self::Anonymous => false,
-            Self::Client(client) => client.holder.rights.contains_key(name),
+            Self::Client(client) => client.key_rights.rights.contains_key(name),
             Self::Admin => true,
         }
     }

@@ -1,4 +1,4 @@
-//! The open connections, and the closing of those that are idle or one too many.
+//! The open connections. They are closed when they are idle for too long, or when there are too many.
 //!
 //! One sweep looks at all of them, so a request arms no timer.
 
@@ -22,7 +22,7 @@ use crate::common::budget::Permit;
 use crate::common::open_files::FILE_SHARES;
 
 const SWEEP: Duration = Duration::from_secs(15);
-/// A connection that is sent nothing for this many sweeps is closed. What it sends does not count, or a
+/// A connection that is sent nothing for this many sweeps is closed. What its client sends does not count, or a
 /// client could hold on by dripping a request.
 const QUIET_SWEEPS: u8 = 5;
 
@@ -204,7 +204,7 @@ impl Connections {
 }
 
 /// A stream that notes when it is written to, and counts the head of a request against the budget.
-pub struct Watched<Stream> {
+pub struct TrackedStream<Stream> {
     stream: Stream,
     activity: Arc<Activity>,
     /// What was read since the last write while no route was at work. hyper buffers up to 400 KiB of a head.
@@ -212,7 +212,7 @@ pub struct Watched<Stream> {
     head_permit: Permit,
 }
 
-impl<Stream> Watched<Stream> {
+impl<Stream> TrackedStream<Stream> {
     pub fn new(stream: Stream, activity: Arc<Activity>, head_permit: Permit) -> Self {
         Self { stream, activity, head_bytes: 0, head_permit }
     }
@@ -224,13 +224,13 @@ impl<Stream> Watched<Stream> {
     }
 }
 
-impl<Stream> Drop for Watched<Stream> {
+impl<Stream> Drop for TrackedStream<Stream> {
     fn drop(&mut self) {
         self.activity.hold(None);
     }
 }
 
-impl<Stream: AsyncRead + Unpin> AsyncRead for Watched<Stream> {
+impl<Stream: AsyncRead + Unpin> AsyncRead for TrackedStream<Stream> {
     fn poll_read(
         self: Pin<&mut Self>,
         context: &mut Context<'_>,
@@ -249,7 +249,7 @@ impl<Stream: AsyncRead + Unpin> AsyncRead for Watched<Stream> {
     }
 }
 
-impl<Stream: AsyncWrite + Unpin> AsyncWrite for Watched<Stream> {
+impl<Stream: AsyncWrite + Unpin> AsyncWrite for TrackedStream<Stream> {
     fn poll_write(
         mut self: Pin<&mut Self>,
         context: &mut Context<'_>,

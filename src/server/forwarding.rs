@@ -14,8 +14,8 @@ use http_body_util::{BodyExt, Full};
 use hyper::body::Incoming;
 
 use super::connections::{Activity, Working};
-use super::front::{Answering, Body, Front, finish, refuse};
 use super::problem::{Code, Problem};
+use super::service::{Body, ConnectionService, ResponseFuture, finish, refuse};
 use super::slow_callers::Holding;
 use crate::common::budget::UNCOUNTED;
 use crate::common::failure::FailureKind;
@@ -25,9 +25,13 @@ static API_KEY: HeaderName = HeaderName::from_static("x-api-key");
 static FORWARDED_PROTO: HeaderName = HeaderName::from_static("x-forwarded-proto");
 const MAX_HOST_LENGTH: usize = 261;
 
-impl Front {
-    /// `shared_with` is the origin of a web page that may see the answer.
-    pub(super) fn forward(&self, request: Request<Incoming>, shared_with: Option<HeaderValue>) -> Answering {
+impl ConnectionService {
+    /// `allowed_origin` is the origin of a web page that may see the answer.
+    pub(super) fn forward(
+        &self,
+        request: Request<Incoming>,
+        allowed_origin: Option<HeaderValue>,
+    ) -> ResponseFuture {
         let name = request.uri().path()[ROUTE.len()..].split('/').next().unwrap_or_default();
         // A reload changes the rights and the forwards under this lock, so they are of one config.
         let guard = self.app.guard.read();
@@ -37,10 +41,10 @@ impl Front {
         });
         let (forward, (key, right), origin) = match admitted {
             Ok(admitted) => admitted,
-            Err(problem) => return Either::Left(ready(finish(refuse(problem), shared_with))),
+            Err(problem) => return Either::Left(ready(finish(refuse(problem), allowed_origin))),
         };
         if let Some(response) = forward.answer_at_once(&request, &origin) {
-            return Either::Left(ready(finish(with_body(response, &self.activity, None), shared_with)));
+            return Either::Left(ready(finish(with_body(response, &self.activity, None), allowed_origin)));
         }
         let (caller, working) =
             (Caller { key: key.clone(), right: right.clone(), origin }, self.activity.work());
@@ -50,7 +54,7 @@ impl Front {
                 Ok(response) => with_body(response, &activity, Some(working)),
                 Err(error) => refuse(error.into()),
             };
-            finish(response, shared_with)
+            finish(response, allowed_origin)
         }))
     }
 

@@ -115,7 +115,7 @@ impl<S: Send + Sync, T: DeserializeOwned> FromRequestParts<S> for Params<T> {
     async fn from_request_parts(parts: &mut Parts, _: &S) -> Result<Self, Problem> {
         let pairs = form_urlencoded::parse(parts.uri.query().unwrap_or_default().as_bytes());
         let read = serde_path_to_error::deserialize(serde_urlencoded::Deserializer::new(pairs));
-        read.map(Self).map_err(|error| naming_the_field(&error, "query"))
+        read.map(Self).map_err(|error| invalid_field(&error, "query"))
     }
 }
 
@@ -211,13 +211,13 @@ impl JsonBody {
         let json = self.0.body.clone();
         offload_if_large(json.len(), move || {
             let read = serde_path_to_error::deserialize(&mut serde_json::Deserializer::from_slice(&json));
-            read.map_err(|error| naming_the_field(&error, "body"))
+            read.map_err(|error| invalid_field(&error, "body"))
         })
         .await
     }
 }
 
-fn naming_the_field(error: &serde_path_to_error::Error<impl Error>, whole: &str) -> Problem {
+fn invalid_field(error: &serde_path_to_error::Error<impl Error>, whole: &str) -> Problem {
     let path = error.path().to_string();
     Problem::invalid(
         if path == "." { whole } else { &path },
@@ -236,7 +236,7 @@ pub fn check_batch(field: &str, size: usize) -> Result<(), Problem> {
 }
 
 /// A string, or a number as it is written.
-fn spelling<'de, D: Deserializer<'de>>(deserializer: D) -> Result<String, D::Error> {
+fn as_text<'de, D: Deserializer<'de>>(deserializer: D) -> Result<String, D::Error> {
     Ok(match Value::deserialize(deserializer)? {
         Value::String(text) => text,
         other => other.to_string(),
@@ -245,13 +245,13 @@ fn spelling<'de, D: Deserializer<'de>>(deserializer: D) -> Result<String, D::Err
 
 impl<'de> Deserialize<'de> for TimeSpan {
     fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
-        parse_duration(&spelling(deserializer)?).map(Self).map_err(D::Error::custom)
+        parse_duration(&as_text(deserializer)?).map(Self).map_err(D::Error::custom)
     }
 }
 
 impl<'de> Deserialize<'de> for Lifetime {
     fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
-        match spelling(deserializer)?.as_str() {
+        match as_text(deserializer)?.as_str() {
             "none" | "null" => Ok(Self(None)),
             text => {
                 parse_duration(text).and_then(nonzero).map(|ttl| Self(Some(ttl))).map_err(D::Error::custom)
@@ -262,7 +262,7 @@ impl<'de> Deserialize<'de> for Lifetime {
 
 impl<'de> Deserialize<'de> for Flag {
     fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
-        match spelling(deserializer)?.to_lowercase().as_str() {
+        match as_text(deserializer)?.to_lowercase().as_str() {
             "" | "true" | "1" => Ok(Self(true)),
             "false" | "0" => Ok(Self(false)),
             _ => Err(D::Error::custom("it must be true or false")),

@@ -76,7 +76,7 @@ impl Listener {
         }
         let socket = UnixSocket::new_stream()?;
         socket.bind(&path)?;
-        // Before it listens, so that nobody connects under a wider mode.
+        // The mode is set before the socket listens, so that nobody can connect under a wider one.
         if let Some(mode) = mode {
             std::fs::set_permissions(&path, std::fs::Permissions::from_mode(mode))?;
         }

@@ -2,19 +2,19 @@
 
 mod accept;
 mod access;
-mod allowance;
+mod coalescing;
 mod connections;
+mod cross_origin;
 mod forwarding;
-mod front;
 mod input;
-mod joining;
 mod listener;
 mod parts;
 mod problem;
+mod rate_limiter;
 mod reply;
 mod routes;
+mod service;
 mod slow_callers;
-mod web;
 
 use std::collections::HashMap;
 use std::sync::Arc;
@@ -95,7 +95,7 @@ impl App {
         self.guard.read().identify(headers)
     }
 
-    /// Takes on a new config's keys, rates, forwards and certificate, or else nothing of it.
+    /// Applies a new config's keys, rates, forwards and certificate. After an error, none of them has changed.
     pub fn configure(&self, config: &Config) -> Result<(), ListenError> {
         let renewed = config.server.tls.as_ref().map(listener::acceptor).transpose()?;
         // Clients were told the scheme, so only a restart turns TLS on or off.

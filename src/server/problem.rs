@@ -14,8 +14,8 @@ use crate::engine::EngineError;
 use crate::store::StoreError;
 
 pub const MEDIA_TYPE: &str = "application/problem+json";
-/// Has the code, and tells freshd's own errors from those that it forwards.
-static OURS: HeaderName = HeaderName::from_static("freshd-error");
+/// This header repeats the code, so that a client can tell freshd's own errors from those that it forwards.
+static ERROR_HEADER: HeaderName = HeaderName::from_static("freshd-error");
 
 /// What went wrong, for programs. These names are stable.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -149,7 +149,7 @@ impl IntoResponse for Problem {
             (self.code.status(), [(CONTENT_TYPE, MEDIA_TYPE)], axum::Json(&self)).into_response();
         response
             .headers_mut()
-            .extend(HeaderValue::try_from(wire_name(&self.code)).map(|code| (OURS.clone(), code)));
+            .extend(HeaderValue::try_from(wire_name(&self.code)).map(|code| (ERROR_HEADER.clone(), code)));
         if let Some(seconds) = self.retry_after {
             response.headers_mut().insert(RETRY_AFTER, seconds.into());
         }

@@ -32,7 +32,7 @@ impl Answer {
     }
 
     /// Whether `If-None-Match` says that the caller has this.
-    pub fn is_held_by_caller(&self, request: &HeaderMap) -> bool {
+    pub fn is_not_modified(&self, request: &HeaderMap) -> bool {
         let etag = self.part.as_ref().map_or(self.served.value.etag(), |part| &part.etag);
         request.get_all(IF_NONE_MATCH).iter().any(|tags| Condition::lists(tags.as_bytes(), etag))
     }
@@ -40,9 +40,9 @@ impl Answer {
 
 /// The `request`'s headers become the response's, which saves their allocation.
 pub fn value(answer: Answer, secret: bool, clock: &Clock, request: HeaderMap) -> Response<Bytes> {
-    let unchanged = answer.is_held_by_caller(&request);
+    let unchanged = answer.is_not_modified(&request);
     let Answer { served: Served { value, freshness, now }, part } = answer;
-    let (life, has_moved) = (value.life, value.sliding().is_some() || clock.wall_clock_offset() != 0);
+    let (life, expiry_has_moved) = (value.life, value.sliding().is_some() || clock.wall_clock_offset() != 0);
     let Slices { media, etag, expiry, label, body } = match part {
         Some(Part { media, etag, body }) => Slices { media, etag, body, ..value.into_slices() },
         None => value.into_slices(),
@@ -52,17 +52,17 @@ pub fn value(answer: Answer, secret: bool, clock: &Clock, request: HeaderMap) ->
     if !unchanged {
         describe_body(media, label, &mut headers);
     }
-    share(&mut headers, &ETAG, etag);
+    insert_shared(&mut headers, &ETAG, etag);
     headers.insert(AGE, now.since(life.fetched_at).as_secs().into());
     headers.insert(
         &STATE,
         HeaderValue::from_static(if freshness == Freshness::Fresh { "fresh" } else { "stale" }),
     );
     if let Some(end) = life.expires_at.finite() {
-        share(
+        insert_shared(
             &mut headers,
             &EXPIRES_AT,
-            if has_moved { clock.to_wall(end).to_string().into() } else { expiry },
+            if expiry_has_moved { clock.to_wall(end).to_string().into() } else { expiry },
         );
     }
     if secret {
@@ -88,7 +88,7 @@ fn describe_body(media: Media, label: Bytes, headers: &mut HeaderMap) {
     sandbox(headers);
 }
 
-fn share(headers: &mut HeaderMap, name: &HeaderName, text: Bytes) {
+fn insert_shared(headers: &mut HeaderMap, name: &HeaderName, text: Bytes) {
     if let Ok(value) = HeaderValue::from_maybe_shared(text) {
         headers.insert(name, value);
     }

@@ -3,7 +3,7 @@
 //! Nothing here knows who may read a value, or whether it is still there. A part is found only by the value
 //! that it comes from, so a reader must have been given that value first.
 
-mod lane;
+mod worker;
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
@@ -19,9 +19,9 @@ use crate::common::content::{Content, Media};
 use crate::common::offload::LIGHT_WORK;
 use crate::query::{Document, JsonPath, PathError};
 use crate::store::{Stored, etag_of};
-use lane::Lane;
+use worker::Worker;
 
-const REMEMBERED_BYTES: u64 = 32 << 20;
+const MAX_CACHED_BYTES: u64 = 32 << 20;
 /// A tree takes about this many times the bytes of its JSON.
 const TREE_COST: usize = 20;
 const USUAL_COUNT: usize = 4096;
@@ -30,7 +30,7 @@ const SWEEP: Duration = Duration::from_secs(60);
 /// A flood of refusals must not keep the cache locked.
 const BETWEEN_EVICTIONS: Duration = Duration::from_millis(500);
 
-/// It has an ETag of its own, which changes only with the part.
+/// A part has an ETag of its own, which changes only with the part.
 #[derive(Clone)]
 pub struct Part {
     pub media: Media,
@@ -49,16 +49,16 @@ pub struct PartId<Text> {
 }
 
 pub struct Parts {
-    known: Cache<PartId<Box<str>>, Arc<Known>, ByMemory>,
+    cache: Cache<PartId<Box<str>>, Arc<CachedPart>, ByMemory>,
     budget: Budget,
-    /// Simple paths have a lane of their own, so that they never wait for a slow filter.
-    simple: Lane,
-    /// Being one lane, it holds one tree at a time.
-    general: Lane,
+    /// Simple paths have a worker of their own, so that they never wait for a slow filter.
+    simple: Worker,
+    /// Other paths need a tree of the value. With one thread, there is only one tree at a time.
+    general: Worker,
 }
 
-struct Known {
-    /// That a path matches nothing takes as long to find out as a match.
+struct CachedPart {
+    /// An error is cached too, since finding that a path matches nothing takes as long as finding a match.
     outcome: Result<Part, Problem>,
     was_read: AtomicBool,
 }
@@ -86,15 +86,15 @@ impl Equivalent<PartId<Box<str>>> for PartId<&str> {
 impl Parts {
     pub fn new(budget: Budget) -> Self {
         Self {
-            known: crate::common::memo::weighted(USUAL_COUNT, REMEMBERED_BYTES, ByMemory),
+            cache: crate::common::memo::weighted(USUAL_COUNT, MAX_CACHED_BYTES, ByMemory),
             budget,
-            simple: Lane::new("freshd-parts"),
-            general: Lane::new("freshd-filters"),
+            simple: Worker::new("freshd-parts"),
+            general: Worker::new("freshd-filters"),
         }
     }
 
-    pub fn remembered(&self, id: &PartId<&str>) -> Option<Part> {
-        self.known.get(id)?.read().as_ref().ok().cloned()
+    pub fn cached(&self, id: &PartId<&str>) -> Option<Part> {
+        self.cache.get(id)?.read().as_ref().ok().cloned()
     }
 
     /// `path` and `value` are those that `id` names. Callers who want the same part share the work.
@@ -105,24 +105,24 @@ impl Parts {
         value: &Stored,
     ) -> Result<Part, Problem> {
         let make = self.make(value.content(), path, id.raw);
-        self.known.get_or_insert_async(&id.owned(), make).await?.read().clone()
+        self.cache.get_or_insert_async(&id.owned(), make).await?.read().clone()
     }
 
-    /// An error is a refusal for now, which is not to be remembered.
+    /// `Err` says that the daemon is busy, which must not be cached.
     async fn make(
         &self,
         whole: Content,
         path: Option<Arc<JsonPath>>,
         raw: bool,
-    ) -> Result<Arc<Known>, Problem> {
+    ) -> Result<Arc<CachedPart>, Problem> {
         let is_simple = path.as_ref().is_none_or(|path| path.is_simple());
         let is_light = is_simple && whole.body.len() <= LIGHT_WORK;
         let budget = self.budget.clone();
         let work = move || {
-            // Each lane makes one part at a time, so there is no need to wait for this memory.
+            // Each worker makes one part at a time, so there is no need to wait for this memory.
             let mut permit = budget.permit(Share::Rendering);
             permit.count(whole.body.len() * if is_simple { 1 } else { TREE_COST });
-            let outcome = match cut(&whole, path.as_deref(), raw) {
+            let outcome = match extract(&whole, path.as_deref(), raw) {
                 Ok(content) => {
                     let etag = etag_of(&content).into();
                     // A buffer that grew as it was written can be far larger than its bytes, so they are copied.
@@ -131,10 +131,10 @@ impl Parts {
                 }
                 Err(error) => Err(error.into()),
             };
-            Ok(Arc::new(Known { outcome, was_read: true.into() }))
+            Ok(Arc::new(CachedPart { outcome, was_read: true.into() }))
         };
-        let lane = if is_simple { &self.simple } else { &self.general };
-        if is_light { work() } else { lane.run(work).await? }
+        let worker = if is_simple { &self.simple } else { &self.general };
+        if is_light { work() } else { worker.run(work).await? }
     }
 
     /// Forgets the parts that are no longer read, and all large parts when a caller finds no room.
@@ -142,14 +142,15 @@ impl Parts {
         let forget_unread = async {
             loop {
                 tokio::time::sleep(SWEEP).await;
-                self.known.retain(|_, known| known.was_read.swap(false, Relaxed));
+                self.cache.retain(|_, cached| cached.was_read.swap(false, Relaxed));
             }
         };
         let make_room = async {
             loop {
                 self.budget.refusal().await;
-                self.known
-                    .retain(|_, known| !known.outcome.as_ref().is_ok_and(|part| part.body.len() > UNCOUNTED));
+                self.cache.retain(|_, cached| {
+                    !cached.outcome.as_ref().is_ok_and(|part| part.body.len() > UNCOUNTED)
+                });
                 tokio::time::sleep(BETWEEN_EVICTIONS).await;
             }
         };
@@ -157,23 +158,23 @@ impl Parts {
     }
 }
 
-impl Known {
+impl CachedPart {
     fn read(&self) -> &Result<Part, Problem> {
         self.was_read.store(true, Relaxed);
         &self.outcome
     }
 }
 
-impl Weighter<PartId<Box<str>>, Arc<Known>> for ByMemory {
-    fn weight(&self, id: &PartId<Box<str>>, known: &Arc<Known>) -> u64 {
+impl Weighter<PartId<Box<str>>, Arc<CachedPart>> for ByMemory {
+    fn weight(&self, id: &PartId<Box<str>>, cached: &Arc<CachedPart>) -> u64 {
         const BOOKKEEPING: usize = 512;
         let outcome =
-            known.outcome.as_ref().map_or_else(|problem| problem.detail.len(), |part| part.body.len());
+            cached.outcome.as_ref().map_or_else(|problem| problem.detail.len(), |part| part.body.len());
         (BOOKKEEPING + id.key.len() + id.path.as_deref().map_or(0, str::len) + outcome) as u64
     }
 }
 
-fn cut(whole: &Content, path: Option<&JsonPath>, raw: bool) -> Result<Content, PathError> {
+fn extract(whole: &Content, path: Option<&JsonPath>, raw: bool) -> Result<Content, PathError> {
     let part = match path {
         Some(path) => Content::compact_json(Document::bounded(whole).select(path)?.into()),
         None => whole.clone(),

@@ -45,8 +45,8 @@ pub struct Page {
     pub next: Option<String>,
 }
 
-/// An upstream's words about a secret are for those who may read it.
-pub fn as_seen_by(caller: &Caller, mut status: Status) -> Status {
+/// Removes the error messages of a secret entry unless the caller may read it, since they can quote the upstream.
+pub fn redacted_for(caller: &Caller, mut status: Status) -> Status {
     if caller.check_read(&status.key, status.secret).is_err() {
         if let Some(error) = &mut status.last_error {
             error.message = None;
@@ -74,7 +74,7 @@ pub async fn list(
     }
     let filter = Filter { prefix, after, search, state, failing: failing.0 };
     let page = blocking(move || {
-        let mut found = app.engine.statuses(&filter).map(|status| as_seen_by(&caller, status));
+        let mut found = app.engine.statuses(&filter).map(|status| redacted_for(&caller, status));
         let entries: Vec<_> = found.by_ref().take(limit).collect();
         let page = Page { next: found.next().and(entries.last()).map(|last| last.key.clone()), entries };
         app.engine.budget().admit(serde_json::to_vec(&page).unwrap_or_default().into())
@@ -91,7 +91,7 @@ pub async fn status(
     Key(key): Key,
     _: Params<NoParams>,
 ) -> Result<Json<Status>, Problem> {
-    Ok(Json(as_seen_by(&caller, app.engine.status(&key)?)))
+    Ok(Json(redacted_for(&caller, app.engine.status(&key)?)))
 }
 
 /// Declare or replace an entry

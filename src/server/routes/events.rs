@@ -28,7 +28,7 @@ pub const HEARTBEAT: Duration = Duration::from_secs(15);
 #[derive(Default, Deserialize)]
 #[cfg_attr(test, derive(utoipa::IntoParams), into_params(parameter_in = Query))]
 #[serde(default, deny_unknown_fields)]
-pub struct Interest {
+pub struct EventFilter {
     /// Only the keys that start with this.
     prefix: String,
 }
@@ -44,18 +44,18 @@ struct Subscriber {
 ///
 /// Events are `changed`, `failed`, `recovered`, `expired` and `removed`. `lagged` says that some were missed.
 /// `Last-Event-ID` resumes a stream.
-#[cfg_attr(test, utoipa::path(get, path = "/v1/events", tag = "values", params(Interest),
+#[cfg_attr(test, utoipa::path(get, path = "/v1/events", tag = "values", params(EventFilter),
     responses((status = 200, description = "A stream with no end", content_type = "text/event-stream", body = String))))]
 pub async fn subscribe(
     app: State,
-    Params(interest): Params<Interest>,
+    Params(filter): Params<EventFilter>,
     Extension(activity): Extension<Arc<Activity>>,
     headers: HeaderMap,
 ) -> Result<impl IntoResponse, Problem> {
-    // An id that is no number is like one that is too old.
+    // An id that is not a number is treated as too old, so the subscriber gets `lagged`.
     let last_id = headers.get("last-event-id").filter(|id| !id.is_empty());
     let last_id = last_id.map(|id| id.to_str().ok().and_then(|id| id.parse().ok()).unwrap_or(0));
-    let subscription = app.engine.subscribe(&interest.prefix, last_id)?;
+    let subscription = app.engine.subscribe(&filter.prefix, last_id)?;
     // With an id from the start, a client that reconnects before its first event misses nothing.
     let opening = Bytes::from(format!(": freshd\nid: {}\n\n", subscription.last_id()));
     let subscriber = Subscriber { subscription, app: app.0, headers, activity };

@@ -24,7 +24,7 @@ use crate::server::connections::Activity;
 use crate::server::slow_callers::Holding;
 use crate::upstream::QuotaGauge;
 
-/// Bounds the labels. Members and plain values, whose names callers choose, never get one.
+/// Bounds the number of series. Members and plain values have none, since callers choose their names.
 const MAX_LABELLED_ENTRIES: usize = 1000;
 
 type Labels = Vec<(&'static str, String)>;

@@ -1,4 +1,4 @@
-//! The reads of one value that `Front` cannot answer at once: those that wait, and those of a new part.
+//! The reads of one value that `ConnectionService` cannot answer at once: those that wait, and those of a new part.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -101,7 +101,7 @@ pub async fn one(
         };
         let answer = answer.await;
         let (secret, answer) = (check_rights()?, answer?);
-        let Some(changes) = watch.as_mut().filter(|_| answer.is_held_by_caller(&headers)) else {
+        let Some(changes) = watch.as_mut().filter(|_| answer.is_not_modified(&headers)) else {
             activity.hold(answer.holding(&key));
             return Ok(reply::value(answer, secret, &engine.clock, headers).map(axum::body::Body::from));
         };

@@ -12,7 +12,7 @@ use serde::{Deserialize, Serialize};
 use tokio::sync::mpsc;
 
 use super::State;
-use super::entries::as_seen_by;
+use super::entries::redacted_for;
 use super::events::HEARTBEAT;
 use crate::engine::{EngineError, Status, entry_name};
 use crate::server::access::Caller;
@@ -23,25 +23,26 @@ use crate::upstream::{Prompt, Step};
 #[derive(Default, Deserialize)]
 #[cfg_attr(test, derive(utoipa::IntoParams), into_params(parameter_in = Query))]
 #[serde(default, deny_unknown_fields)]
-pub struct Insistence {
+pub struct RefreshOptions {
     /// Also ends a pause that the upstream asked for, and tries a refresh token that was refused. For the admin only.
     force: Flag,
 }
 
 /// Refresh an entry now
-#[cfg_attr(test, utoipa::path(post, path = "/v1/refresh/{key}", tag = "entries", params(Insistence),
+#[cfg_attr(test, utoipa::path(post, path = "/v1/refresh/{key}", tag = "entries", params(RefreshOptions),
     responses((status = 200, description = "Its status after the refresh", body = Status))))]
 pub async fn refresh(
     app: State,
     caller: Caller,
     WritableKey(key): WritableKey,
-    Params(how): Params<Insistence>,
+    Params(options): Params<RefreshOptions>,
     headers: HeaderMap,
 ) -> Result<Json<Status>, Problem> {
-    if how.force.0 {
+    if options.force.0 {
         caller.check_admin()?;
     }
-    let mut refreshed = app.engine.refresh(&key, how.force.0).await.and_then(|()| app.engine.status(&key));
+    let mut refreshed =
+        app.engine.refresh(&key, options.force.0).await.and_then(|()| app.engine.status(&key));
     let caller = app.identify_again(&headers)?;
     if let Err(EngineError::Failed(failure) | EngineError::Unavailable { cause: Some(failure), .. }) =
         &mut refreshed
@@ -49,7 +50,7 @@ pub async fn refresh(
     {
         failure.message = format!("the refresh failed, and only a key that may read `{key}` is told why");
     }
-    Ok(Json(as_seen_by(&caller, refreshed?)))
+    Ok(Json(redacted_for(&caller, refreshed?)))
 }
 
 #[derive(Serialize, Deserialize)]
@@ -109,36 +110,40 @@ pub async fn login(
     Key(name): Key,
     Params(options): Params<LoginOptions>,
 ) -> impl IntoResponse {
-    let (say, said) = mpsc::unbounded_channel();
+    let (sender, receiver) = mpsc::unbounded_channel();
     let abandoned = app.engine.stopping().child_token();
-    let on_hanging_up = abandoned.clone().drop_guard();
+    let cancel_on_drop = abandoned.clone().drop_guard();
     tokio::spawn(async move {
         let ask = {
-            let (app, name, say) = (app.clone(), name.clone(), say.clone());
+            let (app, name, sender) = (app.clone(), name.clone(), sender.clone());
             move |mut prompt: Prompt| {
                 let callback = prompt.callback.take();
-                match callback.as_ref().and_then(|way| way.needs_pasting.clone()).filter(|_| !options.paste.0)
+                match callback
+                    .as_ref()
+                    .and_then(|callback| callback.needs_pasting.clone())
+                    .filter(|_| !options.paste.0)
                 {
                     Some(failure) => {
-                        say.send(LoginLine::Failed(EngineError::Failed(failure).into())).ok();
+                        sender.send(LoginLine::Failed(EngineError::Failed(failure).into())).ok();
                     }
                     None => {
                         let mut logins = app.logins.lock();
-                        logins.retain(|_, way| way.is_awaited());
-                        logins.extend(callback.map(|way| (name, way)));
-                        say.send(LoginLine::Prompt(prompt)).ok();
+                        logins.retain(|_, callback| callback.is_awaited());
+                        logins.extend(callback.map(|callback| (name, callback)));
+                        sender.send(LoginLine::Prompt(prompt)).ok();
                     }
                 }
             }
         };
         let ended = app.engine.login(&name, ask, abandoned).await;
-        say.send(ended.map_or_else(|error| LoginLine::Failed(error.into()), |()| LoginLine::Done)).ok();
+        sender.send(ended.map_or_else(|error| LoginLine::Failed(error.into()), |()| LoginLine::Done)).ok();
     });
-    let lines = stream::unfold(Some((said, on_hanging_up)), async |open| {
-        let (mut said, guard) = open?;
-        let line = tokio::time::timeout(HEARTBEAT, said.recv()).await.unwrap_or(Some(LoginLine::Waiting))?;
+    let lines = stream::unfold(Some((receiver, cancel_on_drop)), async |open| {
+        let (mut receiver, guard) = open?;
+        let line =
+            tokio::time::timeout(HEARTBEAT, receiver.recv()).await.unwrap_or(Some(LoginLine::Waiting))?;
         let is_last = matches!(line, LoginLine::Done | LoginLine::Failed(_));
-        Some((line, (!is_last).then_some((said, guard))))
+        Some((line, (!is_last).then_some((receiver, guard))))
     });
     let text = lines.map(|line| Ok::<_, Infallible>(serde_json::to_string(&line).unwrap_or_default() + "\n"));
     ([(CONTENT_TYPE, "application/x-ndjson")], Body::from_stream(text))
@@ -163,10 +168,12 @@ pub async fn paste(
     body: JsonBody,
 ) -> Result<StatusCode, Problem> {
     let Pasted { address } = body.parse("an object").await?;
-    let callback = app.logins.lock().get(&name).filter(|way| way.is_awaited()).cloned().ok_or_else(|| {
-        Code::NotFound
-            .because(format!("no browser login is waiting for `{name}`; run `freshd login {name} --paste`"))
-    })?;
+    let callback =
+        app.logins.lock().get(&name).filter(|callback| callback.is_awaited()).cloned().ok_or_else(|| {
+            Code::NotFound.because(format!(
+                "no browser login is waiting for `{name}`; run `freshd login {name} --paste`"
+            ))
+        })?;
     callback.paste(&address).map_err(|wrong| Problem::invalid("address", wrong))?;
     Ok(StatusCode::NO_CONTENT)
 }

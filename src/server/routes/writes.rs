@@ -21,14 +21,14 @@ use crate::server::reply;
 #[derive(Default, Deserialize)]
 #[cfg_attr(test, derive(utoipa::IntoParams), into_params(parameter_in = Query))]
 #[serde(default, deny_unknown_fields)]
-pub struct Life {
+pub struct LifetimeOptions {
     ttl: Lifetime,
     /// Each read renews `ttl`.
     sliding: Flag,
 }
 
-impl Life {
-    fn of(self, key: String, content: Content, field: &str) -> Result<PlainValue, Problem> {
+impl LifetimeOptions {
+    fn into_value(self, key: String, content: Content, field: &str) -> Result<PlainValue, Problem> {
         if self.sliding.0 && self.ttl.0.is_none() {
             return Err(Problem::invalid(field, "`sliding` needs a `ttl` to renew"));
         }
@@ -39,18 +39,18 @@ impl Life {
 /// Store a plain value
 ///
 /// With `If-Match` or `If-None-Match: *`, only if that condition holds.
-#[cfg_attr(test, utoipa::path(put, path = "/v1/values/{key}", operation_id = "set", tag = "values", params(Life), request_body = serde_json::Value, responses(
+#[cfg_attr(test, utoipa::path(put, path = "/v1/values/{key}", operation_id = "set", tag = "values", params(LifetimeOptions), request_body = serde_json::Value, responses(
     (status = 200, description = "It replaced a value", body = Status, headers(("ETag" = String))),
     (status = 201, description = "The key had no value", body = Status, headers(("ETag" = String))),
 )))]
 pub async fn put(
     app: State,
     WritableKey(key): WritableKey,
-    Params(life): Params<Life>,
+    Params(life): Params<LifetimeOptions>,
     condition: Condition,
     JsonBody(content): JsonBody,
 ) -> Result<Response, Problem> {
-    let done = app.engine.put(vec![life.of(key.clone(), content, "ttl")?], condition).await?;
+    let done = app.engine.put(vec![life.into_value(key.clone(), content, "ttl")?], condition).await?;
     let etag = done.value.as_ref().and_then(|value| HeaderValue::from_bytes(value.etag()).ok());
     let headers: HeaderMap = etag.map(|etag| (ETAG, etag)).into_iter().collect();
     let code = if done.created { StatusCode::CREATED } else { StatusCode::OK };
@@ -91,7 +91,7 @@ pub async fn put_many(
         check_key(&key).map_err(|error| Problem::invalid(&format!("[{index}].key"), error))?;
         caller.check_write(&key)?;
         let content = Content::compact_json(String::from(Box::<str>::from(value)).into());
-        Life { ttl, sliding }.of(key, content, &format!("[{index}].ttl"))
+        LifetimeOptions { ttl, sliding }.into_value(key, content, &format!("[{index}].ttl"))
     };
     let values: Vec<_> = items.into_iter().enumerate().map(checked).collect::<Result<_, _>>()?;
     Ok(Json(StoredCount { stored: app.engine.put(values, Condition::default()).await?.count }))
@@ -100,17 +100,17 @@ pub async fn put_many(
 #[derive(Deserialize)]
 #[cfg_attr(test, derive(utoipa::IntoParams), into_params(parameter_in = Query))]
 #[serde(deny_unknown_fields)]
-pub struct NewLife {
+pub struct NewLifetime {
     ttl: Lifetime,
 }
 
 /// Give a plain value a new lifetime, from now
-#[cfg_attr(test, utoipa::path(patch, path = "/v1/values/{key}", operation_id = "set_ttl", tag = "values", params(NewLife),
+#[cfg_attr(test, utoipa::path(patch, path = "/v1/values/{key}", operation_id = "set_ttl", tag = "values", params(NewLifetime),
     responses((status = 200, description = "Its status", body = Status))))]
 pub async fn retime(
     app: State,
     WritableKey(key): WritableKey,
-    Params(life): Params<NewLife>,
+    Params(life): Params<NewLifetime>,
     condition: Condition,
 ) -> Result<Json<Status>, Problem> {
     let done = app.engine.retime(&key, life.ttl.0, condition).await?;

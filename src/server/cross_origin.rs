@@ -10,12 +10,12 @@ use crate::config::ServerSettings;
 
 static FETCH_SITE: HeaderName = HeaderName::from_static("sec-fetch-site");
 
-pub struct WebGuard {
+pub struct OriginGuard {
     hosts: Vec<String>,
     origins: Vec<String>,
 }
 
-impl WebGuard {
+impl OriginGuard {
     pub fn new(settings: &ServerSettings) -> Self {
         Self { hosts: settings.allow_hosts.clone(), origins: settings.allow_origins.clone() }
     }
@@ -73,7 +73,7 @@ fn is_origin_of(origin: &HeaderValue, host: &str) -> bool {
 }
 
 /// Lets a page on `origin` read this response, and make any call of the API.
-pub fn share_with(origin: HeaderValue, headers: &mut HeaderMap) {
+pub fn allow_origin(origin: HeaderValue, headers: &mut HeaderMap) {
     headers.insert(header::ACCESS_CONTROL_ALLOW_ORIGIN, origin);
     headers.append(header::VARY, HeaderValue::from_static("origin"));
     for (name, value) in [

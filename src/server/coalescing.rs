@@ -7,13 +7,13 @@ use std::task::{Context, Poll};
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use tokio::net::TcpStream;
 
-const MAX_JOINED_BYTES: usize = 2048;
+const MAX_COALESCED_BYTES: usize = 2048;
 
-pub struct Joining {
+pub struct Coalescing {
     pub socket: TcpStream,
 }
 
-impl AsyncWrite for Joining {
+impl AsyncWrite for Coalescing {
     /// hyper gives the headers and then the body.
     fn poll_write_vectored(
         mut self: Pin<&mut Self>,
@@ -21,8 +21,8 @@ impl AsyncWrite for Joining {
         parts: &[IoSlice<'_>],
     ) -> Poll<io::Result<usize>> {
         match parts {
-            [head, body] if head.len() + body.len() <= MAX_JOINED_BYTES => {
-                let (mut buffer, length) = ([0; MAX_JOINED_BYTES], head.len() + body.len());
+            [head, body] if head.len() + body.len() <= MAX_COALESCED_BYTES => {
+                let (mut buffer, length) = ([0; MAX_COALESCED_BYTES], head.len() + body.len());
                 buffer[..head.len()].copy_from_slice(head);
                 buffer[head.len()..length].copy_from_slice(body);
                 self.poll_write(context, &buffer[..length])
@@ -52,7 +52,7 @@ impl AsyncWrite for Joining {
     }
 }
 
-impl AsyncRead for Joining {
+impl AsyncRead for Coalescing {
     fn poll_read(
         mut self: Pin<&mut Self>,
         context: &mut Context<'_>,

@@ -1,5 +1,5 @@
-//! Every request starts here. A read that memory can answer is answered on the spot, after the same checks
-//! as any other request. Forwarded requests have their own way, and the rest go to the router.
+//! Every request starts here. A read that memory can answer is answered at once, after the same checks
+//! as any other request. Forwarded requests go to `forwarding`, and the rest go to the router.
 
 use std::convert::Infallible;
 use std::future::{Ready, ready};
@@ -18,30 +18,30 @@ use super::access::Caller;
 use super::connections::Activity;
 use super::problem::Problem;
 use super::routes::Read;
-use super::{App, reply, routes, web};
+use super::{App, cross_origin, reply, routes};
 use crate::forward;
 
 pub type Body = http_body_util::Either<Full<Bytes>, axum::body::Body>;
 type Answer = Result<Response<Body>, Infallible>;
-pub type Answering = Either<Ready<Answer>, BoxFuture<'static, Answer>>;
+pub type ResponseFuture = Either<Ready<Answer>, BoxFuture<'static, Answer>>;
 
 /// The service of one connection.
-pub struct Front {
+pub struct ConnectionService {
     pub app: Arc<App>,
     pub router: axum::Router,
     pub activity: Arc<Activity>,
     pub is_tls: bool,
 }
 
-impl hyper::service::Service<Request<Incoming>> for Front {
+impl hyper::service::Service<Request<Incoming>> for ConnectionService {
     type Response = Response<Body>;
     type Error = Infallible;
-    type Future = Answering;
+    type Future = ResponseFuture;
 
     fn call(&self, mut request: Request<Incoming>) -> Self::Future {
         self.activity.hold(None);
         let guard = self.app.guard.read();
-        let origin = guard.web.listed_origin(request.headers());
+        let origin = guard.origins.listed_origin(request.headers());
         // A browser's preflight never has a key.
         let is_preflight = origin.is_some() && request.method() == Method::OPTIONS;
         if !is_preflight && request.uri().path().starts_with(forward::ROUTE) {
@@ -78,10 +78,10 @@ impl hyper::service::Service<Request<Incoming>> for Front {
     }
 }
 
-/// `shared_with` is the origin of a web page that may see the answer.
-pub fn finish(mut response: Response<Body>, shared_with: Option<HeaderValue>) -> Answer {
-    if let Some(origin) = shared_with {
-        web::share_with(origin, response.headers_mut());
+/// `allowed_origin` is the origin of a web page that may see the answer.
+pub fn finish(mut response: Response<Body>, allowed_origin: Option<HeaderValue>) -> Answer {
+    if let Some(origin) = allowed_origin {
+        cross_origin::allow_origin(origin, response.headers_mut());
     }
     Ok(response)
 }
@@ -90,8 +90,9 @@ pub fn refuse(problem: Problem) -> Response<Body> {
     problem.into_response().map(Body::Right)
 }
 
-impl Front {
-    /// What the caller asks for and whether it is secret, if that takes no fetch, no wait and no work.
+impl ConnectionService {
+    /// The value or part that is asked for, and whether it is secret. `None` if the request needs a fetch, a wait or
+    /// a part that is not cached, or is no read.
     fn read_from_memory(
         &self,
         request: &Request<Incoming>,
@@ -108,7 +109,7 @@ impl Front {
                 return false;
             }
             let Some(wanted) = read.part_of(&key, &served.value) else { return true };
-            part = self.app.parts.remembered(&wanted);
+            part = self.app.parts.cached(&wanted);
             part.is_some()
         })?;
         let answer = reply::Answer { served, part };

@@ -12,18 +12,18 @@ const MAX_WAITING: usize = 256;
 
 type Job = Box<dyn FnOnce() + Send>;
 
-pub struct Lane {
+pub struct Worker {
     name: &'static str,
     /// The thread starts with the first job, and ends when this is dropped.
     queue: Mutex<Option<SyncSender<Job>>>,
 }
 
-impl Lane {
+impl Worker {
     pub fn new(name: &'static str) -> Self {
         Self { name, queue: Mutex::default() }
     }
 
-    /// Work that nobody waits for by the time of its turn is not done.
+    /// The work is skipped if its caller has hung up before its turn comes.
     pub async fn run<T: Send + 'static>(
         &self,
         work: impl FnOnce() -> T + Send + 'static,
@@ -58,7 +58,7 @@ impl Lane {
     }
 }
 
-/// Only on Linux does each thread have its own. Elsewhere this would slow the whole daemon.
+/// Only on Linux does each thread have its own priority. Elsewhere this would slow the whole daemon.
 fn lower_priority() {
     const LOWEST: i32 = 19;
     if cfg!(target_os = "linux") {
@@ -77,18 +77,19 @@ mod tests {
     use super::*;
 
     #[tokio::test]
-    async fn a_full_lane_refuses_at_once_and_skips_what_was_given_up() {
-        let (lane, done) = (Lane::new("test"), Arc::new(AtomicUsize::new(0)));
+    async fn a_full_queue_refuses_at_once_and_skips_what_was_given_up() {
+        let (worker, done) = (Worker::new("test"), Arc::new(AtomicUsize::new(0)));
         let ((begin, begun), (release, released)) = (oneshot::channel(), oneshot::channel());
-        lane.enqueue(Box::new(move || {
-            begin.send(()).unwrap();
-            released.blocking_recv().unwrap()
-        }))
-        .unwrap();
+        worker
+            .enqueue(Box::new(move || {
+                begin.send(()).unwrap();
+                released.blocking_recv().unwrap()
+            }))
+            .unwrap();
         begun.await.unwrap();
         let count = || {
             let done = done.clone();
-            lane.run(move || done.fetch_add(1, SeqCst)).boxed()
+            worker.run(move || done.fetch_add(1, SeqCst)).boxed()
         };
         let mut waiting: Vec<_> = (0..MAX_WAITING).map(|_| count()).collect();
         assert!(waiting.iter_mut().all(|job| job.now_or_never().is_none()));

@@ -7,7 +7,7 @@ use tokio::time::Instant;
 
 use crate::config::Rate;
 
-pub struct Allowance {
+pub struct RateLimiter {
     pub quota: Quota,
     start: Instant,
     /// When the next request would be let in if there were no burst, counted from `start`.
@@ -31,7 +31,7 @@ impl Quota {
     }
 }
 
-impl Allowance {
+impl RateLimiter {
     pub fn new(quota: Quota) -> Self {
         Self { quota, start: Instant::now(), next: Mutex::default() }
     }
@@ -57,11 +57,11 @@ mod tests {
     #[tokio::test(start_paused = true)]
     async fn a_burst_is_let_in_and_comes_back_at_the_rate() {
         let rate = Rate { count: 6, period: Duration::from_secs(60) };
-        let allowance = Allowance::new(Quota::new(rate, Some(3)).unwrap());
+        let limiter = RateLimiter::new(Quota::new(rate, Some(3)).unwrap());
         for (rest, let_in, wait) in [(0, 3, 10), (4, 0, 6), (6, 1, 10), (25, 2, 5), (86_400, 3, 10)] {
             advance(Duration::from_secs(rest)).await;
-            assert_eq!((0..100).filter(|_| allowance.take().is_ok()).count(), let_in);
-            assert_eq!(allowance.take(), Err(Duration::from_secs(wait)));
+            assert_eq!((0..100).filter(|_| limiter.take().is_ok()).count(), let_in);
+            assert_eq!(limiter.take(), Err(Duration::from_secs(wait)));
         }
     }
 }
