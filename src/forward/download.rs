@@ -10,7 +10,6 @@ use std::time::Duration;
 use bytes::Bytes;
 use hyper::body::{Body as HttpBody, Frame};
 use reqwest::Body;
-use tokio::sync::OwnedSemaphorePermit;
 use tokio::time::{Instant, Sleep, sleep};
 use tokio_util::task::AbortOnDropHandle;
 
@@ -25,13 +24,14 @@ use super::stats::Stats;
 use crate::common::budget::Exhausted;
 use crate::common::clock::Clock;
 use crate::common::failure::{Failure, FailureKind};
+use crate::common::open_files::OpenFile;
 use crate::common::text;
 use crate::upstream::{Coding, Turn, origin, root_cause};
 
 pub struct Source {
     body: Body,
     /// `None` once the body has ended.
-    file: Option<OwnedSemaphorePermit>,
+    file: Option<OpenFile>,
     /// Gathered, and not yet passed on.
     early: VecDeque<Bytes>,
     place: Place,
@@ -81,7 +81,7 @@ enum Filter {
 impl Source {
     pub fn new(
         body: Body,
-        file: OwnedSemaphorePermit,
+        file: OpenFile,
         turn: Option<Turn>,
         timeout: Duration,
         credentials: Arc<Credentials>,

@@ -10,7 +10,7 @@ use http::header::{ACCEPT_ENCODING, RANGE, RETRY_AFTER};
 use http::{HeaderMap, HeaderValue, Response, StatusCode};
 use parking_lot::Mutex;
 use reqwest::Body;
-use tokio::sync::{OwnedSemaphorePermit, SetOnce};
+use tokio::sync::SetOnce;
 use tokio::time::{Instant, timeout, timeout_at};
 
 use super::credentials::{CredentialCache, Credentials};
@@ -22,6 +22,7 @@ use super::right::Right;
 use super::stats::Stats;
 use super::upload::Upload;
 use crate::common::failure::FailureKind;
+use crate::common::open_files::{FILE_SHARES, OpenFile};
 use crate::common::secret::Fingerprint;
 use crate::common::text;
 use crate::config::{Connection, ForwardSpec, HeaderCase};
@@ -59,7 +60,7 @@ pub struct Sending<'a> {
 /// The head of a reply, and what it takes to read the rest.
 pub struct Answered {
     pub response: Response<Body>,
-    pub file: OwnedSemaphorePermit,
+    pub file: OpenFile,
     pub turn: Option<Turn>,
     pub credentials: Arc<Credentials>,
     pub mask: Mask,
@@ -218,7 +219,7 @@ impl Exchange for ForwardExchange<'_> {
     }
 
     async fn transmit(&mut self, request: Outgoing, turn: Turn) -> Result<Answered, SendError<ForwardError>> {
-        let file = self.sender.engine.upstream().hosts.take_forwarded_file();
+        let file = FILE_SHARES.take_for_forward();
         let file = file.ok_or(SendError { failure: ForwardError::NoFiles, reach: Reach::NotSent })?;
         let (began, mut turn) = (Instant::now(), Some(turn));
         let response = self.await_head(request, began, &mut turn).await?;

@@ -28,7 +28,6 @@ const QUIET_SWEEPS: u8 = 5;
 
 pub struct Connections {
     open: Mutex<Open>,
-    limit: usize,
     slow: mpsc::UnboundedSender<Arc<Activity>>,
 }
 
@@ -115,7 +114,7 @@ impl Connections {
     ///
     /// A connection is sent to `slow` when its caller does not take a response that keeps much in memory.
     pub fn new(slow: mpsc::UnboundedSender<Arc<Activity>>) -> Arc<Self> {
-        Arc::new(Self { open: Mutex::default(), limit: FILE_SHARES.callers, slow })
+        Arc::new(Self { open: Mutex::default(), slow })
     }
 
     pub fn spawn<F: Future<Output = ()> + Send + 'static>(
@@ -138,7 +137,9 @@ impl Connections {
             slow: self.slow.clone(),
         });
         let (serving, connections) = (serve(activity.clone()), self.clone());
+        let file = FILE_SHARES.count_caller();
         let task = tokio::spawn(async move {
+            let _file = file;
             serving.await;
             connections.open.lock().by_id.remove(&id);
         });
@@ -153,7 +154,7 @@ impl Connections {
 
     /// The limit, if it is reached.
     pub fn reached_limit(&self) -> Option<usize> {
-        (self.open.lock().by_id.len() >= self.limit).then_some(self.limit)
+        Some(FILE_SHARES.max_callers()).filter(|&limit| self.open.lock().by_id.len() >= limit)
     }
 
     /// Closes an eighth of the connections: the longest idle, and of those first the ones never answered.

@@ -210,6 +210,6 @@ async fn simulate(seed: u64) {
 }
 
 #[test]
-fn forwards_serve_no_outdated_reply_and_repeat_no_write() {
+fn a_forward_keeps_its_promises_through_faults_and_changes_of_account() {
     run_seeds("0..4", simulate);
 }

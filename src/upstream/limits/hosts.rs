@@ -38,7 +38,6 @@ pub struct Hosts {
     table: Mutex<Table>,
     /// The open files for requests to all hosts together. Urgent requests need none of them.
     poll_files: Arc<Semaphore>,
-    forwarded_files: Arc<Semaphore>,
     fleet: Option<Arc<dyn SharedPace>>,
     /// `None` in a fleet, whose store keeps the slots.
     ledger: Option<Arc<dyn RateLedger>>,
@@ -101,14 +100,8 @@ pub struct Turn {
 
 impl Hosts {
     pub fn new(fleet: Option<Arc<dyn SharedPace>>) -> Self {
-        let [poll_files, forwarded_files] =
-            [FILE_SHARES.polls, FILE_SHARES.forwarded].map(|share| Arc::new(Semaphore::new(share)));
-        Self { table: Mutex::default(), poll_files, forwarded_files, fleet, ledger: None }
-    }
-
-    /// The open file for a forwarded request, to be held until its reply has ended. `None` if all are in use.
-    pub fn take_forwarded_file(&self) -> Option<OwnedSemaphorePermit> {
-        self.forwarded_files.clone().try_acquire_owned().ok()
+        let poll_files = Semaphore::new(FILE_SHARES.polls).into();
+        Self { table: Mutex::default(), poll_files, fleet, ledger: None }
     }
 
     pub fn with_ledger(self, ledger: Arc<dyn RateLedger>) -> Self {

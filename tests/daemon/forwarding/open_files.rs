@@ -61,7 +61,8 @@ async fn streams_past_their_share_get_503_and_cut_no_other() {
             refusals += 1;
         }
     }
-    assert_eq!((streams.len(), refusals), (LIMIT / 8, LIMIT - LIMIT / 8));
+    // They get a third of the five eighths that they share with callers.
+    assert_eq!((streams.len(), refusals), (53, LIMIT - 53));
     let address = daemon.url.trim_start_matches("http://");
     let _idle = join_all((0..LIMIT).map(|_| TcpStream::connect(address))).await;
     daemon.refresh("polled").await.expect(200);
