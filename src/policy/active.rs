@@ -45,6 +45,14 @@ impl ActiveHours {
         self.covers(self.second_of_week(moment), WEEK)
     }
 
+    /// Whether the hours go on without a break from `from` to `to`.
+    pub fn contains_all(&self, from: Moment, to: Moment) -> bool {
+        let second = self.second_of_week(from);
+        let next_end = |span: &Range<i64>| from.shifted((span.end - second).rem_euclid(WEEK) * 1_000_000);
+        let mut ends = self.spans.iter().map(next_end).filter(|&end| end <= to);
+        self.contains(from) && ends.all(|end| self.contains(end))
+    }
+
     /// Whether any day of the week is active at the time of day of `moment`.
     pub fn contains_time_of_day(&self, moment: Moment) -> bool {
         self.covers(self.second_of_week(moment), DAY)

@@ -57,17 +57,17 @@ impl Cadence {
 
     pub fn note_success(&mut self, timing: &Timing, requested: Option<Requested>) {
         let earlier_times_past = self.requested(timing).map_or(0, |(_, times_past)| times_past);
-        self.next_refresh = timing.next_refresh_program.zip(requested).map(|(program, requested)| {
+        self.next_refresh = timing.next_refresh_program.map(|program| {
             let capped = |time: &RequestedTime| RequestedTime {
                 at: time
                     .at
                     .clamp(Moment::default().min(time.received_at), time.received_at + MAX_REQUESTED_GAP),
                 ..*time
             };
-            let time = requested.as_ref().ok().map(capped);
+            let time = requested.iter().flatten().next().map(capped);
             let is_past = time.is_some_and(|time| time.at <= time.received_at);
             let times_past = if is_past { earlier_times_past.saturating_add(1) } else { 0 };
-            NextRefresh { program, time, times_past, failure: requested.err() }
+            NextRefresh { program, time, times_past, failure: requested.and_then(Result::err) }
         });
         self.waiting = None;
         self.change_hours.take_if(|_| !timing.adaptive);
@@ -88,6 +88,11 @@ impl Cadence {
         self.next_refresh_under(timing)?.failure.as_deref()
     }
 
+    /// Whether `timing` has a `next_refresh` program that the last reply was not given to.
+    pub fn lacks_result_of_program(&self, timing: &Timing) -> bool {
+        timing.next_refresh_program.is_some() && self.next_refresh_under(timing).is_none()
+    }
+
     fn next_refresh_under(&self, timing: &Timing) -> Option<&NextRefresh> {
         self.next_refresh.as_ref().filter(|next| Some(next.program) == timing.next_refresh_program)
     }
@@ -105,8 +110,10 @@ impl Cadence {
     pub fn times(&mut self) -> impl Iterator<Item = &mut Moment> {
         let requested = self.next_refresh.iter_mut().flat_map(|next| &mut next.time);
         let requested = requested.flat_map(|time| [&mut time.at, &mut time.received_at]);
-        let waiting =
-            self.waiting.iter_mut().flat_map(|wait| wait.next_at.iter_mut().chain([&mut wait.since]));
+        let waiting = self
+            .waiting
+            .iter_mut()
+            .flat_map(|wait| wait.next_at.iter_mut().chain(&mut wait.silent_until).chain([&mut wait.since]));
         let quotas = self.pacing.iter_mut().flat_map(|pacing| &mut pacing.quotas);
         let quotas = quotas.flat_map(|quota| [&mut quota.allowance.resets_at, &mut quota.allowance.seen_at]);
         requested.chain(waiting).chain(quotas)

@@ -28,7 +28,7 @@ pub use due::{Due, LastAttempt, Schedule};
 pub use freshness::{Freshness, Life};
 pub use moment::{Moment, Now};
 pub use not_yet::{NotYet, Repeat, Waiting};
-pub use pace::{Allowance, PacedQuota, QuotaReading, Reserve};
+pub use pace::{Allowance, PacedQuota, QuotaReading, Reserve, Usage};
 pub use pause::{Pause, PauseScope, requested_pause, requested_wait};
 pub use rate_limits::{Quota, RateLimit, rate_limits};
 pub use schedule::{Draws, Jitter, Mode, Timing, Window};

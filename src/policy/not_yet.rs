@@ -6,7 +6,7 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 
 use super::backoff::doubled;
-use super::{Moment, Timing};
+use super::{Moment, Now, Timing};
 
 const FIRST_GAP: Duration = Duration::from_secs(1);
 const MAX_GAP: Duration = Duration::from_mins(1);
@@ -52,6 +52,9 @@ pub struct Waiting {
     pub next_at: Option<Moment>,
     /// The upstream named `next_at`, so not even a caller's refresh goes sooner.
     pub is_retry_after: bool,
+    /// The time that the upstream named, if that is after the timeout. `next_at` is then the timeout.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub silent_until: Option<Moment>,
 }
 
 impl Default for Repeat {
@@ -89,7 +92,14 @@ impl NotYet {
 impl Waiting {
     /// What a stop at `now` leaves of a refresh. It goes on at the next start, or at once on another daemon.
     pub fn after_stop(now: Moment) -> Self {
-        Self { reason: NotYet::Stopped, since: now, replies: 0, next_at: Some(now), is_retry_after: false }
+        Self {
+            reason: NotYet::Stopped,
+            since: now,
+            replies: 0,
+            next_at: Some(now),
+            is_retry_after: false,
+            silent_until: None,
+        }
     }
 
     /// The wait after one more such reply, or `None` if it has lasted too long and is now a failure.
@@ -100,7 +110,9 @@ impl Waiting {
         timing: &Timing,
         now: Moment,
     ) -> Option<Self> {
-        let last = last.filter(|last| last.reason == reason && reason != NotYet::Inactive);
+        let shares_timeout = |last: &Self| last.reason.timeout(timing).and(reason.timeout(timing)).is_some();
+        let last =
+            last.filter(|last| (last.reason == reason && reason != NotYet::Inactive) || shares_timeout(last));
         if last.is_some_and(|last| last.is_overdue(timing, now)) {
             return None;
         }
@@ -114,15 +126,28 @@ impl Waiting {
             _ => doubled(FIRST_GAP, replies),
         };
         let last_try = reason.timeout(timing).map_or(Moment::NEVER, |timeout| since + timeout);
-        let next_at = retry_after.map_or((now + gap).min(last_try), |wait| now + wait);
+        let wanted_at = now + retry_after.unwrap_or(gap);
+        let silent_until = Some(wanted_at).filter(|&at| retry_after.is_some() && at > last_try);
         let (replies, is_retry_after) = (replies.saturating_add(1), retry_after.is_some());
-        Some(Self { reason, since, replies, next_at: Some(next_at), is_retry_after })
+        Some(Self {
+            reason,
+            since,
+            replies,
+            next_at: Some(wanted_at.min(last_try)),
+            is_retry_after,
+            silent_until,
+        })
+    }
+
+    /// The same wait, with all of its timeout still to come.
+    pub fn restarted(self, now: Moment) -> Self {
+        Self { since: now, ..self }
     }
 
     /// What a failure leaves of it. A passing failure does not restart the timeout, but the timeout's own does.
     pub fn after_failure(self, timing: &Timing, now: Moment) -> Option<Self> {
         let has_timed_out = self.reason.timeout(timing).is_some() && self.is_overdue(timing, now);
-        (!has_timed_out).then_some(Self { next_at: None, ..self })
+        (!has_timed_out).then_some(Self { next_at: None, silent_until: None, ..self })
     }
 
     /// How many of its gaps have doubled as a backoff does, so that the backoff can go on from there.
@@ -138,6 +163,12 @@ impl Waiting {
 }
 
 impl Timing {
+    /// Whether the `active` hours are open `now`, and have been closed at some time since `earlier`.
+    pub fn has_reopened_since(&self, earlier: Moment, now: Now) -> bool {
+        let (from, to) = (now.to_wall(earlier), now.to_wall(now.at));
+        self.active.as_ref().is_some_and(|hours| hours.contains(to) && !hours.contains_all(from, to))
+    }
+
     /// How old the first page of a walk may be when the walk resumes.
     pub fn max_walk_age(&self, started: Moment) -> Duration {
         let age = self.ordinary_gap(started, None).saturating_mul(2).clamp(MIN_WALK_AGE, MAX_WALK_AGE);

@@ -2,7 +2,8 @@
 //!
 //! The cost of a refresh is learnt from how far the quota falls between scheduled refreshes. That covers free
 //! requests, costly ones and other programs alike, with no need to tell them apart: if refreshes are spaced for
-//! that cost, the quota falls at just the rate that makes it last.
+//! that cost, the quota falls at just the rate that makes it last. Entries share that cost by the number of
+//! requests that a refresh of each makes.
 
 use std::time::Duration;
 
@@ -29,7 +30,7 @@ pub enum Reserve {
     Count(u32),
 }
 
-/// What one reply showed of one quota.
+/// What the last reply of a refresh showed of one quota.
 #[derive(Clone, Debug)]
 pub struct QuotaReading {
     pub id: Fingerprint,
@@ -39,6 +40,16 @@ pub struct QuotaReading {
     pub resets_at: Moment,
     pub sent_at: Moment,
     pub seen_at: Moment,
+    /// How many replies of the refresh showed this quota.
+    pub requests: u32,
+}
+
+/// What one refresh of one entry takes of a quota. This is part of the stored format.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Usage {
+    pub requests: u32,
+    /// The least that the quota has fallen by at such a refresh. It shows requests that cost more than the mean.
+    least_fall: Option<f64>,
 }
 
 /// What is known of one quota. This is part of the stored format.
@@ -55,6 +66,9 @@ pub struct Allowance {
     /// The mean and the variance of how far `left` falls from one scheduled refresh to the next.
     cost: f64,
     variance: f64,
+    /// The mean number of requests in those refreshes.
+    #[serde(default = "one_request")]
+    requests: f64,
     samples: u32,
     /// How far `left` has fallen since the last scheduled refresh.
     spent: f64,
@@ -65,11 +79,63 @@ pub struct Allowance {
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct PacedQuota {
     pub allowance: Allowance,
-    /// The refreshes a second that the entry's schedule asks for.
+    /// The requests a second that the entry's schedule asks for.
     pub demand: f64,
+    #[serde(default)]
+    pub usage: Usage,
     /// The factors on a gap that ends before the reset, and on one that ends after it.
     stretch: f64,
     steady_stretch: f64,
+}
+
+fn one_request() -> f64 {
+    1.0
+}
+
+impl QuotaReading {
+    /// Adds the replies of `other`, which are of the same refresh and quota.
+    pub fn merge(&mut self, other: Self) {
+        let (requests, lowest) = (self.requests.saturating_add(other.requests), self.left.min(other.left));
+        // Requests that were out together can be answered in any order.
+        let were_together = other.sent_at <= self.seen_at && self.sent_at <= other.seen_at;
+        let is_same_window = distance(self.resets_at, other.resets_at) <= RESET_TOLERANCE;
+        if self.seen_at <= other.seen_at {
+            *self = other;
+        }
+        self.requests = requests;
+        if were_together && is_same_window {
+            self.left = lowest;
+        }
+    }
+}
+
+fn distance(a: Moment, b: Moment) -> Duration {
+    a.since(b).max(b.since(a))
+}
+
+impl Default for Usage {
+    fn default() -> Self {
+        Self { requests: 1, least_fall: None }
+    }
+}
+
+impl Usage {
+    /// After a refresh that gave `reading`, where the quota had been `known`. One that `is_partial` may have made
+    /// fewer requests than the next will.
+    pub fn after(self, known: Option<&Allowance>, reading: &QuotaReading, is_partial: bool) -> Self {
+        let known = known.filter(|known| known.is_window_of(reading));
+        let fall = known.map(|known| (known.left - reading.left).max(0.0));
+        Self {
+            requests: if is_partial { reading.requests.max(self.requests) } else { reading.requests },
+            least_fall: self.least_fall.into_iter().chain(fall).reduce(f64::min),
+        }
+    }
+
+    /// A usage that costs at least as much as either.
+    pub fn covering(self, other: Self) -> Self {
+        let least_fall = self.least_fall.into_iter().chain(other.least_fall).reduce(f64::max);
+        Self { requests: self.requests.max(other.requests), least_fall }
+    }
 }
 
 impl Reserve {
@@ -86,7 +152,8 @@ impl Allowance {
     /// What is known after `reading`. `is_scheduled` says that it comes from a refresh that pacing spaces out.
     pub fn after(known: Option<&Self>, reading: &QuotaReading, is_scheduled: bool) -> Self {
         let QuotaReading { id, left, resets_at, seen_at, .. } = *reading;
-        let (size, window) = (reading.size.unwrap_or(left + 1.0), resets_at.since(seen_at));
+        let (size, window) =
+            (reading.size.unwrap_or(left + f64::from(reading.requests)), resets_at.since(seen_at));
         let window = reading.window.unwrap_or(window);
         let Some(known) = known else {
             return Self {
@@ -98,12 +165,12 @@ impl Allowance {
                 seen_at,
                 cost: 1.0,
                 variance: 0.0,
+                requests: 1.0,
                 samples: 0,
                 spent: 0.0,
             };
         };
-        let moved = resets_at.since(known.resets_at).max(known.resets_at.since(resets_at));
-        let is_same_window = moved <= RESET_TOLERANCE && reading.sent_at < known.resets_at;
+        let is_same_window = known.is_window_of(reading);
         // Requests that were out together can be answered in any order.
         let may_be_older = reading.sent_at <= known.seen_at;
         if may_be_older && !is_same_window && resets_at < known.resets_at {
@@ -127,31 +194,47 @@ impl Allowance {
         };
         next.spent = (next.spent + fall.unwrap_or(0.0)).min(next.size);
         if (is_scheduled || next.is_measuring()) && fall.is_some() {
-            next.learn_cost(seen_at.since(known.seen_at));
+            next.learn_cost(seen_at.since(known.seen_at), reading.requests.max(1).into());
         }
         next
+    }
+
+    fn is_window_of(&self, reading: &QuotaReading) -> bool {
+        distance(reading.resets_at, self.resets_at) <= RESET_TOLERANCE && reading.sent_at < self.resets_at
+    }
+
+    fn cost_of_request(&self) -> f64 {
+        self.cost / self.requests.max(1.0)
+    }
+
+    /// What must be free for a refresh to begin.
+    fn cost_of(&self, usage: Usage) -> f64 {
+        (self.cost_of_request().max(1.0) * f64::from(usage.requests)).max(usage.least_fall.unwrap_or(0.0))
     }
 
     fn is_measuring(&self) -> bool {
         self.samples < FIRST_WEIGHT
     }
 
-    fn learn_cost(&mut self, gap: Duration) {
+    fn learn_cost(&mut self, gap: Duration, requests: f64) {
         let sample = std::mem::take(&mut self.spent);
         if self.is_measuring() {
             // A first cost above 1 may include another program's request, so it is measured twice.
             (self.cost, self.samples) = match self.samples {
-                0 if sample > 1.0 => (sample, 1),
+                0 if sample > requests => (sample, 1),
                 0 => (sample, FIRST_WEIGHT),
-                _ => (sample.min(self.cost), FIRST_WEIGHT),
+                _ => (sample.min(self.cost_of_request() * requests), FIRST_WEIGHT),
             };
+            self.requests = requests;
             return;
         }
         self.samples = (self.samples + 1).min(MEMORY);
         // Rare refreshes count for more, or a cost that has since fallen would keep them rare for days.
         let by_time = (gap.as_secs_f64() / self.window.as_secs_f64().max(1.0)).min(0.5);
-        let (weight, error) = (by_time.max(1.0 / f64::from(self.samples)), sample - self.cost);
-        self.cost += weight * error;
+        let weight = by_time.max(1.0 / f64::from(self.samples));
+        let error = sample - self.cost_of_request() * requests;
+        self.cost += weight * (sample - self.cost);
+        self.requests += weight * (requests - self.requests);
         self.variance = (1.0 - weight) * (self.variance + weight * error * error);
     }
 
@@ -160,19 +243,20 @@ impl Allowance {
         reserve.of(self.size).max((2.0 * self.variance.sqrt()).min(0.05 * self.size))
     }
 
-    /// The reset, if one more refresh would cut into the reserve.
-    pub fn exhausted_until(&self, reserve: Reserve) -> Option<Moment> {
-        (self.left - self.floor(reserve) < self.cost.max(1.0) - 0.5).then_some(self.resets_at)
+    /// The reset, if one more refresh with this `usage` would cut into the reserve.
+    pub fn exhausted_until(&self, reserve: Reserve, usage: Usage) -> Option<Moment> {
+        (self.left - self.floor(reserve) < self.cost_of(usage) - 0.5).then_some(self.resets_at)
     }
 
-    /// Paces an entry that asks for `demand` refreshes a second, of the `total` that all on this quota ask for.
-    pub fn pace(self, reserve: Reserve, demand: f64, total: f64) -> PacedQuota {
+    /// Paces an entry that asks for `demand` requests a second, of the `total` that all on this quota ask for.
+    pub fn pace(self, reserve: Reserve, usage: Usage, demand: f64, total: f64) -> PacedQuota {
+        let refreshes_a_second = total / self.requests.max(1.0);
         let (window, to_reset) =
             (self.window.as_secs_f64(), self.resets_at.since(self.seen_at).as_secs_f64());
         let (budget, free) =
             ((self.size - reserve.of(self.size)).max(1.0), self.left - reserve.of(self.size));
         let stretch_at = |cost: f64, points: f64, seconds: f64| {
-            (total * cost * seconds / points.max(1e-9)).clamp(1.0, MAX_STRETCH)
+            (refreshes_a_second * cost * seconds / points.max(1e-9)).clamp(1.0, MAX_STRETCH)
         };
         let (cost, deviation) = (self.cost, self.variance.sqrt());
         // What others will spend is uncertain, so a margin is kept. It shrinks, and so is spent, as the reset nears.
@@ -185,12 +269,12 @@ impl Allowance {
         let (low_cost, usable) =
             ((cost - doubt).max(cost / 2.0), self.left - self.floor(reserve) + cost.min(margin));
         let longest = stretch_at(low_cost, usable, to_reset).max(1.4 * stretch_at(low_cost, budget, window));
-        let stretch = match self.is_measuring() && free >= ROOM_TO_MEASURE * cost.max(1.0) {
+        let stretch = match self.is_measuring() && free >= ROOM_TO_MEASURE * self.cost_of(usage) {
             true => 1.0,
             false => stretch_at(cost, free - margin, to_reset).min(longest),
         };
         let steady_stretch = stretch_at(cost, budget, window);
-        PacedQuota { allowance: self, demand, stretch, steady_stretch }
+        PacedQuota { allowance: self, demand, usage, stretch, steady_stretch }
     }
 }
 
@@ -217,7 +301,16 @@ mod tests {
 
     fn reading(second: u32, left: f64) -> QuotaReading {
         let (id, at, resets_at) = (Fingerprint::default(), START + SECOND * second, START + SECOND * 1000);
-        QuotaReading { id, left, size: Some(1000.0), window: None, resets_at, sent_at: at, seen_at: at }
+        QuotaReading {
+            id,
+            left,
+            size: Some(1000.0),
+            window: None,
+            resets_at,
+            sent_at: at,
+            seen_at: at,
+            requests: 1,
+        }
     }
 
     fn after(lefts: &[f64]) -> Allowance {
@@ -228,7 +321,8 @@ mod tests {
     /// In seconds, for an entry that is alone on the quota and asks for a refresh each second.
     fn gap(allowance: Allowance, reserve: Reserve) -> u64 {
         let started = allowance.seen_at;
-        allowance.pace(reserve, 1.0, 1.0).stretched(started, SECOND).as_secs_f64().round() as u64
+        allowance.pace(reserve, Usage::default(), 1.0, 1.0).stretched(started, SECOND).as_secs_f64().round()
+            as u64
     }
 
     #[test]
@@ -242,8 +336,11 @@ mod tests {
     #[test]
     fn the_reserve_is_left_until_the_reset() {
         assert_eq!(gap(after(&[111.0, 110.0]), Reserve::Share(0.1)), 100);
-        assert_eq!(after(&[102.0, 101.0]).exhausted_until(Reserve::Share(0.1)), None);
-        assert_eq!(after(&[101.0, 100.0]).exhausted_until(Reserve::Share(0.1)), Some(START + SECOND * 1000));
+        assert_eq!(after(&[102.0, 101.0]).exhausted_until(Reserve::Share(0.1), Usage::default()), None);
+        assert_eq!(
+            after(&[101.0, 100.0]).exhausted_until(Reserve::Share(0.1), Usage::default()),
+            Some(START + SECOND * 1000)
+        );
         assert_eq!(gap(after(&[101.0, 100.0]), Reserve::Count(100)), 999);
     }
 
@@ -263,7 +360,7 @@ mod tests {
             total in 0.0..1e6,
             reserve: u32,
         ) {
-            let paced = after(&lefts).pace(Reserve::Count(reserve % 2000), total, total);
+            let paced = after(&lefts).pace(Reserve::Count(reserve % 2000), Usage::default(), total, total);
             prop_assert!(paced.stretched(START, SECOND) >= SECOND);
             prop_assert!(serde_json::from_slice::<PacedQuota>(&serde_json::to_vec(&paced).unwrap()).is_ok());
         }

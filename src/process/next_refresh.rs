@@ -14,7 +14,7 @@ const KEY: &str = "next_refresh";
 const MAX_KEPT_BODY: usize = 16 * 1024;
 
 impl Processor<'_> {
-    /// `None` if there is no program, or it gives `null`. Its failure is no failure of the refresh.
+    /// `None` if there is no program, or it gives `null` or nothing. Its failure is no failure of the refresh.
     pub(super) async fn next_refresh(
         &self,
         call: &mut Call<'_>,
@@ -40,20 +40,27 @@ impl Processor<'_> {
         reply: &Reply,
     ) -> Result<Option<RequestedTime>, String> {
         let Some(program) = &call.spec.processing.next_refresh else { return Ok(None) };
-        let output =
-            self.jq(call, KEY, program, body, Some(reply)).await.map_err(|failure| failure.message)?;
-        if output == "null" {
-            return Ok(None);
-        }
+        let program = program.first_two_outputs();
+        let outputs =
+            self.jq(call, KEY, &program, body, Some(reply)).await.map_err(|failure| failure.message)?;
         // No length or time is long, so a large output need not be parsed.
-        let json = Some(&output).filter(|output| output.len() <= 100);
-        let value: Value = json.and_then(|json| serde_json::from_slice(json).ok()).unwrap_or_default();
-        let seconds = seconds_until(&value, reply.earliest_upstream_time(&call.upstream.clock));
+        let outputs: Option<Vec<Value>> = Some(&outputs)
+            .filter(|json| json.len() <= 100)
+            .and_then(|json| serde_json::from_slice(json).ok());
+        let value = match outputs.as_deref() {
+            Some([] | [Value::Null]) => return Ok(None),
+            Some([value]) => Some(value),
+            Some(_) => {
+                return Err(format!(
+                    "`{KEY}` gave more than one output; choose one, as `[ ... ] | min` does"
+                ));
+            }
+            None => None,
+        };
+        let upstream_time = reply.earliest_upstream_time(&call.upstream.clock);
+        let seconds = value.and_then(|value| seconds_until(value, upstream_time));
         let seconds = seconds.ok_or_else(|| {
-            let shown = match json.filter(|_| !self.secret) {
-                Some(json) => String::from_utf8_lossy(json),
-                None => "something".into(),
-            };
+            let shown = value.filter(|_| !self.secret).map_or("something".into(), Value::to_string);
             format!("`{KEY}` gave {shown}, which is not a length such as \"5s\", a time or `null`")
         })?;
         let received_at = reply.received_at;

@@ -77,6 +77,9 @@ pub struct SavedValue {
 pub struct SavedEntry {
     pub value: Option<SavedValue>,
     pub progress: Progress,
+    /// Of the method and URL that [`Progress::has_had_final_reply`] is about, so that it can outlast an edit.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub endpoint: Option<Fingerprint>,
     /// Format 1 had, in place of [`Progress::used`], one fingerprint of the ETags of the inputs that are not secret.
     #[serde(skip)]
     pub combined_inputs: Option<Fingerprint>,
@@ -115,6 +118,7 @@ pub struct Progress {
     #[serde(skip_serializing_if = "Option::is_none")]
     pub validators: Option<Box<Validators>>,
     /// A value has come from a reply other than a 202, so a later 202 means "not yet".
+    #[serde(default = "is_presumed_final")]
     pub has_had_final_reply: bool,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub cadence: Option<Box<Cadence>>,
@@ -142,6 +146,11 @@ pub struct Progress {
     pub read_at: Option<Moment>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub idle_at: Option<Moment>,
+}
+
+/// Formats 1 and 2 did not record the status. To wait out a 202 that has the data is better than to serve one that has none.
+fn is_presumed_final() -> bool {
+    true
 }
 
 /// One input of an attempt.
@@ -203,7 +212,7 @@ pub struct Credential {
 
 impl SavedEntry {
     pub fn new(value: Option<SavedValue>, progress: Progress) -> Self {
-        Self { value, progress, combined_inputs: None }
+        Self { value, progress, endpoint: None, combined_inputs: None }
     }
 }
 

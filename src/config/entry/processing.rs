@@ -65,7 +65,7 @@ impl Processing {
             jq: jq("jq"),
             command: section.get("command", |node| Argv::read(node, reader)).map(Box::new),
             repeat_until: repeat_until(section, reader).map(Box::new),
-            next_refresh: jq("next_refresh").map(Box::new),
+            next_refresh: section.get("next_refresh", |node| next_refresh(node, reader)).map(Box::new),
         }
     }
 
@@ -90,6 +90,16 @@ impl Processing {
     pub fn transforms(&self) -> bool {
         self.css.is_some() || self.jsonpath.is_some() || self.jq.is_some() || self.command.is_some()
     }
+}
+
+fn next_refresh(node: &Node, reader: &Reader<'_>) -> Parsed<Jq> {
+    reader.jq(node).map_err(|fault| match (scalar::text(node), scalar::duration(node)) {
+        (Ok(length), Ok(_)) => Fault::new(
+            "it is a jq program, in which a length needs quotes of its own",
+            format!("write '\"{length}\"', or use `every` for a steady gap"),
+        ),
+        _ => fault,
+    })
 }
 
 fn repeat_until(entry: &Section<'_>, reader: &Reader<'_>) -> Option<Jq> {

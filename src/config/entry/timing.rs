@@ -97,6 +97,9 @@ impl TimeKeys {
             repeat: repeat(section).map(Box::new),
             next_refresh_program: program.map(|program| Fingerprint::of([program])),
         };
+        if timing.mode == Mode::Manual && program.is_some() {
+            section.warn("`next_refresh` has no effect with `mode = \"manual\"`; remove one of them".into());
+        }
         (timing, self.initial.or(defaults.initial))
     }
 }

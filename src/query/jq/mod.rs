@@ -101,7 +101,15 @@ impl Jq {
         Ok(Checked { query: Self(source.into()), flaw })
     }
 
+    /// Whether its text has `variable`, other than as the start of a longer name.
     pub fn mentions(&self, variable: &str) -> bool {
-        self.0.contains(variable)
+        let continues_name = |c: char| c.is_ascii_alphanumeric() || c == '_';
+        self.0.split(variable).skip(1).any(|rest| !rest.starts_with(continues_name))
+    }
+
+    /// A program that gives the first two outputs of this one as an array, which may be empty.
+    pub fn first_two_outputs(&self) -> Self {
+        // The line breaks end a comment, even one that a backslash continues.
+        Self(format!("[limit(2; ({}\n\n))]", self.0).into())
     }
 }

@@ -60,7 +60,8 @@ impl Upstream {
                 let id = Fingerprint::of([&quota.to_string(), &meter.name]);
                 let (left, size, window, resets_at) =
                     (meter.left, meter.size, meter.window, seen_at + meter.resets_in);
-                let reading = QuotaReading { id, left, size, window, resets_at, sent_at, seen_at };
+                let reading =
+                    QuotaReading { id, left, size, window, resets_at, sent_at, seen_at, requests: 1 };
                 self.gauges.note(&reading, &host, &label(&limit.quota, &meter.name), settings.pace.is_some());
                 quotas.push(reading);
             }
@@ -87,9 +88,9 @@ impl Readings {
         }
         for reading in other.quotas {
             match self.quotas.iter().position(|known| known.id == reading.id) {
-                Some(index) if self.quotas[index].seen_at <= reading.seen_at => self.quotas[index] = reading,
+                Some(index) => self.quotas[index].merge(reading),
                 None if self.quotas.len() < MAX_READINGS => self.quotas.push(reading),
-                _ => {}
+                None => {}
             }
         }
     }

@@ -172,6 +172,7 @@ impl Attempt<'_> {
         if let Some(computed) = &spec.computed {
             return Box::pin(self.compute(&computed.value)).await;
         }
+        self.check_retry_after()?;
         let counts_as_read = !self.job.only_follows_inputs;
         self.inputs = Some(Inputs::gather(self.context, spec, counts_as_read, &mut self.call.scope).await?);
         match &spec.for_each {
@@ -306,8 +307,8 @@ impl Attempt<'_> {
         let processing = &self.job.spec.processing;
         let reads_body = processing.expires.as_deref().is_some_and(Expires::is_in_body);
         let reads_headers = processing.jq.as_ref().is_some_and(|program| program.mentions("$headers"));
-        let until_reads = |name| processing.repeat_until.as_ref().is_some_and(|until| until.mentions(name));
-        let must_test_again = ["$status", "$headers", "$previous"].into_iter().any(until_reads);
+        // A body that passed `repeat.until` need not pass it again, since the test can read the clock.
+        let must_test_again = processing.repeat_until.is_some();
         request.method == Method::GET && !reads_body && !reads_headers && !must_test_again
     }
 

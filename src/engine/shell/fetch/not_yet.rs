@@ -7,7 +7,7 @@ use super::error::AttemptError;
 use crate::common::failure::{Failure, FailureKind};
 use crate::common::text;
 use crate::engine::timetable::Demand;
-use crate::policy::{NotYet, Severity, Waiting, requested_wait};
+use crate::policy::{NotYet, Pause, PauseScope, Severity, Waiting, requested_wait};
 use crate::upstream::{Reply, Shape};
 
 impl Attempt<'_> {
@@ -23,24 +23,38 @@ impl Attempt<'_> {
         if !is_unfinished && !is_accepted {
             return Ok(());
         }
-        let (reason, what, remedy) = match spec.timing.repeat {
-            Some(_) => (
-                NotYet::Unfinished,
-                "`repeat.until` did not hold",
-                "check that test, or raise `repeat.timeout`",
-            ),
-            None => (
-                NotYet::Accepted,
-                "the upstream gave only 202 Accepted",
-                "if that is the value, list 202 in `accept_status`",
-            ),
-        };
-        let timeout = text::duration(reason.timeout(&spec.timing).unwrap_or_default());
-        let overdue = FailureKind::Timeout.because(format!("{what} for {timeout}; {remedy}"));
+        let reason = if is_unfinished { NotYet::Unfinished } else { NotYet::Accepted };
         let retry_after =
             requested_wait(&reply.headers, reply.earliest_upstream_time(&self.context.driver.clock));
-        let retry_after = retry_after.filter(|wait| !wait.is_zero());
-        Err(self.not_yet(reason, retry_after, Failure { severity: Severity::Lasting, ..overdue }))
+        Err(self.wait_or_time_out(reason, retry_after.filter(|wait| !wait.is_zero())))
+    }
+
+    /// Fails, so that nothing is sent, if the attempt was started by a timeout that ends before a `Retry-After`.
+    pub fn check_retry_after(&mut self) -> Result<(), AttemptError> {
+        let Some(Waiting { reason, silent_until: Some(until), .. }) = self.waiting else { return Ok(()) };
+        let left = until.since(self.context.driver.clock.now());
+        if left.is_zero() || self.job.cause.is_forced() {
+            return Ok(());
+        }
+        Err(self.wait_or_time_out(reason, Some(left)))
+    }
+
+    /// At the timeout, `retry_after` becomes a pause of the entry, so that its retry obeys it too.
+    fn wait_or_time_out(&mut self, reason: NotYet, retry_after: Option<Duration>) -> AttemptError {
+        let (what, remedy) = match reason {
+            NotYet::Unfinished => {
+                ("`repeat.until` did not hold", "check that test, or raise `repeat.timeout`")
+            }
+            _ => ("the upstream gave only 202 Accepted", "if that is the value, list 202 in `accept_status`"),
+        };
+        let timeout = text::duration(reason.timeout(&self.job.spec.timing).unwrap_or_default());
+        let overdue = FailureKind::Timeout.because(format!("{what} for {timeout}; {remedy}"));
+        let error = self.not_yet(reason, retry_after, Failure { severity: Severity::Lasting, ..overdue });
+        if let (AttemptError::Failed(_), Some(length)) = (&error, retry_after) {
+            let account = self.call.account.unwrap_or_default();
+            self.call.pause.get_or_insert((Pause { length, scope: PauseScope::Entry }, account));
+        }
+        error
     }
 
     /// "Not yet", or `failure` if the wait for this reason has lasted too long.

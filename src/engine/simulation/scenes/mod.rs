@@ -154,6 +154,11 @@ impl Scene {
         }
     }
 
+    async fn restart_with(&mut self, text: &str) {
+        self.config = config(text);
+        self.restart().await;
+    }
+
     async fn reload(&mut self, text: &str) {
         self.config = config(text);
         self.engine().reload(self.config.clone()).await;

@@ -3,6 +3,8 @@
 use serde_json::json as object;
 
 use super::{EPOCH, HOUR, Request, Response, Scene, json};
+use crate::config::Config;
+use crate::policy::Moment;
 
 const WASHER: &str = r#"
     [api.washer]
@@ -125,4 +127,53 @@ async fn an_item_that_gives_no_time_keeps_its_list_on_the_schedule() {
     let scene = Scene::lone(config, |request| json(&request.path[1..])).await;
     scene.until(60).await;
     assert_eq!(scene.times("/0"), [0, 25, 50]);
+}
+
+#[tokio::test(start_paused = true)]
+async fn an_edited_program_gets_a_reply_at_once() {
+    for (before, items) in [("\"1h\"", ""), ("null", ""), ("\"1h\"", "for_each = [1]")] {
+        for by_reload in [true, false] {
+            let config = |program| {
+                format!("[api.a]\nurl = 'http://a/'\njitter = 0\nnext_refresh = '{program}'\n{items}")
+            };
+            let mut scene = Scene::lone(&config(before), |_| json(1)).await;
+            scene.until(5).await;
+            scene.restart().await;
+            scene.until(10).await;
+            if by_reload {
+                scene.reload(&config("20")).await
+            } else {
+                scene.restart_with(&config("20")).await
+            }
+            scene.until(55).await;
+            assert_eq!(scene.times("/"), [0, 10, 30, 50], "{before} {items} {by_reload}");
+            scene.engine().stop().await;
+        }
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn no_output_means_null_and_several_are_a_mistake() {
+    let config = "defaults = { every = 20, jitter = 0 }
+        [api]
+        none = { url = 'http://a/none', next_refresh = 'def busy: . > 1; select(busy) | 5 # a comment' }
+        several = { url = 'http://a/several', next_refresh = '1, 2' }";
+    let scene = Scene::lone(config, |_| json(1)).await;
+    scene.until(30).await;
+    assert_eq!([scene.times("/none"), scene.times("/several")], [[0, 20], [0, 20]]);
+    assert_eq!(scene.status("none").notes.concat(), "");
+    assert!(scene.status("several").notes.concat().contains("choose one"));
+}
+
+#[test]
+fn a_bare_length_and_a_manual_entry_are_pointed_out() {
+    let entry = "[api.a]\nurl = 'http://a/'\nnext_refresh = ";
+    let file = tempfile::NamedTempFile::new().unwrap();
+    std::fs::write(&file, format!("{entry}'5s'")).unwrap();
+    let error = Config::load(&file).err().unwrap().to_string();
+    assert!(error.contains(r#"write '"5s"'"#), "{error}");
+    for (mode, is_warned) in [("manual", true), ("on_read", false)] {
+        let warnings = super::config(&format!("{entry}'5'\nmode = '{mode}'")).warnings(Moment::default());
+        assert_eq!(warnings.concat().contains("`next_refresh` has no effect"), is_warned);
+    }
 }

@@ -200,3 +200,103 @@ async fn readers_wait_for_the_successor_of_a_token_that_is_handed_out_to_its_end
     let dead_replies = scene.requests("/").iter().filter(|request| request.at % 20.7 > 19.7).count();
     assert!(dead_replies >= 5, "{dead_replies}");
 }
+
+/// It has its data for the first 5 seconds, and is then busy for ever.
+fn computing(request: &Request) -> Response {
+    if request.at < 5.0 { json(r#"{"v":1}"#) } else { json(r#"{"message":"computing"}"#).status(202) }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_200_is_remembered_through_edits_that_keep_the_url() {
+    let config = "[api]
+        plain = { url = 'http://a/plain', jq = '.v' }
+        lazy = { url = 'http://a/lazy', jq = '.v', mode = 'on_read' }
+        family = { url = 'http://a/{{ args.x }}', args = ['x'], jq = '.v' }
+        moved = { url = 'http://a/.v' }";
+    for by_reload in [false, true] {
+        let mut scene = Scene::lone(config, computing).await;
+        for key in ["plain", "lazy", "family/a", "moved"] {
+            scene.read(key).await.unwrap();
+        }
+        scene.until(10).await;
+        let edited = config.replace(".v", ".w");
+        if by_reload {
+            scene.reload(&edited).await
+        } else {
+            scene.restart_with(&edited).await
+        }
+        assert!(scene.read("family/a").await.unwrap_err().to_string().contains("202"));
+        scene.restart().await;
+        for key in ["plain", "lazy"] {
+            assert!(scene.read(key).await.unwrap_err().to_string().contains("202"), "{key}");
+        }
+        assert_eq!(scene.read("moved").await.unwrap()["message"], "computing");
+        scene.engine().stop().await;
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_new_member_knows_of_its_siblings_200() {
+    let config = "[api.family]\nurl = 'http://a/{{ args.x }}'\nargs = ['x']\njq = '.v'";
+    let mut scene = Scene::lone(config, computing).await;
+    assert_eq!(scene.read("family/a").await.unwrap(), 1);
+    scene.until(10).await;
+    assert!(scene.read("family/b").await.unwrap_err().to_string().contains("202"));
+    scene.restart().await;
+    assert!(scene.read("family/c").await.unwrap_err().to_string().contains("202"));
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_longer_name_is_not_the_status_variable() {
+    let config = "[api.a]\nurl = 'http://a/'\nevery = 10\njq = '.v as $statuses | $statuses'";
+    let scene = Scene::lone(config, computing).await;
+    scene.until(20).await;
+    assert!(scene.status("a").waiting_since.is_some());
+    assert_eq!(scene.read("a").await.unwrap(), 1);
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_repeat_is_never_conditional() {
+    let config = "[api.a]\nurl = 'http://a/'\nevery = 10\njitter = 0\nrepeat = { until = '.at > 0' }";
+    let scene = Scene::lone(config, |_| json(r#"{"at":1}"#).header("etag", "a")).await;
+    scene.until(25).await;
+    assert_eq!(scene.times("/"), [0, 10, 20]);
+    assert!(scene.requests("/").iter().all(|it| !it.headers.contains_key("if-none-match")));
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_retry_after_beyond_the_timeout_is_obeyed_and_does_not_put_off_the_failure() {
+    for items in ["", "for_each = [1]"] {
+        let config = format!(
+            "[api.a]\nurl = 'http://a/'\nevery = '1d'\nrepeat = {{ until = '.', timeout = 3 }}\n{items}"
+        );
+        let mut scene = Scene::lone(&config, |it| json(it.at > 1.0).header("retry-after", HOUR)).await;
+        let (_, result) = scene.engine().trial("a").await;
+        assert!(result.is_err() && scene.now() == 3, "{}", scene.now());
+        assert!(scene.status("a").last_error.unwrap().message.unwrap().contains("`repeat.timeout`"));
+        scene.restart().await;
+        scene.until(HOUR + 5).await;
+        assert_eq!((scene.times("/"), scene.status("a").failures), (vec![0, HOUR], 0));
+        scene.engine().stop().await;
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_202_that_passes_the_test_is_named_as_the_cause() {
+    let config =
+        "[api.a]\nurl = 'http://a/'\nevery = 10\njitter = 0\nrepeat = { until = 'true', timeout = 12 }";
+    let scene = Scene::lone(config, computing).await;
+    scene.until(23).await;
+    assert!(scene.status("a").last_error.unwrap().message.unwrap().contains("list 202 in `accept_status`"));
+}
+
+#[tokio::test(start_paused = true)]
+async fn the_timeout_starts_again_when_the_hours_reopen() {
+    let config = "[api.a]\nurl = 'http://a/'\nactive = ['08:00-08:01', '09:00-09:01', '09:01-10:00']
+        timezone = 'UTC'\nrepeat = { until = '.', timeout = 100 }";
+    let scene = Scene::lone(config, |_| json(false)).await;
+    scene.until(HOUR + 99).await;
+    assert_eq!(scene.status("a").failures, 0);
+    scene.until(HOUR + 101).await;
+    assert_eq!(scene.status("a").failures, 1);
+}

@@ -190,3 +190,55 @@ async fn a_rate_holds_across_restarts() {
     scene.until(1810).await;
     assert!(scene.times("/").len() > 10);
 }
+
+#[tokio::test(start_paused = true)]
+async fn a_list_and_a_plain_entry_each_count_for_their_own_requests() {
+    for (pace, free) in [("true", 30), ("{ reserve = '20%' }", 24)] {
+        for seed in 0..4 {
+            let config = format!(
+                "host.a.pace = {pace}
+                [api]
+                list = {{ url = 'http://a/item/{{{{ item }}}}', for_each = [1, 2, 3, 4, 5, 6, 7, 8], every = 1 }}
+                plain = {{ url = 'http://a/plain', every = 1 }}"
+            );
+            let quota = Quota::new(30, 15);
+            let scene = Scene::start(1, seed, &config, quota.script(1)).await;
+            scene.until(300).await;
+            let spent: Vec<_> = (0..20).map(|window| quota.spent_by_us(window)).collect();
+            println!("{spent:?} of {free} spent");
+            assert!(quota.ledger.lock().refused == 0 && spent.iter().all(|&spent| spent <= free));
+            assert!(spent.iter().sum::<u64>() >= 20 * (free - 8) && scene.times("/item/8").len() >= 30);
+            scene.engine().stop().await;
+        }
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_costly_request_is_not_sent_on_the_strength_of_cheap_ones() {
+    let config = "host.a.pace = true
+        [api]
+        cheap = { url = 'http://a/cheap', every = 1 }
+        costly = { url = 'http://a/costly', every = 5 }";
+    let quota = Quota::new(100, 60);
+    let upstream = quota.clone();
+    let scene =
+        Scene::lone(config, move |it| upstream.answer(it, if it.path == "/costly" { 20 } else { 1 })).await;
+    scene.until(1200).await;
+    assert_eq!(quota.ledger.lock().refused, 0);
+    assert!(scene.times("/costly").len() >= 40, "{:?}", scene.times("/costly"));
+}
+
+#[tokio::test(start_paused = true)]
+async fn new_members_leave_the_reserve() {
+    let config = "host.a.pace = { reserve = '50%' }
+        [api.family]\nurl = 'http://a/{{ args.x }}'\nargs = ['x']\nttl = '1h'";
+    let mut scene = Scene::lone(config, Quota::new(10, 30).script(1)).await;
+    for member in 0..10 {
+        assert_eq!(scene.read(&format!("family/{member}")).await.is_ok(), member < 5, "{member}");
+    }
+    scene.restart().await;
+    assert!(scene.read("family/new").await.unwrap_err().to_string().contains("reserve"));
+    assert_eq!(scene.times("/").len(), 5);
+    scene.until(32).await;
+    scene.read("family/new").await.unwrap();
+}

@@ -6,7 +6,7 @@ use crate::common::secret::Fingerprint;
 use crate::engine::timetable::message::{Action, Cause, Demand, Job, Ticket};
 use crate::engine::timetable::parts::{Entry, HostId, Set, Version};
 use crate::engine::timetable::state::State;
-use crate::store::Cell;
+use crate::store::{Cell, Kind};
 
 /// Frequent polls that have no deadline, or have long missed it, are a backlog, and are started at a steady pace.
 /// If they all started at once, they would all fall due at once again. Rarer polls need no pacing, because jitter
@@ -90,6 +90,15 @@ impl State {
         progress.round.take_if(|_| self.has_other_principal(entry));
         if progress.cadence().waiting.is_some() && self.has_newer_inputs(entry, self.now.at) {
             progress.update_cadence(|cadence| cadence.waiting = None);
+        }
+        if let Some((waiting, last_try)) = progress.cadence().waiting.zip(progress.started_at)
+            && entry.spec().timing.has_reopened_since(last_try, self.now)
+        {
+            progress.update_cadence(|cadence| cadence.waiting = Some(waiting.restarted(self.now.at)));
+        }
+        if cell.kind == Kind::Member {
+            progress.has_had_final_reply |=
+                self.entries.owner_of(&cell.key).is_some_and(|family| family.progress.has_had_final_reply);
         }
         let asked_at = match &cause {
             Cause::Demand(id, demand) if demand.wants_newer_value() => {

@@ -57,7 +57,11 @@ impl State {
             waiter.demand.is_explicit() || matches!(waiter.demand, Demand::Use { .. } | Demand::CatchUp);
         let advance = self.last_advance(&entry.cell.key).filter(|_| stays);
         let is_trial = matches!(waiter.demand, Demand::Trial);
-        let repeat = entry.waiting().filter(|waiting| is_trial && waiting.reason == NotYet::Unfinished);
+        let repeat = entry.waiting().filter(|waiting| {
+            is_trial
+                && entry.spec().timing.repeat.is_some()
+                && matches!(waiting.reason, NotYet::Unfinished | NotYet::Accepted)
+        });
         let advance = advance.max(repeat.and_then(|waiting| waiting.next_at));
         waiter.asked_at.max(advance.unwrap_or_default()) + entry.spec().request.timeout + GRACE
     }
@@ -282,8 +286,8 @@ impl State {
     /// Fails outside the `active` hours, and where only a quota's reserve is left.
     fn check_may_spend(&self, entry: &Entry) -> Result<(), EngineError> {
         let (key, now) = (&entry.cell.key, self.now.at);
-        let (why, until) = match (entry.spec().timing.resumes_at(self.now), self.reserve_reached_until(entry))
-        {
+        let reset = self.reserve_reached_until(entry).max(self.family_reserve_reached_until(entry));
+        let (why, until) = match (entry.spec().timing.resumes_at(self.now), reset) {
             (Some(start), _) => ("is outside its `active` hours", start),
             (None, reset) if reset > now && self.paused_until(entry) <= now => {
                 ("has only the reserve of its quota left", reset)

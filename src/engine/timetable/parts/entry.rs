@@ -3,6 +3,8 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use http::Method;
+
 use super::health_index::HealthGroup;
 use super::recent::RecentAttempts;
 use crate::common::failure::{Failure, FailureKind};
@@ -125,7 +127,37 @@ impl Entry {
     /// Whether anything has happened to it that is worth saving.
     pub fn has_record(&self) -> bool {
         let Progress { started_at, succeeded_at, cleared_at, paused_until, .. } = self.progress;
-        started_at.or(succeeded_at).or(cleared_at).is_some() || paused_until != Moment::default()
+        started_at.or(succeeded_at).or(cleared_at).is_some()
+            || paused_until != Moment::default()
+            || (self.progress.has_had_final_reply && self.cell.kind != Kind::Family)
+    }
+
+    /// Identifies the method and the URL as they are written. An edit of other keys does not change it.
+    pub fn endpoint(&self) -> Fingerprint {
+        let request = &self.spec.request;
+        Fingerprint::of([
+            request.method.as_str(),
+            request.url.as_ref().map_or("", |url| url.template().source()),
+        ])
+    }
+
+    /// Takes over from an earlier definition that `endpoint` has given a reply other than a 202. `None` stands for
+    /// a record that does not say which. Returns whether that is something new to save.
+    pub fn inherit_final_reply(&mut self, endpoint: Option<Fingerprint>) -> bool {
+        let applies = !self.progress.has_had_final_reply
+            && self.spec.computed.is_none()
+            && self.spec.request.method == Method::GET
+            && endpoint.is_none_or(|endpoint| endpoint == self.endpoint());
+        self.progress.has_had_final_reply |= applies;
+        applies && self.has_record()
+    }
+
+    /// Whether its next refresh was timed without the `next_refresh` program that it has now.
+    pub fn has_new_next_refresh(&self) -> bool {
+        let has_succeeded = self.progress.succeeded_at.is_some() && self.failure().is_none();
+        has_succeeded
+            && self.waiting().is_none()
+            && self.progress.cadence().lacks_result_of_program(&self.spec.timing)
     }
 
     /// The value that a fetch gave, expired or not.
@@ -144,7 +176,8 @@ impl Entry {
             idle_at: self.idle_at(),
             ..self.progress.clone()
         };
-        SavedEntry::new(self.fetched().map(|value| value.saved()), progress)
+        let endpoint = progress.has_had_final_reply.then(|| self.endpoint());
+        SavedEntry { endpoint, ..SavedEntry::new(self.fetched().map(|value| value.saved()), progress) }
     }
 
     pub fn change(&self) -> Change {

@@ -4,7 +4,7 @@
 use super::collections::Map;
 use crate::common::secret::Fingerprint;
 use crate::config::Config;
-use crate::policy::{Allowance, Moment, PacedQuota, Pacing, Reserve};
+use crate::policy::{Allowance, Moment, PacedQuota, Pacing, Reserve, Usage};
 use crate::store::Cell;
 
 #[derive(Default)]
@@ -17,9 +17,11 @@ pub struct PacedQuotas {
 struct SharedQuota {
     /// The newest that any of its entries has seen.
     allowance: Allowance,
-    /// The refreshes a second that each entry asks for, and their sum.
-    demands: Map<Cell, f64>,
+    /// The requests a second that each entry asks for, and what each of its refreshes takes.
+    demands: Map<Cell, (f64, Usage)>,
     total: f64,
+    /// No entry's refresh takes more, so while this fits, none is held back.
+    largest: Usage,
 }
 
 impl PacedQuotas {
@@ -39,19 +41,20 @@ impl PacedQuotas {
         self.by_id.get(&id).map(|quota| &quota.allowance)
     }
 
-    /// The refreshes a second that the entries other than `cell` ask of a quota.
+    /// The requests a second that the entries other than `cell` ask of a quota.
     pub fn demand_of_others(&self, id: Fingerprint, cell: &Cell) -> f64 {
-        let of_others = |quota: &SharedQuota| quota.total - quota.demands.get(cell).unwrap_or(&0.0);
+        let of_others =
+            |quota: &SharedQuota| quota.total - quota.demands.get(cell).map_or(0.0, |(own, _)| *own);
         self.by_id.get(&id).map_or(0.0, of_others).max(0.0)
     }
 
-    /// The last reset among an entry's quotas that have only their reserve left. It may be in the past.
+    /// The last reset among an entry's quotas that cannot pay for its refresh beside their reserve. It may be in the past.
     pub fn exhausted_until(&self, pacing: &Pacing) -> Option<Moment> {
         let reserve = self.reserve(&pacing.host)?;
         pacing
             .quotas
             .iter()
-            .filter_map(|quota| self.allowance(quota.allowance.id)?.exhausted_until(reserve))
+            .filter_map(|quota| self.allowance(quota.allowance.id)?.exhausted_until(reserve, quota.usage))
             .max()
     }
 
@@ -65,14 +68,26 @@ impl PacedQuotas {
     ) -> Vec<Cell> {
         let (quotas, mut freed) = (new.map_or(&[][..], |pacing| &pacing.quotas), Vec::new());
         let reserve = new.and_then(|pacing| self.reserve(&pacing.host));
-        let held_until = |allowance: &Allowance| allowance.exhausted_until(reserve?).filter(|&end| end > now);
-        for PacedQuota { allowance, demand, .. } in quotas {
-            let first = || SharedQuota { allowance: allowance.clone(), demands: Map::default(), total: 0.0 };
+        let held_until = |allowance: &Allowance, usage| {
+            allowance.exhausted_until(reserve?, usage).filter(|&end| end > now)
+        };
+        for PacedQuota { allowance, demand, usage, .. } in quotas {
+            let first = || SharedQuota {
+                allowance: allowance.clone(),
+                demands: Map::default(),
+                total: 0.0,
+                largest: *usage,
+            };
             let shared = self.by_id.entry(allowance.id).or_insert_with(first);
-            shared.total += demand - shared.demands.insert(cell.clone(), *demand).unwrap_or(0.0);
+            shared.total += demand
+                - shared.demands.insert(cell.clone(), (*demand, *usage)).map_or(0.0, |(earlier, _)| earlier);
+            shared.largest = shared.largest.covering(*usage);
             if allowance.seen_at > shared.allowance.seen_at {
-                if held_until(allowance) < held_until(&shared.allowance) {
-                    freed.extend(shared.demands.keys().cloned());
+                if held_until(&shared.allowance, shared.largest).is_some() {
+                    let is_freed =
+                        |usage| held_until(allowance, usage) < held_until(&shared.allowance, usage);
+                    let entries = shared.demands.iter().filter(|(_, (_, usage))| is_freed(*usage));
+                    freed.extend(entries.map(|(cell, _)| cell.clone()));
                 }
                 shared.allowance = allowance.clone();
             }
@@ -80,7 +95,7 @@ impl PacedQuotas {
         let is_left = |id: &Fingerprint| !quotas.iter().any(|quota| quota.allowance.id == *id);
         for id in old.iter().map(|quota| quota.allowance.id).filter(is_left) {
             let Some(shared) = self.by_id.get_mut(&id) else { continue };
-            shared.total -= shared.demands.remove(cell).unwrap_or(0.0);
+            shared.total -= shared.demands.remove(cell).map_or(0.0, |(demand, _)| demand);
             if shared.demands.is_empty() {
                 self.by_id.remove(&id);
             }

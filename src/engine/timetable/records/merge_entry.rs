@@ -122,5 +122,9 @@ fn of_unknown_age(SavedEntry { value, progress, .. }: SavedEntry, now: Moment) -
     let value =
         value.filter(|value| value.expires_at.is_none()).map(|value| SavedValue { fetched_at: now, ..value });
     let succeeded_at = value.as_ref().map(|_| now);
-    SavedEntry::new(value, Progress { paused_until: now + pause, succeeded_at, ..Progress::default() })
+    let (paused_until, has_had_final_reply) = (now + pause, progress.has_had_final_reply);
+    SavedEntry::new(
+        value,
+        Progress { paused_until, succeeded_at, has_had_final_reply, ..Progress::default() },
+    )
 }

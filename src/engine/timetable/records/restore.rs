@@ -2,10 +2,17 @@
 
 use crate::common::secret::Fingerprint;
 use crate::engine::event::EventKind;
+use crate::engine::key::entry_name;
 use crate::engine::timetable::message::{Action, Source};
 use crate::engine::timetable::parts::{Entry, Map, Phase};
 use crate::engine::timetable::state::State;
-use crate::store::{Change, Credential, Kind, Record, RecordId, SavedEntry, Stored, Used};
+use crate::store::{Change, Credential, Key, Kind, Record, RecordId, SavedEntry, Stored, Used};
+
+/// The key and the endpoint of a record that has had a reply other than a 202.
+fn final_reply_of(Change { id, record }: &Change) -> Option<(Key, Option<Fingerprint>)> {
+    let (RecordId::Entry(key, _), Some(Record::Entry(old))) = (id, record) else { return None };
+    old.progress.has_had_final_reply.then(|| (key.clone(), old.endpoint))
+}
 
 impl State {
     pub fn restore(&mut self, mut changes: Vec<Change>) {
@@ -31,7 +38,11 @@ impl State {
             self.save(Change::delete(change.id.clone()));
             self.keep_pause_of(change);
         }
+        let final_replies: Vec<_> = unmatched.iter().filter_map(final_reply_of).collect();
         self.upgrade_from_format_1(unmatched, Source::Disk);
+        for (key, endpoint) in final_replies {
+            self.keep_final_reply(&key, endpoint);
+        }
         self.sweep_tags();
         self.startup.advance(Phase::Restored);
         self.entries.mark_where(|entry| entry.spec().computed.is_some());
@@ -46,6 +57,16 @@ impl State {
             self.entries.get_mut(key).filter(|entry| until > self.now.at.max(entry.progress.paused_until))
         {
             entry.progress.paused_until = until;
+            let change = entry.change();
+            self.save(change);
+        }
+    }
+
+    /// After an edit, a 202 from the same endpoint still means "not yet". A member passes that on to its family.
+    fn keep_final_reply(&mut self, key: &str, endpoint: Option<Fingerprint>) {
+        if let Some(entry) = self.entries.get_mut(entry_name(key))
+            && entry.inherit_final_reply(endpoint)
+        {
             let change = entry.change();
             self.save(change);
         }

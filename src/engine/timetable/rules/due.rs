@@ -94,6 +94,7 @@ impl State {
         };
         let last = after_success(entry, round.started_at, life);
         let is_due = self.schedule(entry, self.now).due(last, Moment::default()).at <= self.now.at;
+        let is_due = is_due || (entry.retries_at_once && entry.has_new_next_refresh());
         // A list that is longer than a quota would otherwise never get to its end.
         (is_asked_for && !is_under_way) || (is_due && !round.is_cut_short)
     }

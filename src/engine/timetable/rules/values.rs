@@ -40,6 +40,7 @@ impl State {
         let Some(entry) = self.entries.get_mut(&cell.key) else { return };
         let (transition, before) = (Transition::between(&entry.progress, &saved.progress), entry.fetched());
         let last = std::mem::replace(&mut entry.progress, saved.progress);
+        entry.progress.has_had_final_reply |= last.has_had_final_reply;
         // A newer value can come from an earlier refresh than the one that was asked to pause.
         if last.started_at > entry.progress.started_at {
             entry.progress.paused_until = entry.progress.paused_until.max(last.paused_until);
@@ -53,12 +54,15 @@ impl State {
             self.entries.mark(&freed.key);
         }
         self.publish(cell, saved.value);
+        self.share_with_family(cell);
 
         let Some(entry) = self.entries.get_mut(&cell.key) else { return };
         let after = entry.fetched();
         let has_changed = before.as_ref().map(Stored::etag) != after.as_ref().map(Stored::etag);
         if source == Source::Disk {
             entry.expiry_announced = entry.live(self.now.at).is_none();
+            // Another daemon's record does not count, or two with different programs would keep each other busy.
+            entry.retries_at_once |= entry.has_new_next_refresh();
         } else {
             // Saved again even if it was committed, in case a fetch has saved its result on top since.
             let change = entry.change();
@@ -72,6 +76,26 @@ impl State {
             self.drop_replies_fetched_with(&cell.key);
         }
         self.wake_users(cell, &transition, has_changed);
+    }
+
+    /// A family keeps what its members' replies have shown of the upstream, for members that have had none yet.
+    fn share_with_family(&mut self, cell: &Cell) {
+        if cell.kind != Kind::Member {
+            return;
+        }
+        let Some((member, family)) = self.entries.get(&cell.key).zip(self.entries.owner_of(&cell.key)) else {
+            return;
+        };
+        let (is_final, pacing) =
+            (member.progress.has_had_final_reply, member.progress.cadence().pacing.clone());
+        if pacing.is_none() && (!is_final || family.progress.has_had_final_reply) {
+            return;
+        }
+        let name = family.cell.key.clone();
+        if let Some(family) = self.entries.get_mut(&name) {
+            family.progress.has_had_final_reply |= is_final;
+            family.progress.update_cadence(|cadence| cadence.pacing = pacing.or(cadence.pacing.take()));
+        }
     }
 
     /// Drops an entry's value as an invalidation does, and keeps a fetch that has begun from bringing it back.

@@ -213,15 +213,21 @@ impl State {
         }
     }
 
-    /// Makes a new entry for a new identity. Only secrecy and a pause carry over from an old entry of that name.
+    /// Makes a new entry for a new identity. Only secrecy, a pause and the meaning of a 202 carry over from an old
+    /// entry of that name.
     fn replace(&mut self, spec: &Arc<EntrySpec>, identity: Fingerprint) {
         let kind = if spec.family.is_some() { Kind::Family } else { Kind::Entry };
         let mut entry = Entry::new(Cell::new(&spec.name, kind, self.now.at), spec.clone(), identity);
         match self.entries.get(&spec.name) {
             Some(old) => {
                 entry.cell.set_secret(old.cell.is_secret());
-                if old.progress.paused_until > self.now.at {
+                let is_paused = old.progress.paused_until > self.now.at;
+                if is_paused {
                     entry.progress.paused_until = old.progress.paused_until;
+                }
+                if (old.progress.has_had_final_reply && entry.inherit_final_reply(Some(old.endpoint())))
+                    || is_paused
+                {
                     self.actions.push(Action::Save(entry.change()));
                 }
                 self.remove_entry(&old.cell.clone());
@@ -238,6 +244,8 @@ impl State {
             let Some(entry) = self.entries.get_mut(&cell.key) else { continue };
             let will_retry = entry.retry_at().is_some_and(|at| at != Moment::NEVER);
             entry.retries_at_once |= will_retry && old.request != spec.request;
+            entry.retries_at_once |= old.timing.next_refresh_program != spec.timing.next_refresh_program
+                && entry.has_new_next_refresh();
             let value = entry.fetched().map(|value| value.saved());
             self.publish(&cell, value);
         }
