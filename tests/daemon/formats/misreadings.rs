@@ -69,19 +69,3 @@ async fn an_xml_error_is_not_an_empty_list() {
     ])
     .await;
 }
-
-#[tokio::test]
-async fn stray_quotes_do_not_join_the_rows_of_tab_separated_text() {
-    let stray = || Canned::typed("text/plain", "name\tn\n\"Big\t1\nradio\t2\nTV 5\"\t3\n");
-    assert_fails(&[("format = 'csv'", stray(), "line 2 of the CSV has a quote that may be stray")]).await;
-    assert_served(&[
-        ("format = 'csv'", Canned::untyped("name\tn\n\"a\nb\"\t1\n"), r#"[{"name":"a\nb","n":"1"}]"#),
-        (
-            r#"format = "text"
-            jq = 'split("\n") | map(split("\t"))'"#,
-            stray(),
-            r#"[["name","n"],["\"Big","1"],["radio","2"],["TV 5\"","3"],[]]"#,
-        ),
-    ])
-    .await;
-}

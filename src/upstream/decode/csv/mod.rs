@@ -137,14 +137,10 @@ fn write(names: &[String], rows: Rows<'_>, limit: u64, notes: &mut Notes) -> Res
     let mut json = Vec::with_capacity(rows.bytes_left().saturating_mul(USUAL_GROWTH));
     json.push(b'[');
     let (mut last_row, mut first_stray) = (None, None);
-    let is_tab_separated = rows.separator == '\t';
     for row in rows {
         let row = last_row.insert(row?);
         if !row.fits(names.len()) {
             return Err(ragged(row, names.len()).into());
-        }
-        if is_tab_separated {
-            check_for_stray_quotes(row)?;
         }
         if row.fields[0].starts_with("# ") || row.filled().eq(names) {
             first_stray.get_or_insert(row.line);
@@ -179,26 +175,6 @@ fn write(names: &[String], rows: Rows<'_>, limit: u64, notes: &mut Notes) -> Res
     }
     json.push(b']');
     Ok(Content::compact_json(json.into()))
-}
-
-/// Many writers of tab-separated text never quote. There a field that starts with a quote, and a later one that
-/// ends with a quote as `5"` does, look like one quoted field that swallows the rows between them.
-fn check_for_stray_quotes(row: &Row<'_>) -> Result<(), Unreadable> {
-    let is_whole_row = |line: &str| {
-        let tabs = line.matches('\t').count();
-        tabs > 0 && tabs + 1 == row.fields.len() && !line.starts_with('\t')
-    };
-    let lines = text::lines(row.source).filter(|line| !line.trim().is_empty());
-    if lines.clone().nth(1).is_none() || !lines.clone().all(is_whole_row) {
-        return Ok(());
-    }
-    Err(Unreadable::new(
-        format!(
-            "line {} of the CSV has a quote that may be stray, since it joins lines that are each a whole row",
-            row.line
-        ),
-        r#"if nothing is quoted, set format = "text" and jq = 'split("\n") | map(split("\t"))'"#,
-    ))
 }
 
 fn ragged(row: &Row<'_>, columns: usize) -> Unreadable {

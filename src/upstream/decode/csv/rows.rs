@@ -14,8 +14,6 @@ const MAX_COLUMNS: usize = 16_384;
 pub struct Row<'a> {
     /// Where it starts, from 1.
     pub line: usize,
-    /// As it is written, without its line end.
-    pub source: &'a str,
     pub fields: Vec<Cow<'a, str>>,
     pub follows_empty_row: bool,
     /// Whether it has spaces beside a separator or at an end, outside quotes.
@@ -58,13 +56,7 @@ impl<'a> Rows<'a> {
     }
 
     fn row(&mut self, follows_empty_row: bool) -> Result<Row<'a>, Unreadable> {
-        let mut row = Row {
-            line: self.line,
-            source: self.rest,
-            fields: Vec::new(),
-            follows_empty_row,
-            is_padded: false,
-        };
+        let mut row = Row { line: self.line, fields: Vec::new(), follows_empty_row, is_padded: false };
         loop {
             if row.fields.len() == MAX_COLUMNS {
                 let cause = format!("line {} is past the limit of {MAX_COLUMNS} columns", row.line);
@@ -76,7 +68,6 @@ impl<'a> Rows<'a> {
             let Some(rest) = self.rest.strip_prefix(self.separator) else { break };
             self.rest = rest;
         }
-        row.source = &row.source[..row.source.len() - self.rest.len()];
         let line_end = text::lines(self.rest).next().unwrap_or("");
         self.rest = &self.rest[line_end.len()..];
         self.line += 1;

@@ -46,16 +46,6 @@ impl Table {
         String::from_utf8(writer.into_inner().unwrap()).unwrap()
     }
 
-    /// Whether a row is written as several lines of tab-separated text that each have a field for every column.
-    fn may_have_stray_quotes(&self) -> bool {
-        let is_ambiguous = |row: &Vec<String>| {
-            let written = Table { names: row.clone(), rows: Vec::new(), ..*self }.text();
-            let lines: Vec<_> = written.split(['\r', '\n']).filter(|line| !line.trim().is_empty()).collect();
-            lines.len() > 1 && lines.iter().all(|line| line.split('\t').count() == row.len())
-        };
-        self.separator == b'\t' && self.rows.iter().any(is_ambiguous)
-    }
-
     fn value(&self) -> Value {
         let object = |row: &Vec<String>| -> Map<_, _> {
             self.names.iter().cloned().zip(row.iter().cloned().map(Value::from)).collect()
@@ -74,13 +64,11 @@ proptest! {
 
     #[test]
     fn a_table_reads_back_as_it_was_written(table in table()) {
-        prop_assume!(!table.may_have_stray_quotes());
         prop_assert_eq!(read(&table.text()), Ok(table.value()));
     }
 
     #[test]
     fn a_title_and_empty_rows_change_nothing(table in table(), title in "(Prices|# Made today)\n{1,2}", end in "\n{0,2}") {
-        prop_assume!(!table.may_have_stray_quotes());
         prop_assert_eq!(read(&format!("{title}{}{end}", table.text())), Ok(table.value()));
     }
 
