@@ -21,7 +21,7 @@ const WORDS: [&str; 12] = [
 /// The last word of a name, but not its last letters: `key` and not `monkey`.
 const LAST_WORDS: [&str; 6] = ["key", "auth", "pass", "pwd", "sig", "sid"];
 /// The end of a name, in any case and with any punctuation.
-const ENDINGS: [&str; 17] = [
+const ENDINGS: [&str; 19] = [
     "accesskey",
     "appkey",
     "authkey",
@@ -39,6 +39,8 @@ const ENDINGS: [&str; 17] = [
     "jwt",
     "csrf",
     "xsrf",
+    "bearer",
+    "hmac",
 ];
 /// A parameter with one of these endings makes the entry that it uses secret, so this list cannot grow.
 const CERTAIN_ENDINGS: [&str; 11] = [
@@ -146,7 +148,11 @@ pub fn is_label(name: &str) -> bool {
 }
 
 pub fn is_credential_name(name: &str) -> bool {
-    may_be_credential(name) && !is_label(name)
+    // A `sid` alone is a session's id, while `account_sid` and its like name resources.
+    let name_letters = letters(name);
+    let is_resource_id =
+        name_letters.ends_with("sid") && !["sid", "xsid", "connectsid"].contains(&&*name_letters);
+    (names_a_credential(name) || (may_be_credential(name) && !is_resource_id)) && !is_label(name)
 }
 
 /// Whether `value` is long and varied enough to be a key.

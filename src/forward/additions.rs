@@ -1,5 +1,6 @@
 //! What a forward adds to a caller's request: its headers, its parameters and its signature.
 
+use http::HeaderMap;
 use http::header::HOST;
 use url::{Position, Url};
 
@@ -34,6 +35,16 @@ impl Additions {
         fixed.headers.extend(others);
         let secrets = secrets::in_fixed_parts(spec, &fixed, &scope)?;
         Ok(Self { url, secrets, scope, fixed, varies: varies(request) })
+    }
+
+    /// A caller's headers with `Host` before them, since a small device may not read to the end of a head.
+    pub fn after_host(&self, callers: &HeaderMap) -> HeaderMap {
+        let mut headers = HeaderMap::with_capacity(self.fixed.headers.len() + callers.len());
+        headers.extend(self.fixed.headers.get(HOST).map(|host| (HOST, host.clone())));
+        for (name, value) in callers {
+            headers.append(name, value.clone());
+        }
+        headers
     }
 
     /// Returns the credentials that were made for this request alone.

@@ -1,7 +1,7 @@
 //! A caller's request, less all that must not go upstream.
 
 use bstr::ByteSlice;
-use http::header::{ACCEPT_ENCODING, CONNECTION};
+use http::header::{ACCEPT_ENCODING, CONNECTION, CONTENT_LENGTH, TRANSFER_ENCODING};
 use http::{HeaderMap, HeaderName, HeaderValue, Method};
 use percent_encoding::percent_decode_str;
 
@@ -70,7 +70,14 @@ impl ForwardRequest {
                     .into(),
             ));
         }
+        // Some servers want a length with any method that writes, even if there is no body.
+        let is_stated_empty = !method.is_safe()
+            && headers.get(CONTENT_LENGTH).is_some_and(|length| length == "0")
+            && !headers.contains_key(TRANSFER_ENCODING);
         remove_headers(&mut headers, |name, value| !is_passed_on(spec, name) || holds_key(value.as_bytes()));
+        if is_stated_empty {
+            headers.insert(CONTENT_LENGTH, 0.into());
+        }
         keep_known_codings(&mut headers);
         for (name, template) in &spec.default_headers {
             if let Ok(value) = HeaderValue::from_bytes(template.source().as_bytes()) {

@@ -11,6 +11,7 @@ use regex::Regex;
 
 use crate::common::credential_name::{
     Likelihood, is_credential_name, is_label, is_well_known_key, letters, looks_like_a_key,
+    names_a_credential,
 };
 use crate::common::failure::Failure;
 use crate::config::{Authorization, Dependency, ForwardSpec, Scope, Template, pattern};
@@ -128,14 +129,24 @@ impl Search<'_> {
     }
 }
 
-/// Whether the names alone show that this header or parameter is a credential.
+/// Whether the names alone show that this header or parameter is a credential. A setting that is taken for one could
+/// change with no effect on the cache, so only a telling word counts here, and not a short one such as `sid`.
 pub fn holds_credential(name: &str, template: &Template) -> bool {
-    is_credential_name(name) || inserts_credential(template, &[])
+    let has_telling_word = |name: &str| names_a_credential(name) && !is_label(name);
+    has_telling_word(name) || inserts_named(template, &[], has_telling_word)
 }
 
 /// Whether a placeholder gives a credential, by the name of the very field that it uses. An entry that is among the
 /// credentials of `dependencies` counts too, if it is used whole.
 fn inserts_credential(template: &Template, dependencies: &[Dependency]) -> bool {
+    inserts_named(template, dependencies, is_credential_name)
+}
+
+fn inserts_named(
+    template: &Template,
+    dependencies: &[Dependency],
+    is_credential_name: fn(&str) -> bool,
+) -> bool {
     let is_credential =
         |name: &str| dependencies.iter().any(|used| used.as_credential && *used.name == *name);
     template.code().flat_map(|code| TERM.find_iter(code)).any(|term| {

@@ -207,7 +207,7 @@ impl Exchange for ForwardExchange<'_> {
             (self.sending, &*self.credentials);
         let target = links.upstream_target(&request.target);
         let mut leaving = Outgoing::forwarded(request.method.clone(), additions.url.clone(), target);
-        leaving.headers = request.headers.clone();
+        leaving.headers = additions.after_host(&request.headers);
         (leaving.body, leaving.is_streamed) = (upload.bytes().cloned(), upload.bytes().is_none());
         // A part of a compressed body cannot be searched for the credential.
         if leaving.headers.contains_key(RANGE) && additions.may_have_secrets() {
@@ -294,8 +294,12 @@ impl ForwardExchange<'_> {
         let (Sender { engine, spec, connection, .. }, upload) = (self.sender, self.sending.upload);
         let deadline =
             || upload.moved_at().map_or(began, |moved_at| moved_at.max(began)) + spec.request.timeout;
-        let mut sending =
-            pin!(engine.upstream().transport.forward(connection.as_ref(), request, upload.body()));
+        let mut sending = pin!(engine.upstream().transport.forward(
+            connection.as_ref(),
+            spec.request.timeout,
+            request,
+            upload.body()
+        ));
         loop {
             let is_holding_place = turn.is_some() && upload.bytes().is_none();
             let wake = if is_holding_place { deadline().min(began + PLACE_KEPT_FOR) } else { deadline() };

@@ -36,7 +36,8 @@ static HAS_TLS_PROXY: LazyLock<bool> = LazyLock::new(|| {
 pub enum Purpose {
     /// With a limit on the time to connect, if it has its own.
     Poll(Option<Duration>),
-    Forward,
+    /// With the forward's `timeout`.
+    Forward(Duration),
 }
 
 /// Requests with equal settings share a client.
@@ -79,8 +80,8 @@ impl Settings {
     pub fn can_newly_allow_for(&self, quirk: Quirk, url: &Url) -> bool {
         self.quirk != Some(quirk)
             && match quirk {
-                Quirk::BrokenHttp2 => self.purpose != Purpose::Forward,
-                Quirk::OnlyHttp2 => self.purpose == Purpose::Forward,
+                Quirk::BrokenHttp2 => !self.is_for_forward(),
+                Quirk::OnlyHttp2 => self.is_for_forward(),
                 // A proxy that is no tunnel writes the head itself, so the head says nothing of the server.
                 Quirk::MalformedHead => !self.is_proxied_without_tunnel(url),
             }
@@ -98,16 +99,28 @@ impl Settings {
         let connection = self.connection.as_deref().cloned().unwrap_or_default();
         let tls = tls::client_config(&connection, self.uses_tls).map_err(|error| error.to_string())?;
         let pooled = self.keeps_alive.then_some(pooled);
-        if self.purpose == Purpose::Forward || self.quirk == Some(Quirk::MalformedHead) {
+        if self.is_for_forward() || self.quirk == Some(Quirk::MalformedHead) {
             return Ok(Client::Hyper(self.build_hyper(&connection, tls, pooled).into()));
         }
         self.build_reqwest(&connection, tls, pooled).map(Client::Reqwest).map_err(|error| root_cause(&error))
     }
 
+    fn is_for_forward(&self) -> bool {
+        matches!(self.purpose, Purpose::Forward(_))
+    }
+
+    fn write_timeout(&self) -> Duration {
+        match self.purpose {
+            Purpose::Poll(_) => IDLE_TIMEOUT,
+            // The forward's own timeout must come first, since its error says more.
+            Purpose::Forward(timeout) => timeout + Duration::from_secs(1),
+        }
+    }
+
     fn connect_within(&self) -> Option<Duration> {
         match self.purpose {
             Purpose::Poll(limit) => limit,
-            Purpose::Forward => None,
+            Purpose::Forward(_) => None,
         }
     }
 
@@ -162,7 +175,14 @@ impl Settings {
             Some(Quirk::BrokenHttp2) | None => Protocol::Http1,
         };
         let (proxies, connect_within) = (proxy::matcher(&connection.proxy), self.connect_within());
-        let route = Arc::new(Route { protocol, proxies, tls, connect_within, pooled });
+        let route = Arc::new(Route {
+            protocol,
+            proxies,
+            tls,
+            connect_within,
+            write_timeout: self.write_timeout(),
+            pooled,
+        });
         let client = legacy::Client::builder(TokioExecutor::new())
             .pool_timer(TokioTimer::new())
             .pool_idle_timeout(IDLE_TIMEOUT)

@@ -44,6 +44,7 @@ pub struct Route {
     pub proxies: Matcher,
     pub tls: ClientConfig,
     pub connect_within: Option<Duration>,
+    pub write_timeout: Duration,
     /// `None` for a client that keeps no connection open.
     pub pooled: Option<Arc<PooledCount>>,
 }
@@ -86,7 +87,7 @@ impl Route {
             Protocol::SloppyHttp1 => Box::new(Repairing::new(socket).reporting_to(&was_repaired)),
             Protocol::Http2 => socket,
         };
-        Ok(Stream { socket, is_to_proxy: plain_proxy.is_some(), was_repaired })
+        Ok(Stream::new(socket, plain_proxy.is_some(), was_repaired, self.write_timeout))
     }
 
     async fn connect_to_proxy(&self, address: &Uri) -> Result<Box<dyn Socket>, BoxError> {

@@ -57,12 +57,13 @@ impl Transport for Network {
     async fn forward(
         &self,
         connection: Option<&Arc<Connection>>,
+        timeout: Duration,
         request: Outgoing,
         body: Body,
     ) -> Result<http::Response<Body>, SendError> {
         let quirk = self.known_quirk(&request.url, &request.method);
         let (url, request) = request.into_http(body);
-        let settings = Settings::new(connection, Purpose::Forward, &url, quirk);
+        let settings = Settings::new(connection, Purpose::Forward(timeout), &url, quirk);
         let send = async |client: &Client| client.forward(request.map_err(WireError::connecting)?).await;
         let response = self.with_client(settings, &url, send).await?;
         if response.extensions().get().is_some_and(WasRepaired::get) {

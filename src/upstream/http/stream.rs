@@ -2,37 +2,65 @@
 
 use std::io::{self, ErrorKind, IoSlice};
 use std::pin::Pin;
-use std::task::{Context, Poll};
+use std::task::{Context, Poll, ready};
+use std::time::Duration;
 
 use hyper_util::client::legacy::connect::{Connected, Connection};
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
+use tokio::time::{Sleep, sleep};
 
 use super::repair::WasRepaired;
 use crate::common::socket::Socket;
 
 pub struct Stream {
-    pub socket: Box<dyn Socket>,
+    socket: Box<dyn Socket>,
     /// A proxy that is not used as a tunnel needs the whole URL in each request.
-    pub is_to_proxy: bool,
-    pub was_repaired: WasRepaired,
+    is_to_proxy: bool,
+    was_repaired: WasRepaired,
+    write_timeout: Duration,
+    /// Runs while a write waits and nothing is read.
+    stall: Option<Pin<Box<Sleep>>>,
+}
+
+impl Stream {
+    pub fn new(
+        socket: Box<dyn Socket>,
+        is_to_proxy: bool,
+        was_repaired: WasRepaired,
+        write_timeout: Duration,
+    ) -> Self {
+        Self { socket, is_to_proxy, was_repaired, write_timeout, stall: None }
+    }
+
+    /// A server may answer before it has read an upload, and hang up. The write that then fails must not hide the
+    /// answer, so it stalls instead, while reading goes on.
+    ///
+    /// hyper closes a connection only once it has written all that it holds, even if the request was given up. So a
+    /// stalled write fails in the end.
+    fn watch_write<T>(
+        &mut self,
+        written: Poll<io::Result<T>>,
+        context: &mut Context<'_>,
+    ) -> Poll<io::Result<T>> {
+        let is_stalled = match &written {
+            Poll::Ready(Ok(_)) => false,
+            Poll::Ready(Err(error)) => {
+                matches!(error.kind(), ErrorKind::BrokenPipe | ErrorKind::ConnectionReset)
+            }
+            Poll::Pending => true,
+        };
+        if !is_stalled {
+            self.stall = None;
+            return written;
+        }
+        ready!(self.stall.get_or_insert_with(|| Box::pin(sleep(self.write_timeout))).as_mut().poll(context));
+        Poll::Ready(Err(io::Error::new(ErrorKind::TimedOut, "the server stopped reading the request")))
+    }
 }
 
 impl Connection for Stream {
     fn connected(&self) -> Connected {
         Connected::new().proxy(self.is_to_proxy).extra(self.was_repaired.clone())
-    }
-}
-
-/// A server may answer before it has read an upload, and hang up. The write that then fails must not hide the answer,
-/// so it stalls instead. Reading goes on, and finds the reply or the connection's end.
-fn ignore_broken_pipe<T>(written: Poll<io::Result<T>>) -> Poll<io::Result<T>> {
-    match &written {
-        Poll::Ready(Err(error))
-            if matches!(error.kind(), ErrorKind::BrokenPipe | ErrorKind::ConnectionReset) =>
-        {
-            Poll::Pending
-        }
-        _ => written,
     }
 }
 
@@ -42,7 +70,12 @@ impl AsyncRead for Stream {
         context: &mut Context<'_>,
         buffer: &mut ReadBuf<'_>,
     ) -> Poll<io::Result<()>> {
-        Pin::new(&mut self.socket).poll_read(context, buffer)
+        let filled = buffer.filled().len();
+        ready!(Pin::new(&mut self.socket).poll_read(context, buffer))?;
+        if buffer.filled().len() > filled {
+            self.stall = None;
+        }
+        Poll::Ready(Ok(()))
     }
 }
 
@@ -52,7 +85,8 @@ impl AsyncWrite for Stream {
         context: &mut Context<'_>,
         bytes: &[u8],
     ) -> Poll<io::Result<usize>> {
-        ignore_broken_pipe(Pin::new(&mut self.socket).poll_write(context, bytes))
+        let written = Pin::new(&mut self.socket).poll_write(context, bytes);
+        self.watch_write(written, context)
     }
 
     fn poll_write_vectored(
@@ -60,7 +94,8 @@ impl AsyncWrite for Stream {
         context: &mut Context<'_>,
         slices: &[IoSlice<'_>],
     ) -> Poll<io::Result<usize>> {
-        ignore_broken_pipe(Pin::new(&mut self.socket).poll_write_vectored(context, slices))
+        let written = Pin::new(&mut self.socket).poll_write_vectored(context, slices);
+        self.watch_write(written, context)
     }
 
     fn is_write_vectored(&self) -> bool {
@@ -68,10 +103,12 @@ impl AsyncWrite for Stream {
     }
 
     fn poll_flush(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<io::Result<()>> {
-        ignore_broken_pipe(Pin::new(&mut self.socket).poll_flush(context))
+        let flushed = Pin::new(&mut self.socket).poll_flush(context);
+        self.watch_write(flushed, context)
     }
 
     fn poll_shutdown(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<io::Result<()>> {
-        Pin::new(&mut self.socket).poll_shutdown(context)
+        let closed = Pin::new(&mut self.socket).poll_shutdown(context);
+        if closed.is_ready() { closed } else { self.watch_write(closed, context) }
     }
 }

@@ -21,10 +21,12 @@ pub trait Transport: Send + Sync {
         request: Request,
     ) -> Result<Response, SendError>;
 
-    /// Sends a caller's request on, with this `body`. A real network must also keep the spelling of its target.
+    /// Sends a caller's request on, with this `body`. A real network must also keep the spelling of its target,
+    /// and close a connection whose server has read nothing of the body for `timeout`.
     async fn forward(
         &self,
         connection: Option<&Arc<Connection>>,
+        _timeout: Duration,
         mut request: Outgoing,
         body: Body,
     ) -> Result<http::Response<Body>, SendError> {

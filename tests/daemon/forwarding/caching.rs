@@ -434,3 +434,41 @@ async fn replies_go_before_plain_values_whatever_needs_the_room() {
         daemon.read(key).await.expect(200);
     }
 }
+
+#[tokio::test]
+async fn a_login_that_gives_no_refresh_token_empties_the_cache() {
+    let upstream = Upstream::answering(|request| match request.path() {
+        "/device" => Json(json!({
+            "device_code": "code", "user_code": "CODE", "verification_uri": "http://localhost/", "interval": 1,
+        })),
+        "/token" => Json(json!({ "access_token": format!("access-{}", request.number), "expires_in": 3600 })),
+        _ => Json(json!({ "n": request.number })),
+    })
+    .await;
+    let settings = "bearer = '{{ api.token }}'\ncache.ttl = '1h'\n[api.token]\nurl = 'URL/token'\n\
+        oauth2 = { grant = 'device_code', client_id = 'id', device_url = 'URL/device' }";
+    let daemon = forwarding(&upstream, settings).await;
+    for expected in [3, 6] {
+        let lines = daemon.call(Method::POST, "/v1/login/token").await.expect(200).text();
+        assert_eq!(number(&daemon, "/me").await, expected, "{lines}");
+    }
+}
+
+#[tokio::test]
+async fn an_id_whose_name_ends_in_sid_is_a_setting_and_not_a_credential() {
+    let account = Arc::new(AtomicU16::new(1));
+    let current = account.clone();
+    let upstream = Upstream::answering(move |request| match request.path() {
+        "/account" => {
+            Json(json!({ "account_sid": format!("AC000000000{}", current.load(SeqCst)) })).into_response()
+        }
+        _ => request.query()["account_sid"].clone().into_response(),
+    })
+    .await;
+    let settings = format!("query.account_sid = '{{{{ api.account.account_sid }}}}'\n{ACCOUNT}");
+    let daemon = forwarding(&upstream, &settings).await;
+    assert_eq!(get(&daemon, "/me").await.text(), "AC0000000001");
+    account.store(2, SeqCst);
+    daemon.refresh("account").await.expect(200);
+    until("it is the other's", async || get(&daemon, "/me").await.text() == "AC0000000002").await;
+}

@@ -5,6 +5,7 @@ use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use serde_json::json;
 
 use super::*;
+use crate::support::until;
 use crate::upstreams::wire::{Wire, read_head};
 
 const LIMIT: usize = 256;
@@ -70,4 +71,22 @@ async fn streams_past_their_share_get_503_and_cut_no_other() {
         feed.send("still here".into()).await.unwrap();
         assert_eq!(response.chunk().await.unwrap().unwrap(), "still here");
     }
+}
+
+#[tokio::test]
+async fn an_upload_that_the_upstream_never_reads_gives_its_files_back() {
+    let server = Wire::start(async |stream| {
+        let _unread = stream;
+        std::future::pending().await
+    })
+    .await;
+    let settings = format!("{ANYTHING}\ntimeout = '1s'");
+    let daemon = Project::new(&config(&format!("http://{}", server.address), &settings)).start().await;
+    let open_files = || std::fs::read_dir(format!("/proc/{}/fd", daemon.pid())).unwrap().count();
+    let at_rest = open_files();
+    let mut caller = open(&daemon, "POST", "/x", "Content-Length: 1000000000\r\n").await;
+    // The write fails once freshd has given up and closed the connection.
+    let piece = vec![0; 1 << 20];
+    tokio::time::timeout(PATIENCE, async { while caller.write_all(&piece).await.is_ok() {} }).await.unwrap();
+    until("both connections are closed", async || open_files() <= at_rest).await;
 }

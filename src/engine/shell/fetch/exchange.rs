@@ -10,7 +10,7 @@ use crate::common::failure::{Failure, FailureKind};
 use crate::common::secret::{Fingerprint, Secret};
 use crate::config::{Grant, OAuth2};
 use crate::engine::shell::context::Context;
-use crate::engine::timetable::{Deferral, Exchange, Input, Job, NoExchange, Source, fingerprint_of};
+use crate::engine::timetable::{Deferral, Demand, Exchange, Input, Job, NoExchange, Source, fingerprint_of};
 use crate::policy::Severity;
 use crate::store::{Change, Credential, Record, RecordId};
 use crate::upstream::{Call, TokenEndpoint, TokenReply};
@@ -43,7 +43,14 @@ pub fn credentials_of(call: &Call<'_>, oauth2: &OAuth2) -> Result<Fingerprint, F
 pub fn principal_of(context: &Context, job: &Job, endpoint: &TokenEndpoint<'_>) -> Fingerprint {
     let id = RecordId::Credential(job.cell.key.clone(), endpoint.binding);
     let chain = endpoint.oauth2.grant.lives_on_refresh_token().then(|| held(context, &id).chain);
-    Credential::principal(endpoint.binding, chain.unwrap_or_default())
+    let principal = Credential::principal(endpoint.binding, chain.unwrap_or_default());
+    match job.cause.demand() {
+        // A login that gives no refresh token starts no chain, and may be another person's all the same.
+        Some(Demand::Login(reply)) if reply.refresh_token.is_none() => {
+            Fingerprint::of([principal.to_string(), context.driver.clock.now().micros().to_string()])
+        }
+        _ => principal,
+    }
 }
 
 /// Saves the refresh token of a login, which replaces whatever was held and the configured `seed`.
