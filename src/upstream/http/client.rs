@@ -1,31 +1,25 @@
 //! The HTTP client for one set of connection settings.
 
+use std::io;
 use std::sync::{Arc, LazyLock};
 use std::time::Duration;
 
-use http::header::{ACCEPT, ACCEPT_ENCODING, CONNECTION, HOST, HeaderValue, PROXY_AUTHORIZATION, USER_AGENT};
+use http::header::{ACCEPT, ACCEPT_ENCODING, CONNECTION, HOST, HeaderValue, USER_AGENT};
 use http::{HeaderMap, Request, Response};
-use hyper_util::client::legacy;
-use hyper_util::rt::{TokioExecutor, TokioTimer};
 use reqwest::Body;
 use tokio_rustls::rustls::ClientConfig;
 use tower::util::MapResponseLayer;
 use url::{Position, Url};
 
-use super::connector::{Connector, Protocol, Route};
+use super::connector::{Connector, Protocol};
 use super::diagnosis::{Quirk, WireError, root_cause};
+use super::pool::{IDLE_TIMEOUT, Pool};
 use super::pooled::PooledCount;
 use super::{compression, proxy, tls};
 use crate::config::{Connection, HeaderCase, Proxy};
 
 /// hyper sets aside room for this many in each reply to a poll. A reply with more counts as malformed.
 const USUAL_MAX_HEADERS: usize = 200;
-const MAX_HEADERS: usize = 1000;
-/// After this, something on the way may have forgotten a connection without a word.
-const IDLE_TIMEOUT: Duration = Duration::from_secs(50);
-/// HTTP/2 buffers at most this much for a caller who does not read. The connection's own window is the largest
-/// there is, so that such a caller holds up no other.
-const STREAM_WINDOW: u32 = 512 << 10;
 
 static HAS_TLS_PROXY: LazyLock<bool> = LazyLock::new(|| {
     let names = ["http_proxy", "HTTP_PROXY", "all_proxy", "ALL_PROXY"];
@@ -52,12 +46,7 @@ pub struct Settings {
 
 pub enum Client {
     Reqwest(reqwest::Client),
-    Hyper(Box<HyperClient>),
-}
-
-pub struct HyperClient {
-    client: legacy::Client<Connector, Body>,
-    route: Arc<Route>,
+    Hyper(Pool),
 }
 
 impl Settings {
@@ -100,7 +89,7 @@ impl Settings {
         let tls = tls::client_config(&connection, self.uses_tls).map_err(|error| error.to_string())?;
         let pooled = self.keeps_alive.then_some(pooled);
         if self.is_for_forward() || self.quirk == Some(Quirk::MalformedHead) {
-            return Ok(Client::Hyper(self.build_hyper(&connection, tls, pooled).into()));
+            return Ok(Client::Hyper(self.build_hyper(&connection, tls, pooled)));
         }
         self.build_reqwest(&connection, tls, pooled).map(Client::Reqwest).map_err(|error| root_cause(&error))
     }
@@ -168,36 +157,16 @@ impl Settings {
         connection: &Connection,
         tls: ClientConfig,
         pooled: Option<Arc<PooledCount>>,
-    ) -> HyperClient {
+    ) -> Pool {
         let protocol = match self.quirk {
             Some(Quirk::OnlyHttp2) => Protocol::Http2,
             Some(Quirk::MalformedHead) => Protocol::SloppyHttp1,
             Some(Quirk::BrokenHttp2) | None => Protocol::Http1,
         };
         let (proxies, connect_within) = (proxy::matcher(&connection.proxy), self.connect_within());
-        let route = Arc::new(Route {
-            protocol,
-            proxies,
-            tls,
-            connect_within,
-            write_timeout: self.write_timeout(),
-            pooled,
-        });
-        let client = legacy::Client::builder(TokioExecutor::new())
-            .pool_timer(TokioTimer::new())
-            .pool_idle_timeout(IDLE_TIMEOUT)
-            .pool_max_idle_per_host(if self.keeps_alive { usize::MAX } else { 0 })
-            .set_host(false)
-            .http1_title_case_headers(connection.header_case == HeaderCase::Title)
-            .http1_allow_spaces_after_header_name_in_responses(true)
-            .http1_allow_obsolete_multiline_headers_in_responses(true)
-            .http1_ignore_invalid_headers_in_responses(true)
-            .http1_max_headers(MAX_HEADERS)
-            .http2_only(protocol == Protocol::Http2)
-            .http2_initial_stream_window_size(STREAM_WINDOW)
-            .http2_initial_connection_window_size(i32::MAX.cast_unsigned())
-            .build(Connector(route.clone()));
-        HyperClient { client, route }
+        let connector =
+            Connector { protocol, proxies, tls, connect_within, write_timeout: self.write_timeout() };
+        Pool::new(connector, connection.header_case, pooled)
     }
 }
 
@@ -205,39 +174,22 @@ impl Client {
     pub async fn poll(&self, request: reqwest::Request) -> Result<reqwest::Response, WireError> {
         match self {
             Self::Reqwest(client) => Ok(client.execute(request).await?),
-            Self::Hyper(client) => {
+            Self::Hyper(pool) => {
+                let origin = request.url()[..Position::AfterPort].to_owned();
                 let request = for_hyper(request).map_err(WireError::connecting)?;
-                Ok(Box::pin(client.send(request)).await?.into())
+                Ok(Box::pin(pool.send(&origin, request)).await?.into())
             }
         }
     }
 
-    pub async fn forward(&self, request: Request<Body>) -> Result<Response<Body>, WireError> {
+    /// `request` has only a path and a query for its address, which are at the origin of `url`.
+    pub async fn forward(&self, url: &Url, request: Request<Body>) -> Result<Response<Body>, WireError> {
         match self {
-            Self::Reqwest(client) => Ok(Box::pin(client.execute(request.try_into()?)).await?.into()),
-            Self::Hyper(client) => client.send(request).await,
+            Self::Hyper(pool) => pool.send(&url[..Position::AfterPort], request).await,
+            Self::Reqwest(_) => {
+                Err(WireError::connecting(io::Error::other("reqwest would respell the path")))
+            }
         }
-    }
-}
-
-impl HyperClient {
-    /// `request` has a whole URL and a `Host`.
-    async fn send(&self, mut request: Request<Body>) -> Result<Response<Body>, WireError> {
-        let plain_proxy = proxy::without_tunnel(&self.route.proxies, request.uri());
-        if let Some(authorization) = plain_proxy.as_ref().and_then(|proxy| proxy.basic_auth()) {
-            request.headers_mut().insert(PROXY_AUTHORIZATION, authorization.clone());
-        }
-        // HTTP/2 has the host in the address.
-        if self.route.protocol == Protocol::Http2
-            && request
-                .uri()
-                .authority()
-                .zip(request.headers().get(HOST))
-                .is_some_and(|(own, host)| host == own.as_str())
-        {
-            request.headers_mut().remove(HOST);
-        }
-        Ok(self.client.request(request).await?.map(Body::wrap))
     }
 }
 
@@ -246,7 +198,7 @@ fn for_hyper(mut request: reqwest::Request) -> http::Result<Request<Body>> {
     let (url, body) = (request.url().clone(), request.body_mut().take().unwrap_or_default());
     let mut plain = Request::builder()
         .method(request.method())
-        .uri(&url[..Position::AfterQuery])
+        .uri(&url[Position::BeforePath..Position::AfterQuery])
         .header(HOST, &url[Position::BeforeHost..Position::AfterPort])
         .body(body)?;
     plain.headers_mut().extend(default_headers());

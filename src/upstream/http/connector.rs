@@ -1,10 +1,9 @@
-//! Opens the connections of hyper's client: through a proxy if one applies, with TLS, and with the repair of a
+//! Opens the connections that reqwest does not: through a proxy if one applies, with TLS, and with the repair of a
 //! sloppy reply.
 
 use std::error::Error;
 use std::io;
 use std::sync::Arc;
-use std::task::{Context, Poll};
 use std::time::Duration;
 
 use futures_util::future::BoxFuture;
@@ -18,7 +17,6 @@ use tokio_rustls::TlsConnector;
 use tokio_rustls::rustls::ClientConfig;
 use tower::{Service, service_fn};
 
-use super::pooled::PooledCount;
 use super::proxy;
 use super::repair::{Repairing, WasRepaired};
 use super::stream::Stream;
@@ -35,44 +33,28 @@ pub enum Protocol {
     Http2,
 }
 
-#[derive(Clone)]
-pub struct Connector(pub Arc<Route>);
-
-/// How connections reach their servers.
-pub struct Route {
+pub struct Connector {
     pub protocol: Protocol,
     pub proxies: Matcher,
     pub tls: ClientConfig,
     pub connect_within: Option<Duration>,
     pub write_timeout: Duration,
-    /// `None` for a client that keeps no connection open.
-    pub pooled: Option<Arc<PooledCount>>,
 }
 
-impl Service<Uri> for Connector {
-    type Response = TokioIo<Stream>;
-    type Error = BoxError;
-    type Future = BoxFuture<'static, Result<Self::Response, BoxError>>;
-
-    fn poll_ready(&mut self, _: &mut Context<'_>) -> Poll<Result<(), BoxError>> {
-        Poll::Ready(Ok(()))
-    }
-
-    fn call(&mut self, origin: Uri) -> Self::Future {
-        let route = self.0.clone();
-        Box::pin(async move {
-            let limit = route.connect_within.unwrap_or(Duration::MAX);
-            let stream = tokio::time::timeout(limit, route.connect(origin)).await??;
-            if let Some(pooled) = &route.pooled {
-                pooled.add_connection();
-            }
-            Ok(TokioIo::new(stream))
-        })
-    }
+pub struct Connected {
+    pub stream: Stream,
+    /// The proxy at the other end, if it is not used as a tunnel.
+    pub plain_proxy: Option<Intercept>,
+    pub was_repaired: WasRepaired,
 }
 
-impl Route {
-    async fn connect(self: &Arc<Self>, origin: Uri) -> Result<Stream, BoxError> {
+impl Connector {
+    pub async fn connect(self: &Arc<Self>, origin: &Uri) -> io::Result<Connected> {
+        let limit = self.connect_within.unwrap_or(Duration::MAX);
+        tokio::time::timeout(limit, self.open(origin.clone())).await?.map_err(io::Error::other)
+    }
+
+    async fn open(self: &Arc<Self>, origin: Uri) -> Result<Connected, BoxError> {
         let plain_proxy = proxy::without_tunnel(&self.proxies, &origin);
         let socket = match (&plain_proxy, self.proxies.intercept(&origin)) {
             (Some(proxy), _) => self.connect_to_proxy(proxy.uri()).await?,
@@ -87,7 +69,7 @@ impl Route {
             Protocol::SloppyHttp1 => Box::new(Repairing::new(socket).reporting_to(&was_repaired)),
             Protocol::Http2 => socket,
         };
-        Ok(Stream::new(socket, plain_proxy.is_some(), was_repaired, self.write_timeout))
+        Ok(Connected { stream: Stream::new(socket, self.write_timeout), plain_proxy, was_repaired })
     }
 
     async fn connect_to_proxy(&self, address: &Uri) -> Result<Box<dyn Socket>, BoxError> {
@@ -95,10 +77,10 @@ impl Route {
     }
 
     async fn tunnel(self: &Arc<Self>, proxy: &Intercept, origin: &Uri) -> Result<Box<dyn Socket>, BoxError> {
-        let (address, origin, route) = (proxy.uri().clone(), origin.clone(), self.clone());
+        let (address, origin, connector) = (proxy.uri().clone(), origin.clone(), self.clone());
         let direct = service_fn(move |address: Uri| -> BoxFuture<'static, Result<_, BoxError>> {
-            let route = route.clone();
-            Box::pin(async move { route.connect_to_proxy(&address).await.map(TokioIo::new) })
+            let connector = connector.clone();
+            Box::pin(async move { connector.connect_to_proxy(&address).await.map(TokioIo::new) })
         });
         let tunnel = match proxy.uri().scheme_str() {
             Some(scheme @ ("socks4" | "socks4a")) => {

@@ -51,15 +51,13 @@ impl From<reqwest::Error> for WireError {
     }
 }
 
-impl From<hyper_util::client::legacy::Error> for WireError {
-    fn from(error: hyper_util::client::legacy::Error) -> Self {
-        Self { is_connect: error.is_connect(), error: error.into() }
-    }
-}
-
 impl WireError {
     pub fn connecting(error: impl Error + Send + Sync + 'static) -> Self {
         Self { error: error.into(), is_connect: true }
+    }
+
+    pub fn exchanging(error: hyper::Error) -> Self {
+        Self { error: error.into(), is_connect: false }
     }
 
     fn find<Cause: Error + 'static>(&self) -> impl Iterator<Item = &Cause> {

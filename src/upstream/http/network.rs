@@ -6,6 +6,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use async_trait::async_trait;
+use foldhash::fast::RandomState;
 use http::Method;
 use parking_lot::Mutex;
 use reqwest::{Body, Request, Response};
@@ -16,7 +17,6 @@ use url::{Origin, Url};
 use super::client::{Client, Purpose, Settings};
 use super::diagnosis::{Quirk, WireError};
 use super::pooled::PooledTotal;
-use super::repair::WasRepaired;
 use super::request::Outgoing;
 use super::tls::ASKED_FOR_CERTIFICATE;
 use super::transport::{Reach, SendError, Transport};
@@ -31,7 +31,7 @@ const MAX_QUIRKS: usize = 1024;
 
 #[derive(Default)]
 pub struct Network {
-    clients: Mutex<HashMap<Settings, DatedClient>>,
+    clients: Mutex<HashMap<Settings, DatedClient, RandomState>>,
     pooled: PooledTotal,
     /// Each with the time at which it last showed.
     quirks: Mutex<HashMap<Origin, (Quirk, Instant)>>,
@@ -64,12 +64,9 @@ impl Transport for Network {
         let quirk = self.known_quirk(&request.url, &request.method);
         let (url, request) = request.into_http(body);
         let settings = Settings::new(connection, Purpose::Forward(timeout), &url, quirk);
-        let send = async |client: &Client| client.forward(request.map_err(WireError::connecting)?).await;
-        let response = self.with_client(settings, &url, send).await?;
-        if response.extensions().get().is_some_and(WasRepaired::get) {
-            self.note_quirk(&url, Quirk::MalformedHead);
-        }
-        Ok(response)
+        let send =
+            async |client: &Client| client.forward(&url, request.map_err(WireError::connecting)?).await;
+        self.with_client(settings, &url, send).await
     }
 }
 

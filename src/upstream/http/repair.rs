@@ -16,7 +16,7 @@ use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 
 const MAX_HEAD_BYTES: usize = 64 * 1024;
 
-/// Comes with each response, and says whether the first head on its connection needed repair.
+/// Whether the first head on a connection needed repair.
 #[derive(Clone, Default)]
 pub struct WasRepaired(Arc<AtomicBool>);
 
@@ -53,7 +53,7 @@ impl<S> Repairing<S> {
         Self { was_repaired: was_repaired.clone(), ..self }
     }
 
-    /// For a connection that may wait in a pool before its first request, and must notice if the server closes it.
+    /// For a server that is not known to answer before it is asked.
     pub fn reading_at_once(self) -> Self {
         Self { has_written: true, ..self }
     }

@@ -154,9 +154,10 @@ impl Outgoing {
         }
     }
 
-    /// Also gives back the URL, for messages.
-    pub(super) fn into_http<Body>(self, body: Body) -> (Url, http::Result<http::Request<Body>>) {
-        let request = http::Request::builder().uri(self.whole_url()).method(self.method).body(body);
+    /// The request has only the target for its address, so the URL is given back too.
+    pub(super) fn into_http<Body>(mut self, body: Body) -> (Url, http::Result<http::Request<Body>>) {
+        let target = self.verbatim_target.take().unwrap_or_else(|| self.target().into());
+        let request = http::Request::builder().uri(target).method(self.method).body(body);
         let request = request.map(|mut request| {
             *request.headers_mut() = self.headers;
             request

@@ -1,42 +1,32 @@
-//! A connection as hyper's client gets it.
+//! A connection as hyper gets it.
 
 use std::io::{self, ErrorKind, IoSlice};
 use std::pin::Pin;
 use std::task::{Context, Poll, ready};
 use std::time::Duration;
 
-use hyper_util::client::legacy::connect::{Connected, Connection};
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use tokio::time::{Sleep, sleep};
 
-use super::repair::WasRepaired;
 use crate::common::socket::Socket;
 
 pub struct Stream {
     socket: Box<dyn Socket>,
-    /// A proxy that is not used as a tunnel needs the whole URL in each request.
-    is_to_proxy: bool,
-    was_repaired: WasRepaired,
     write_timeout: Duration,
     /// Runs while a write waits and nothing is read.
     stall: Option<Pin<Box<Sleep>>>,
 }
 
 impl Stream {
-    pub fn new(
-        socket: Box<dyn Socket>,
-        is_to_proxy: bool,
-        was_repaired: WasRepaired,
-        write_timeout: Duration,
-    ) -> Self {
-        Self { socket, is_to_proxy, was_repaired, write_timeout, stall: None }
+    pub fn new(socket: Box<dyn Socket>, write_timeout: Duration) -> Self {
+        Self { socket, write_timeout, stall: None }
     }
 
     /// A server may answer before it has read an upload, and hang up. The write that then fails must not hide the
     /// answer, so it stalls instead, while reading goes on.
     ///
-    /// hyper closes a connection only once it has written all that it holds, even if the request was given up. So a
-    /// stalled write fails in the end.
+    /// A stalled write fails in the end, or it would hold the rest of the upload for as long as the pool holds the
+    /// connection.
     fn watch_write<T>(
         &mut self,
         written: Poll<io::Result<T>>,
@@ -55,12 +45,6 @@ impl Stream {
         }
         ready!(self.stall.get_or_insert_with(|| Box::pin(sleep(self.write_timeout))).as_mut().poll(context));
         Poll::Ready(Err(io::Error::new(ErrorKind::TimedOut, "the server stopped reading the request")))
-    }
-}
-
-impl Connection for Stream {
-    fn connected(&self) -> Connected {
-        Connected::new().proxy(self.is_to_proxy).extra(self.was_repaired.clone())
     }
 }
 
