@@ -1,9 +1,11 @@
 //! Makes the addresses under a forward's `url` lead through freshd.
 
+use std::borrow::Cow;
 use std::sync::Arc;
 
 use bstr::ByteSlice;
 use bytes::Bytes;
+use percent_encoding::{CONTROLS, percent_encode};
 use url::{Position, Url};
 
 use super::path::{self, ROUTE};
@@ -65,7 +67,9 @@ impl Links {
 
     /// A relative address that leaves `url` is made absolute, or it would lead to freshd's own routes.
     fn add_reference(&self, reference: &[u8], target: &str, draft: &mut Draft) {
-        let Ok(text) = reference.trim_ascii().to_str() else { return draft.text.extend(reference) };
+        // Bytes that are not UTF-8 go back to the upstream as they came.
+        let encoded = || Cow::from(percent_encode(reference.trim_ascii(), CONTROLS));
+        let text = &*reference.trim_ascii().to_str().map_or_else(|_| encoded(), Cow::from);
         let asked =
             || Url::parse(&(self.url[..Position::AfterPort].to_owned() + &self.upstream_target(target)));
         let is_relative = Url::parse(text).is_err();

@@ -7,7 +7,6 @@
 //! that entry's own fingerprint.
 
 use serde::{Deserialize, Serialize};
-use serde_json::Value;
 
 use super::{Change, Key, Record, RecordId, SavedEntry, Scope, Tombstone};
 use crate::common::secret::Fingerprint;
@@ -33,12 +32,7 @@ pub fn upgrade(id: &str, json: &[u8], mut record: Record) -> Option<Change> {
         }
         Record::Entry(entry) if entry.progress.succeeded_at.is_none() => {
             date_success(entry);
-            let record: Value = serde_json::from_slice(json).unwrap_or_default();
-            let progress = &record["entry"]["progress"];
-            entry.combined_inputs = progress["inputs"].as_u64().map(Fingerprint::from);
-            // An earlier format's entry that never had a value cannot be presumed to have had a 200.
-            entry.progress.has_had_final_reply &=
-                entry.value.is_some() || progress["has_had_final_reply"] == true;
+            entry.combined_inputs = combined_inputs(json);
         }
         _ => {}
     }
@@ -52,26 +46,7 @@ fn date_success(SavedEntry { value, progress, .. }: &mut SavedEntry) {
     }
 }
 
-#[cfg(test)]
-mod tests {
-    use serde_json::json as object;
-
-    use super::*;
-
-    #[test]
-    fn a_value_of_an_earlier_format_counts_as_a_200() {
-        let upgraded = |progress: Value| {
-            let json = object!({ "entry": { "value": null, "progress": progress } }).to_string();
-            let id = RecordId::Entry("a".into(), Fingerprint::default()).to_string();
-            match upgrade(&id, json.as_bytes(), serde_json::from_str(&json).unwrap()).unwrap().record {
-                Some(Record::Entry(entry)) => entry.progress.has_had_final_reply,
-                other => panic!("{other:?}"),
-            }
-        };
-        assert!(
-            upgraded(object!({ "succeeded_at": 1 })) && upgraded(object!({ "has_had_final_reply": true }))
-        );
-        assert!(!upgraded(object!({ "failures": 1 })));
-        assert!(!upgraded(object!({ "succeeded_at": 1, "has_had_final_reply": false })));
-    }
+fn combined_inputs(json: &[u8]) -> Option<Fingerprint> {
+    let record: serde_json::Value = serde_json::from_slice(json).ok()?;
+    record["entry"]["progress"]["inputs"].as_u64().map(Fingerprint::from)
 }

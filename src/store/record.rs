@@ -118,7 +118,6 @@ pub struct Progress {
     #[serde(skip_serializing_if = "Option::is_none")]
     pub validators: Option<Box<Validators>>,
     /// A value has come from a reply other than a 202, so a later 202 means "not yet".
-    #[serde(default = "is_presumed_final")]
     pub has_had_final_reply: bool,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub cadence: Option<Box<Cadence>>,
@@ -146,11 +145,6 @@ pub struct Progress {
     pub read_at: Option<Moment>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub idle_at: Option<Moment>,
-}
-
-/// Formats 1 and 2 did not record the status. To wait out a 202 that has the data is better than to serve one that has none.
-fn is_presumed_final() -> bool {
-    true
 }
 
 /// One input of an attempt.
