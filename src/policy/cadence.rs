@@ -6,7 +6,7 @@ use serde::{Deserialize, Serialize};
 
 use super::adaptive::{ChangeHours, Density};
 use super::{Moment, Now, PacedQuota, Timing, Waiting};
-use crate::common::secret::Fingerprint;
+use crate::policy::Fingerprint;
 
 /// The furthest that `next_refresh` can put off a refresh.
 const MAX_REQUESTED_GAP: Duration = Duration::from_hours(366 * 24);

@@ -174,8 +174,8 @@ mod tests {
     use rand::{RngExt, SeedableRng, rngs::StdRng};
 
     use super::*;
-    use crate::common::secret::Fingerprint;
     use crate::common::testing::seeded;
+    use crate::policy::Fingerprint;
     use crate::policy::{ActiveHours, Cron, Jitter, RequestedTime, Window, Zone};
 
     const START: Moment = Moment::from_micros(1_800_000_000_000_000);

@@ -10,7 +10,7 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 
 use super::Moment;
-use crate::common::secret::Fingerprint;
+use crate::policy::Fingerprint;
 
 /// Reset times come in whole seconds, so those of one window differ by up to this much.
 const RESET_TOLERANCE: Duration = Duration::from_millis(1500);

@@ -4,7 +4,7 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 
 use super::{ActiveHours, Cron, Moment, Now, Repeat};
-use crate::common::secret::Fingerprint;
+use crate::policy::Fingerprint;
 
 /// The gap when no rule gives one.
 pub(super) const FALLBACK_GAP: Duration = Duration::from_secs(3600);
