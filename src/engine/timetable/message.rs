@@ -225,6 +225,8 @@ pub struct Job {
     pub only_follows_inputs: bool,
     /// With `for_each`: every item is to be asked for, and not only those that are new or have failed.
     pub starts_round: bool,
+    /// It is secret, or a secret such as a token waits for its value, so it must not wait for memory as data does.
+    pub feeds_secret: bool,
     /// When its caller asked, if what was read before that will not do.
     pub asked_at: Option<Moment>,
     /// It has `active` hours, and sends nothing outside them.

@@ -71,7 +71,7 @@ impl Call<'_> {
     fn share_for(&self, reply_bytes: usize, usual: Share) -> Share {
         // A reply never moves back into the share of tokens. Two that moved in opposite directions could deadlock.
         let has_left_tokens = self.memory.bytes() > 0 && self.memory.share() != Share::Tokens;
-        if self.is_secret && reply_bytes <= MAX_TOKEN_REPLY && !has_left_tokens {
+        if self.feeds_secret && reply_bytes <= MAX_TOKEN_REPLY && !has_left_tokens {
             Share::Tokens
         } else {
             usual
@@ -96,6 +96,13 @@ impl Call<'_> {
     pub(super) fn count_download(&mut self, bytes: usize) {
         if bytes > self.memory.bytes().max(SMALL_REPLY) {
             self.memory.count(bytes.saturating_mul(GROWTH));
+        }
+    }
+
+    /// Waits until the `bytes` that [`Self::count_download`] has counted are within the budget.
+    pub(super) async fn await_room_for_counted(&mut self, bytes: usize, transfer: Transfer<'_>) {
+        if bytes > SMALL_REPLY {
+            Box::pin(self.wait_for_download(bytes, Some(transfer))).await;
         }
     }
 

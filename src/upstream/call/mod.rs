@@ -58,7 +58,7 @@ pub struct Call<'a> {
     /// Goes ahead in its host's queue.
     pub urgent: bool,
     /// Its replies may use the memory that is kept for tokens.
-    pub is_secret: bool,
+    pub feeds_secret: bool,
     /// Not to the entry's own upstream, as with a hook.
     pub is_third_party: bool,
     pub paused_until: PausedUntil<'a>,
@@ -99,7 +99,7 @@ impl<'a> Call<'a> {
             spec,
             scope,
             urgent: false,
-            is_secret: false,
+            feeds_secret: false,
             is_third_party: false,
             paused_until: &|_| None,
             steps: None,

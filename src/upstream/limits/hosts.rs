@@ -96,6 +96,7 @@ pub struct Turn {
     _place: Option<OwnedSemaphorePermit>,
     _callers_place: Option<OwnedSemaphorePermit>,
     _file: Option<OwnedSemaphorePermit>,
+    spare_place: Mutex<Option<OwnedSemaphorePermit>>,
 }
 
 impl Hosts {
@@ -213,7 +214,7 @@ impl Hosts {
         let with_spare_place = async {
             let place = gate.spare.clone().acquire_owned().await.ok();
             gate.stalled.subscribe().wait_for(|&stalled| stalled > 0).await.ok();
-            self.keep_rate(gate, place).await
+            Turn { spare_place: place.into(), ..self.keep_rate(gate, None).await }
         };
         tokio::select! {
             biased;
@@ -253,7 +254,14 @@ fn rate_id(host: &str, rate: Rate) -> Fingerprint {
 
 impl Gate {
     fn turn(self: &Arc<Self>, given_at: Instant, place: Option<OwnedSemaphorePermit>) -> Turn {
-        Turn { gate: self.clone(), given_at, _place: place, _callers_place: None, _file: None }
+        Turn {
+            gate: self.clone(),
+            given_at,
+            _place: place,
+            _callers_place: None,
+            _file: None,
+            spare_place: Mutex::default(),
+        }
     }
 
     /// It has a margin, since a server that counts in whole milliseconds must not see two requests too close.
@@ -307,6 +315,8 @@ impl Drop for Stalled<'_> {
 impl Turn {
     /// Says that its reply waits for memory, until the result is dropped.
     pub fn stall(&self) -> Stalled<'_> {
+        // A large secret that waits for memory must leave the spare place to the tokens.
+        self.spare_place.lock().take();
         self.gate.stalled.send_modify(|stalled| *stalled += 1);
         Stalled(&self.gate)
     }

@@ -11,7 +11,9 @@ use flate2::write::GzEncoder;
 use futures_util::stream;
 use http::Method;
 use serde_json::json;
+use tokio::io::AsyncWriteExt;
 
+use super::wire::{Wire, read_head};
 use crate::support::slow_caller::{working_memory, working_memory_is_free};
 use crate::support::{Daemon, Project, Recorded, Upstream, until};
 
@@ -145,4 +147,54 @@ async fn a_hook_that_is_behind_keeps_only_its_newest_event_once_the_values_are_l
     }
     until("events are dropped", async || daemon.log().contains("too far behind")).await;
     daemon.project.write("go", "");
+}
+
+#[tokio::test]
+async fn a_server_that_stalls_after_stating_a_large_length_holds_up_no_other() {
+    let stalling = Wire::start(async |mut stream| {
+        read_head(&mut stream).await?;
+        stream.write_all(b"HTTP/1.1 200 OK\r\nContent-Length: 15000000\r\n\r\n[1,").await?;
+        std::future::pending().await
+    })
+    .await;
+    let upstream = Upstream::answering(answer).await;
+    let config = format!(
+        "{SERVER}api.stalled = {{ url = 'http://{}', timeout = '5m' }}\n\
+         api.healthy = {{ url = '{}/plain', min_gap = 0 }}",
+        stalling.address, upstream.url
+    );
+    let daemon = Project::new(&config).start().await;
+    for _ in 0..3 {
+        daemon.refresh("healthy").await.expect(200);
+    }
+}
+
+#[tokio::test]
+async fn an_entry_that_a_token_uses_does_not_wait_for_memory_as_data_does() {
+    let upstream = Upstream::answering(answer).await;
+    let entries = "api.input = { url = 'URL/pages', pages = { next = 'page', param = 'page' }, jq = 'length' }\n\
+        api.token = { url = 'URL/token?{{ api.input }}', oauth2 = { client_id = 'a', client_secret = 'b' } }";
+    let daemon = daemon_with_no_room(&upstream, entries).await;
+    assert_eq!(daemon.value("token").await, "t");
+    daemon.project.write("go", "");
+}
+
+#[tokio::test]
+async fn replies_that_end_with_their_connection_hold_back_the_next_requests_while_they_wait() {
+    let closing = Wire::start(async |mut stream| {
+        read_head(&mut stream).await?;
+        stream.write_all(format!("HTTP/1.1 200 OK\r\n\r\n{}", large_json()).as_bytes()).await
+    })
+    .await;
+    let upstream = Upstream::answering(answer).await;
+    let mut entries: String =
+        (0..9).map(|n| format!("api.e{n}.url = 'http://{}'\n", closing.address)).collect();
+    entries += &format!("host.'{}'.concurrency = 2\napi.small.url = 'URL/small'", closing.address);
+    let daemon = daemon_with_no_room(&upstream, &entries).await;
+    // One waits to be processed, and the next two have the host's places.
+    waiting_becomes(&daemon, 3).await;
+    daemon.refresh("small").await.expect(200);
+    assert_eq!(working_memory(&daemon, "waiting").await, 3);
+    daemon.project.write("go", "");
+    daemon.ready().await;
 }

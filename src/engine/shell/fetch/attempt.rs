@@ -82,7 +82,7 @@ impl Attempt<'_> {
         scope.args = arguments(&job.spec, &job.cell.key);
         let mut call = Call::new(&context.upstream, &job.spec, scope);
         (call.urgent, call.paused_until, call.quota) = (secret, &paused_until, job.progress.quota);
-        call.is_secret = secret;
+        call.feeds_secret = job.feeds_secret;
         call.steps = matches!(job.cause.demand(), Some(Demand::Trial)).then(Vec::new);
         let previous = job.previous.as_ref().map(|value| value.content());
         let mut attempt = Attempt {

@@ -188,7 +188,7 @@ impl Attempt<'_> {
     /// Counts the results so far, and says whether more items may begin. It waits for room only if `is_idle`, since
     /// items in progress must be polled, and a secret never waits.
     async fn retain(&self, retained: &mut Permit, size: usize, is_idle: bool) -> bool {
-        let has_room = retained.try_reserve(size).is_ok() || self.processor.secret;
+        let has_room = retained.try_reserve(size).is_ok() || self.job.feeds_secret;
         retained.count(size);
         if !has_room && is_idle {
             retained.reserve(Share::Retained, size).await;

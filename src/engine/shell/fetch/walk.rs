@@ -123,7 +123,7 @@ impl Attempt<'_> {
             self.call.reset_size_limit();
         }
         // An item does not wait, since its list holds memory of the same kind until the item ends.
-        self.call.retain_pages(!self.processor.secret && self.siblings.is_none()).await;
+        self.call.retain_pages(!self.job.feeds_secret && self.siblings.is_none()).await;
         self.freshen_inputs().await?;
         let url = pager.url(&mut self.call)?;
         self.take_turn(&url).await?;

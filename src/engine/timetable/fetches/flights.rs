@@ -108,6 +108,8 @@ impl State {
         };
         let job = Job {
             starts_round: self.starts_round(entry, cause.demand(), asked_at),
+            feeds_secret: cell.is_secret()
+                || self.entries.all_users_of(&cell.key).any(|user| user.cell.is_secret()),
             asked_at,
             heeds_active_hours: entry.spec().timing.active.is_some()
                 && !cause.demand().is_some_and(|demand| self.is_for_explicit_refresh(entry, demand)),

@@ -185,6 +185,16 @@ impl Entries {
         self.get(entry_name(key))
     }
 
+    /// The entries that use `name`, directly or through others. Each comes once.
+    pub fn all_users_of(&self, name: &str) -> impl Iterator<Item = &Entry> {
+        let (mut left, mut seen) = (Vec::from_iter(self.users_of(name)), Set::default());
+        std::iter::from_fn(move || {
+            let user = std::iter::from_fn(|| left.pop()).find(|user| seen.insert(&user.cell))?;
+            left.extend(self.users_of(&user.cell.key));
+            Some(user)
+        })
+    }
+
     /// The declared entries that use `name`.
     pub fn users_of(&self, name: &str) -> impl Iterator<Item = &Entry> {
         self.users.get(name).into_iter().flatten().filter_map(|user| self.get(&user.key))

@@ -8,7 +8,7 @@ use std::time::Duration;
 use crate::common::secret::Fingerprint;
 use crate::engine::reply_cache::Outdated;
 use crate::engine::timetable::message::{Action, Source};
-use crate::engine::timetable::parts::{FORWARDED, Set, TOMBSTONE_LIFE};
+use crate::engine::timetable::parts::{FORWARDED, TOMBSTONE_LIFE};
 use crate::engine::timetable::state::State;
 use crate::store::{Change, Key, Record, RecordId, Scope, Tombstone};
 
@@ -19,13 +19,8 @@ impl State {
 
     /// The token `name` now stands for another account, and so does every entry that is made from it.
     pub fn drop_replies_fetched_with(&mut self, name: &Key) {
-        let (mut names, mut next) = (vec![name.clone()], 0);
-        let mut seen: Set<Key> = names.iter().cloned().collect();
-        while let Some(name) = names.get(next).cloned() {
-            let users = self.entries.users_of(&name).map(|user| user.cell.key.clone());
-            names.extend(users.filter(|user| seen.insert(user.clone())));
-            next += 1;
-        }
+        let users = self.entries.all_users_of(name).map(|user| user.cell.key.clone());
+        let names = users.chain([name.clone()]).collect();
         self.drop_cached_replies(Outdated::FetchedWith(names));
     }
 
