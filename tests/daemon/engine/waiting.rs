@@ -93,7 +93,7 @@ async fn a_stream_stops_telling_of_a_secret_s_errors_when_the_right_is_withdrawn
         while !(event.contains("failed") && event.ends_with("\n\n")) {
             event += &String::from_utf8_lossy(&stream.chunk().await.unwrap().unwrap());
         }
-        assert_eq!(event.contains("418"), is_told, "{event}");
+        assert_eq!(event.contains("answered 418"), is_told, "{event}");
     }
 }
 
