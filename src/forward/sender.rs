@@ -125,7 +125,7 @@ impl Sender {
         sessions: &DigestSessions,
         unanswered: &Unanswered,
     ) -> Result<Answered, ForwardError> {
-        let (spec, mut renewal) = (&*self.spec, None);
+        let (spec, mut renewal) = (&*self.spec, None::<Renewal>);
         let new_renewal =
             || Renewal::new(&self.engine, &spec.dependencies, path::identity(spec, sending.request.path()));
         loop {
@@ -133,7 +133,16 @@ impl Sender {
             let (scope, url) = (&credentials.additions.scope, &credentials.additions.url);
             let handshake = Handshake::new(&spec.request, scope, sessions, &spec.name, url)?;
             let mut exchange = ForwardExchange { sender: self, sending, credentials, signatures: Vec::new() };
-            let mut answered = exchange::send(&mut exchange, handshake, unanswered).await?;
+            let sent = exchange::send(&mut exchange, handshake, unanswered).await;
+            let is_inconclusive = sent.as_ref().map_or(true, |answered| {
+                let status = answered.response.status();
+                status.is_server_error() || status == StatusCode::TOO_MANY_REQUESTS
+            });
+            if let Some(renewal) = renewal.as_ref().filter(|_| is_inconclusive) {
+                // Nothing shows that the renewal has helped, so a failing upstream must not cost one for each call.
+                renewal.note_path_refused();
+            }
+            let mut answered = sent?;
             if answered.response.status() != StatusCode::UNAUTHORIZED {
                 if !sending.upload.can_be_sent_again() {
                     new_renewal().note_path_accepted();
