@@ -207,7 +207,10 @@ pub async fn simulate(seed: u64) {
         _ => (Extras { config: LISTS, keys: &LIST_KEYS }, 1),
     };
     let mut run = Run::new(seed, extras).await;
-    for week in 1..=weeks {
+    let mut week = 0;
+    // By chance, a seed may meet no refusal of some kind in its weeks. It then runs for up to two more.
+    while week < weeks || (week < weeks + 2 && !run.world.has_given_each_status()) {
+        week += 1;
         while run.world.now() < WEEK * week {
             run.let_time_pass().await;
             run.check_all();
@@ -216,6 +219,6 @@ pub async fn simulate(seed: u64) {
         }
         run.check_recovery().await;
     }
-    run.world.assert_eventful(weeks);
+    run.world.assert_eventful(week);
     run.engine.stop().await;
 }

@@ -128,15 +128,15 @@ impl World {
         assert!(offences.is_empty(), "seed {}:\n{offences}", self.seed);
     }
 
+    pub fn has_given_each_status(&self) -> bool {
+        [200, 401, 429].iter().all(|status| self.ledger.lock().statuses.contains(status))
+    }
+
     /// A run in which little happened would prove little.
     pub fn assert_eventful(&self, weeks: u32) {
-        let ledger = self.ledger.lock();
-        assert!(
-            ledger.rotations > 16 * weeks
-                && [200, 401, 429].iter().all(|status| ledger.statuses.contains(status)),
-            "seed {}",
-            self.seed
-        );
+        assert!(self.has_given_each_status(), "seed {} lacks a status", self.seed);
+        let rotations = self.ledger.lock().rotations;
+        assert!(rotations > 16 * weeks, "seed {} had {rotations} rotations", self.seed);
     }
 
     fn answer(&self, host: &str, request: &reqwest::Request) -> (u16, Value) {
