@@ -139,7 +139,8 @@ impl Sender {
                 status.is_server_error() || status == StatusCode::TOO_MANY_REQUESTS
             });
             if let Some(renewal) = renewal.as_ref().filter(|_| is_inconclusive) {
-                // Nothing shows that the renewal has helped, so a failing upstream must not cost one for each call.
+                // This outcome does not show whether the new credential works. The path counts as refused, or else
+                // each call to a failing upstream would cause another renewal.
                 renewal.note_path_refused();
             }
             let mut answered = sent?;

@@ -31,7 +31,7 @@ pub use freshness::{Freshness, Life};
 pub use moment::{Moment, Now};
 pub use not_yet::{NotYet, Repeat, Waiting};
 pub use pace::{Allowance, PacedQuota, QuotaReading, Reserve, Usage};
-pub use pause::{Pause, PauseScope, requested_pause, requested_wait};
+pub use pause::{Pause, PauseScope, is_transient_status, requested_pause, requested_wait};
 pub use rate_limits::{Quota, RateLimit, rate_limits};
 pub use schedule::{Draws, Jitter, Mode, Timing, Window};
 pub use zone::Zone;

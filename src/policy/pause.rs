@@ -8,6 +8,11 @@ use super::rate_limits::{Quota, RateLimit, wait};
 
 const MAX_PAUSE: Duration = Duration::from_secs(24 * 3600);
 
+/// Whether the status reports trouble that may pass, and so says nothing about the request itself.
+pub fn is_transient_status(status: StatusCode) -> bool {
+    status.is_server_error() || matches!(status, StatusCode::REQUEST_TIMEOUT | StatusCode::TOO_MANY_REQUESTS)
+}
+
 /// A rest that an upstream asked for.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Pause {

@@ -3,6 +3,7 @@
 use super::{Processor, is_true};
 use crate::common::content::Content;
 use crate::common::failure::Failure;
+use crate::policy::is_transient_status;
 use crate::query::Jq;
 use crate::upstream::{Call, Reply};
 
@@ -18,8 +19,7 @@ impl Processor<'_> {
     /// For a reply whose status or body is not accepted. `.has_more | not` is true of any error, and taking an
     /// error for the end would store half a list. So the test must have seen something in this very reply.
     pub async fn is_past_last_page(&self, call: &Call<'_>, until: &Jq, reply: &Reply) -> bool {
-        let is_trouble =
-            reply.status.is_server_error() || matches!(reply.status.as_u16(), 401 | 403 | 408 | 429);
+        let is_trouble = is_transient_status(reply.status) || matches!(reply.status.as_u16(), 401 | 403);
         if is_trouble || self.test(call, KEY, until, reply).await != Ok(true) {
             return false;
         }

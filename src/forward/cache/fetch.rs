@@ -26,7 +26,7 @@ use crate::forward::reply::{Payload, Reply};
 use crate::forward::request::ForwardRequest;
 use crate::forward::sender::{Answered, Sender, Sending};
 use crate::forward::upload::Upload;
-use crate::policy::{Life, Moment, Severity, retry_after};
+use crate::policy::{Life, Moment, Severity, is_transient_status, retry_after};
 use crate::upstream::exchange::Unanswered;
 
 /// How many fetches a caller waits for in the hope that one fits its headers.
@@ -299,9 +299,8 @@ impl Fetch {
         let reply = Reply::receive(&self.cache.sender, answered, request, is_shareable).await?;
 
         let status = reply.head.status;
-        let is_passing_failure = status.is_server_error()
-            || matches!(status, StatusCode::TOO_MANY_REQUESTS | StatusCode::REQUEST_TIMEOUT)
-            || (status.is_client_error() && reply.asks_for_pause);
+        let is_passing_failure =
+            is_transient_status(status) || (status.is_client_error() && reply.asks_for_pause);
         let response = match (reply, known) {
             (reply, Some(known)) if status == StatusCode::NOT_MODIFIED => {
                 known.confirmed(spec, request, &reply.head)

@@ -19,7 +19,7 @@ use crate::upstream::limits::hosts::Turn;
 
 /// A reply of up to this size is not counted and never waits. The limit on open files bounds how many there are.
 const SMALL_REPLY: usize = 64 << 10;
-/// The reply of a secret entry has the share of tokens up to this size. A larger one is data.
+/// Up to this size, a reply that a secret needs may use the memory kept for tokens. A larger one waits like any other.
 const MAX_TOKEN_REPLY: usize = 2 << 20;
 /// A body of unknown size gets this many times what it has so far, so that it seldom has to ask again.
 const GROWTH: usize = 2;

@@ -6,6 +6,7 @@ use crate::common::content::{Content, Media};
 use crate::common::failure::{Failure, FailureKind};
 use crate::common::secret::Secret;
 use crate::config::Scope;
+use crate::policy::is_transient_status;
 use crate::upstream::call::reply::Reply;
 use crate::upstream::decode;
 use crate::upstream::decode::Shape;
@@ -68,7 +69,7 @@ impl TokenReply {
     /// Why there is no token in it.
     pub fn failure(&self) -> Failure {
         let (reply, issuer) = (&self.reply, origin(&self.reply.url));
-        if reply.status.is_server_error() || matches!(reply.status.as_u16(), 408 | 429) {
+        if is_transient_status(reply.status) {
             return reply.status_failure();
         }
         let remedy = match self.error.as_deref() {
